@@ -1,0 +1,154 @@
+"""Every param, with its meaning, range and default. The service builds its schema from `SPECS`."""
+
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+from pnlcore.errors import InputError
+from pnlcore.result import Notice
+
+MAX_SOURCES = 12
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What a param accepts. A default of None means that the method decides."""
+
+    kind: type
+    default: Any
+    description: str
+    minimum: float | None = None
+    maximum: float | None = None
+    choices: tuple[str, ...] = ()
+    refined_default: Any = MISSING
+    """Takes the place of `default` where the refined method fits a post-nonlinear mixture."""
+
+
+def _param(kind: type, default: Any, description: str, *limits: float, **more: Any) -> Any:
+    return field(default=default, metadata={"spec": Spec(kind, default, description, *limits, **more)})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Params:
+    """Checked params with the defaults filled in. Made by `resolve`."""
+
+    method: str = _param(
+        str, "refined", "`refined` fits the sensors first; `paper` is the published method.",
+        choices=("refined", "paper"),
+    )  # fmt: skip
+    mixture: str = _param(
+        str, "post_nonlinear", "`general` allows any smooth mixture (Appendix A) and gives curves only.",
+        choices=("post_nonlinear", "general"),
+    )  # fmt: skip
+    n_sources: int | None = _param(int, None, "Number of sources. Estimated when absent.", 1, MAX_SOURCES)
+    measure: str = _param(
+        str, "mutual_information", "Single-source confidence measure.",
+        choices=("mutual_information", "ltsa_correlation", "ltsa_pca"),
+    )  # fmt: skip
+    clustering: str = _param(
+        str, "slope_pca", "What describes a zone when zones are clustered.",
+        choices=("slope_pca", "slope_correlation", "bspline"),
+    )  # fmt: skip
+    reference_channel: int = _param(int, 0, "The channel that the curves φ are functions of: the paper's x1.", 0, 7)
+    zone_seconds: float = _param(
+        float, 0.005, "Length of a zone, in seconds. The paper's 100 samples at 20 kHz last 0.005 s.", 0.001, 0.1
+    )
+    zone_overlap: float = _param(
+        float, 0.1, "Share of a zone that the next one overlaps.", 0.0, 0.9, refined_default=0.5
+    )
+    min_confidence: float = _param(
+        float, 0.99, "A zone is accepted above this confidence: 1 - ε1 in Eq. 20.", 0.0, 1.0
+    )
+    max_offset: float = _param(
+        float, 0.05, "Largest |φ(0)| of an accepted zone, as a share of the channel's peak: ε2 in Eq. 20.", 0.0, 10.0
+    )
+    neighbors: int = _param(int, 15, "K, the neighbours that give an LTSA tangent or the slope at zero.", 3, 64)
+    zone_knots: int = _param(
+        int, 7, "Evenly spaced knots of each zone's spline under `bspline` clustering. Eq. 27 has 7.", 2, 32
+    )
+    zone_knot_span: float = _param(
+        float, 1.0, "Those knots run from minus to plus this share of the reference channel's peak.", 0.01, 10.0
+    )
+    zone_spline_degree: int = _param(int, 4, "Degree of each zone's spline under `bspline` clustering.", 1, 6)
+    zone_spline_fit: str = _param(
+        str, "discard",
+        "For a zone that fails the Schoenberg-Whitney check: `discard` it as the paper does, or `penalize` its fit.",
+        choices=("discard", "penalize"),
+    )  # fmt: skip
+    curve_knots: int = _param(int, 20, "Knots of each returned curve φ.", 2, 256, refined_default=64)
+    curve_degree: int = _param(int, 4, "Degree of each returned curve φ.", 1, 6, refined_default=3)
+    curve_points: int = _param(int, 101, "Points at which `x` and `y` sample each curve.", 2, 2001)
+    restore_clipping: bool = _param(bool, True, "Linearize and separate restore the samples that sit at a rail.")
+    max_zones: int = _param(
+        int, 10_000, "Most zones in the result. Beyond it they are thinned, with a warning.", 0, 200_000
+    )
+    zone_details: bool = _param(
+        bool, False, "Also return the confidence of every zone, and each accepted zone's clustering features."
+    )
+    seed: int = _param(int, 0, "Seed of the K-medians starts.", 0, 2**32 - 1)
+
+    @property
+    def fits_sensors_first(self) -> bool:
+        """True for the refined method proper; everything else starts from time zones, as the paper does."""
+        return self.method == "refined" and self.mixture == "post_nonlinear"
+
+    def unused(self) -> set[str]:
+        """The params that have no effect beside the others' values."""
+        spline = {"zone_knots", "zone_knot_span", "zone_spline_degree", "zone_spline_fit"}
+        if self.fits_sensors_first:
+            return spline | {"measure", "clustering", "max_offset", "neighbors", "seed"}
+        if self.clustering != "bspline":
+            return spline
+        return {"neighbors"} if self.measure == "mutual_information" else set()
+
+    def as_used(self) -> dict[str, Any]:
+        """The values that had an effect. Sent again as params, they give the same result."""
+        unused = self.unused()
+        return {name: value for name in SPECS if name not in unused and (value := getattr(self, name)) is not None}
+
+
+SPECS: dict[str, Spec] = {each.name: each.metadata["spec"] for each in fields(Params)}
+
+
+def resolve(given: Mapping[str, Any]) -> tuple[Params, list[Notice]]:
+    """Check the caller's params, fill in the defaults, and warn of those that will have no effect."""
+    values = {name: _checked(name, value) for name, value in given.items()}
+    values = {name: value for name, value in values.items() if value is not None}
+    params = Params(**values)
+    if params.fits_sensors_first:
+        defaults = {name: spec.refined_default for name, spec in SPECS.items() if spec.refined_default is not MISSING}
+        params = Params(**defaults | values)
+    ignored = sorted(params.unused() & values.keys())
+    if not ignored:
+        return params, []
+    reason = (
+        "the refined method does not use them; set method to 'paper' if you want them"
+        if params.fits_sensors_first
+        else f"measure '{params.measure}' with clustering '{params.clustering}' does not use them"
+    )
+    return params, [Notice("ignored_params", f"These params had no effect: {', '.join(ignored)}; {reason}.")]
+
+
+def _checked(name: str, value: Any) -> Any:
+    spec = SPECS.get(name)
+    if spec is None:
+        close = difflib.get_close_matches(str(name)[:64], SPECS, n=1)
+        hint = f"Did you mean '{close[0]}'?" if close else f"The params are: {', '.join(SPECS)}."
+        raise InputError("unknown_param", f"There is no param {name!r:.80}. {hint}")
+    if value is None:
+        return None
+    if spec.choices:
+        valid, wanted = isinstance(value, str) and value in spec.choices, f"one of {', '.join(spec.choices)}"
+    elif spec.kind is bool:
+        valid, wanted = isinstance(value, bool), "true or false"
+    else:
+        low, high = spec.minimum or 0, spec.maximum or math.inf
+        valid = isinstance(value, Real) and not isinstance(value, bool) and low <= value <= high  # type: ignore[operator]
+        valid = valid and (spec.kind is float or isinstance(value, Integral) or float(value).is_integer())
+        wanted = f"{'a whole number' if spec.kind is int else 'a number'} from {low} to {high}"
+    if not valid:
+        raise InputError("invalid_param", f"'{name}' must be {wanted}, not {value!r:.80}.")
+    return spec.kind(value)

@@ -1,0 +1,106 @@
+"""The library's entry points."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from pnlcore import paper, refined
+from pnlcore.arrays import Progress, Samples, no_progress
+from pnlcore.calibration import Calibration, read_calibration
+from pnlcore.errors import InputError
+from pnlcore.params import Params, resolve
+from pnlcore.recording import Recording, open_recording
+from pnlcore.rendering import render
+from pnlcore.result import Identification, Notice, Rendering, Stream
+
+SavedResult = Identification | Mapping[str, Any]
+
+
+def identify(x: Samples, sample_rate: float, *, progress: Progress = no_progress, **params: Any) -> Identification:
+    """Find the single-source zones, the sources and their curves φ, the sensors' inverses and the mixing matrix.
+
+    `x` is (frames, channels). Raises `InputError` for audio or params that cannot be used.
+    """
+    resolved, notices = resolve(params)
+    if params.get("restore_clipping") is not None:
+        notices.append(Notice("ignored_params", "restore_clipping had no effect: identify returns no audio."))
+    return _identify(open_recording(x, sample_rate), resolved, notices, progress)
+
+
+def linearize(
+    x: Samples,
+    sample_rate: float,
+    *,
+    calibration: SavedResult | None = None,
+    progress: Progress = no_progress,
+    **params: Any,
+) -> Rendering:
+    """Undo the sensors. `calibration` is an earlier result of `identify`, or its JSON, to apply as it is."""
+    return _collect(stream("linearize", x, sample_rate, calibration=calibration, progress=progress, **params))
+
+
+def separate(
+    x: Samples,
+    sample_rate: float,
+    *,
+    calibration: SavedResult | None = None,
+    progress: Progress = no_progress,
+    **params: Any,
+) -> Rendering:
+    """Undo the sensors and the mixing: one channel for each source, in cluster order."""
+    return _collect(stream("separate", x, sample_rate, calibration=calibration, progress=progress, **params))
+
+
+def stream(
+    task: Literal["linearize", "separate"],
+    x: Samples,
+    sample_rate: float,
+    *,
+    calibration: SavedResult | None = None,
+    progress: Progress = no_progress,
+    **params: Any,
+) -> Stream:
+    """`linearize` or `separate` in bounded memory. `x` must stay readable until the last block is taken."""
+    if task not in ("linearize", "separate"):
+        raise InputError("invalid_param", f"The task must be 'linearize' or 'separate', not {task!r:.80}.")
+    resolved, notices = resolve(params)
+    if resolved.mixture == "general":
+        raise InputError(
+            "not_invertible",
+            f"Cannot {task} a general mixture: its curves do not tell how the sources combine when they overlap. "
+            "Use identify for the curves, or leave mixture at 'post_nonlinear'.",
+        )
+    recording = open_recording(x, sample_rate, to_identify=calibration is None)
+    if calibration is None:
+        found = _identify(recording, resolved, notices, progress)
+        rig = Calibration.of(found)
+        notices = [notice for notice in found.warnings if notice.code != "zones_omitted"]
+    else:
+        found, rig = None, read_calibration(calibration)
+        notices = [*recording.warnings, *rig.check(recording, params)]
+    return replace(
+        render(task, recording, rig, resolved.restore_clipping, progress), warnings=tuple(notices), identification=found
+    )
+
+
+def _identify(recording: Recording, params: Params, notices: list[Notice], progress: Progress) -> Identification:
+    if params.reference_channel >= recording.info.channels:
+        raise InputError(
+            "invalid_param",
+            f"'reference_channel' is {params.reference_channel}, but the recording has "
+            f"{recording.info.channels} channels, counted from 0.",
+        )
+    method = refined if params.fits_sensors_first else paper
+    found = method.identify(recording, params, progress)
+    return replace(found, warnings=(*notices, *recording.warnings, *found.warnings))
+
+
+def _collect(made: Stream) -> Rendering:
+    samples = np.empty((made.audio.frames, made.audio.channels), dtype=np.float32)
+    start = 0
+    for block in made.blocks:
+        samples[start : start + len(block)] = block
+        start += len(block)
+    return Rendering(samples, made.audio.sample_rate, made.restored_share, made.warnings, made.identification)

@@ -1,0 +1,229 @@
+"""The one check of audio at the door, and the facts that one pass over it gives."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pnlcore.arrays import Floats, Ints, Samples
+from pnlcore.compiled import kernel
+from pnlcore.errors import InputError
+from pnlcore.result import AudioInfo, Notice
+
+MAX_CHANNELS = 8
+MIN_RATE, MAX_RATE = 1_000, 768_000
+MIN_SECONDS = 0.1
+BLOCK_SAMPLES = 1 << 20  # frames times channels in one block: 4 MiB, whatever the recording's length
+
+_SLICE_SECONDS = 0.032  # long enough to average out a voice's pitch, short enough to fit in its pauses
+_MIN_RAIL_SAMPLES = 5  # an unclipped peak is reached once, or by chance a few times in coarse PCM
+_RAIL_EXCESS = 2  # a rail holds this many times more samples than the band just inside it
+_RAIL_BAND = 1 / 1024  # width of that band, as a share of the channel's range
+_OFFSET_SHARE = 0.01  # a resting level under this share of the channel's deviation counts as zero
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Checked audio. Arrays have one entry for each channel."""
+
+    samples: Samples
+    info: AudioInfo
+    low: Floats
+    high: Floats
+    rest: Floats
+    """The level when nothing sounds: exactly 0 unless there is a DC offset."""
+    rails: Floats
+    """(channels, 2): samples at or beyond these are clipped. Infinite where a side does not clip."""
+    clipped_share: Floats
+    slice_frames: int
+    slice_power: Floats
+    """(slices, channels): the variance of each run of `slice_frames` frames."""
+    warnings: tuple[Notice, ...]
+
+    @property
+    def peak(self) -> Floats:
+        """The largest distance from the resting level."""
+        return np.maximum(self.high - self.rest, self.rest - self.low)
+
+    def read(self, start: int, stop: int) -> Floats:
+        """Frames as a C-ordered float32 array of shape (frames, channels). Not to be written to."""
+        return _read(self.samples, start, min(stop, self.info.frames))
+
+    def spans(self, multiple: int = 1) -> Iterator[tuple[int, int]]:
+        """Start and stop of blocks of bounded size that tile the recording; each start is a multiple of `multiple`."""
+        return _spans(self.info, multiple)
+
+
+def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) -> Recording:
+    """Check and survey `x`. Audio that only has a calibration applied may be short, silent or have twin channels."""
+    x = x if hasattr(x, "shape") else _as_array(x)
+    info = _checked_info(x, sample_rate)
+    if to_identify and info.frames < MIN_SECONDS * info.sample_rate:
+        raise InputError(
+            "too_short",
+            f"The recording lasts {info.frames / info.sample_rate:.3g} s ({info.frames} frames). "
+            f"At least {MIN_SECONDS} s is needed, and a few seconds give a far better result.",
+        )
+    size = round(_SLICE_SECONDS * info.sample_rate)
+    parts = [_survey(_read(x, start, stop), size) for start, stop in _spans(info, size)]
+    mean, power, lows, highs = (np.concatenate(column) for column in zip(*parts, strict=True))
+    if not np.isfinite(mean).all():
+        _refuse_non_finite(x, int(np.argwhere(~np.isfinite(mean))[0, 0]) * size, size)
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    if to_identify:
+        _refuse_empty_channels(low, high, mean, power)
+    rest = _resting_level(mean, power)
+    rails, clipped = _find_rails(x, info, size, lows, highs, rest)
+    share = clipped / info.frames
+    return Recording(x, info, low, high, rest, rails, share, size, power, tuple(_notices(rest, share)))
+
+
+def _as_array(x: Any) -> Floats:
+    try:
+        return np.asarray(x, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError("invalid_audio", "The audio must be an array of numbers, (frames, channels).") from error
+
+
+def _checked_info(x: Samples, sample_rate: Any) -> AudioInfo:
+    if not (isinstance(sample_rate, Real) and MIN_RATE <= float(sample_rate) <= MAX_RATE):
+        raise InputError(
+            "invalid_sample_rate", f"The sample rate must be from {MIN_RATE} to {MAX_RATE} Hz, not {sample_rate!r:.40}."
+        )
+    shape = tuple(x.shape)
+    if len(shape) not in (1, 2):
+        raise InputError("invalid_audio", f"The audio must have the shape (frames, channels), not {shape}.")
+    if 0 in shape:
+        raise InputError("empty_audio", "The recording holds no samples. Check that it was saved or sent whole.")
+    if len(shape) == 1 or shape[1] == 1:
+        raise InputError(
+            "mono_audio",
+            "The recording has one channel, and the method compares channels. "
+            f"Send 2 to {MAX_CHANNELS} channels, in one file or in one file for each.",
+        )
+    frames, channels = shape
+    if channels > MAX_CHANNELS and frames <= MAX_CHANNELS:
+        raise InputError(
+            "transposed_audio", f"An array of shape {shape} looks transposed. Pass (frames, channels), that is x.T."
+        )
+    if channels > MAX_CHANNELS:
+        raise InputError(
+            "too_many_channels", f"The recording has {channels} channels. Send at most {MAX_CHANNELS} of them."
+        )
+    if np.asarray(x[0:1]).dtype.kind not in "fiu":
+        raise InputError("invalid_audio", "The audio must hold real numbers.")
+    return AudioInfo(round(float(sample_rate)), int(channels), int(frames))
+
+
+def _read(x: Samples, start: int, stop: int) -> Floats:
+    with np.errstate(over="ignore"):  # what overflows is refused as not finite
+        # One array type for every caller, so that no kernel is compiled twice.
+        return np.require(np.asarray(x[start:stop]), np.float32, ["C", "W", "A"])
+
+
+def _spans(info: AudioInfo, multiple: int) -> Iterator[tuple[int, int]]:
+    size = max(1, BLOCK_SAMPLES // info.channels // multiple) * multiple
+    return ((start, min(start + size, info.frames)) for start in range(0, info.frames, size))
+
+
+@kernel
+def _survey(x: Floats, size: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Mean, variance, minimum and maximum of each slice of each channel."""
+    frames, channels = x.shape
+    out = np.empty((4, (frames + size - 1) // size, channels))
+    for s in range(out.shape[1]):
+        start, stop = s * size, min((s + 1) * size, frames)
+        for c in range(channels):
+            low = high = x[start, c]
+            first = np.float64(low)
+            total = squares = 0.0
+            for t in range(start, stop):
+                value = x[t, c]
+                low, high = min(low, value), max(high, value)
+                total += value - first
+                squares += (value - first) ** 2
+            mean = total / (stop - start)
+            out[0, s, c], out[1, s, c] = first + mean, max(squares / (stop - start) - mean * mean, 0.0)
+            out[2, s, c], out[3, s, c] = low, high
+    return out[0], out[1], out[2], out[3]
+
+
+def _refuse_non_finite(x: Samples, start: int, size: int) -> None:
+    frame, channel = np.argwhere(~np.isfinite(_read(x, start, min(start + size, x.shape[0]))))[0]
+    raise InputError(
+        "non_finite_samples",
+        f"Frame {start + frame} of channel {channel} is NaN, infinite or beyond the range of 32-bit floats. "
+        "Repair or cut out such samples.",
+    )
+
+
+def _refuse_empty_channels(low: Floats, high: Floats, mean: Floats, power: Floats) -> None:
+    dead = np.flatnonzero(low == high)
+    if len(dead) == len(low):
+        raise InputError("silent_audio", "Every channel is silent. Check that the right inputs were recorded.")
+    if len(dead):
+        raise InputError(
+            "dead_channel", f"Channel {dead[0]} is silent throughout. Leave it out, or check its cable and input."
+        )
+    for i in range(len(low)):
+        for j in range(i):
+            if np.array_equal(power[:, i], power[:, j]) and np.array_equal(np.abs(mean[:, i]), np.abs(mean[:, j])):
+                raise InputError(
+                    "twin_channels",
+                    f"Channels {j} and {i} are copies of each other, as in a mono recording saved as stereo. "
+                    "Send channels from different sensors.",
+                )
+
+
+def _resting_level(mean: Floats, power: Floats) -> Floats:
+    """The median level of the quietest slices. The overall mean will not do: an asymmetric sensor shifts it."""
+    deviation = np.sqrt(power.mean(axis=0))
+    loudness = (power / np.maximum(deviation**2, 1e-300)).sum(axis=1)
+    quiet = mean[np.argsort(loudness, kind="stable")[: max(1, len(mean) // 4)]]
+    level = np.median(quiet, axis=0)
+    error = 3 * quiet.std(axis=0) / np.sqrt(len(quiet))
+    return np.where(np.abs(level) > _OFFSET_SHARE * deviation + error, level, 0.0)
+
+
+def _find_rails(
+    x: Samples, info: AudioInfo, size: int, lows: Floats, highs: Floats, rest: Floats
+) -> tuple[Floats, Ints]:
+    """An extreme is a rail when samples pile up on it. Returns the rails and each channel's count of such samples."""
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    band = (high - low) * _RAIL_BAND
+    reached = ((lows <= low + band) | (highs >= high - band)).any(axis=1)
+    counts = np.zeros((info.channels, 2, 2), dtype=np.int64)  # channel, side, (on the extreme, just inside)
+    for start, stop in _spans(info, size):
+        slices = np.flatnonzero(reached[start // size : -(-stop // size)])
+        if len(slices):
+            _count_extremes(_read(x, start, stop), slices, size, low, high, band, counts)
+    extremes = np.stack([low, high], axis=1)
+    on, inside = counts[..., 0], counts[..., 1]
+    is_rail = (on >= _MIN_RAIL_SAMPLES) & (on > _RAIL_EXCESS * inside) | (on > info.frames // 1000 + _MIN_RAIL_SAMPLES)
+    is_rail &= (extremes != rest[:, None]) & (low < high)[:, None]
+    return np.where(is_rail, extremes, [-np.inf, np.inf]), (on * is_rail).sum(axis=1)
+
+
+@kernel
+def _count_extremes(x: Floats, slices: Ints, size: int, low: Floats, high: Floats, band: Floats, counts: Ints) -> None:
+    for s in slices:
+        for t in range(s * size, min((s + 1) * size, len(x))):
+            for c in range(x.shape[1]):
+                if x[t, c] <= low[c] + band[c]:
+                    counts[c, 0, int(x[t, c] > low[c])] += 1
+                elif x[t, c] >= high[c] - band[c]:
+                    counts[c, 1, int(x[t, c] < high[c])] += 1
+
+
+def _notices(rest: Floats, clipped_share: Floats) -> Iterator[Notice]:
+    if rest.any():
+        levels = ", ".join(f"{rest[c]:.3g} in channel {c}" for c in np.flatnonzero(rest))
+        yield Notice("dc_offset", f"There is a DC offset ({levels}). It is taken as the sensor's resting level.")
+    if clipped_share.any():
+        shares = ", ".join(f"{100 * clipped_share[c]:.2g}% of channel {c}" for c in np.flatnonzero(clipped_share))
+        yield Notice(
+            "clipped_samples",
+            f"Some samples sit at a rail ({shares}) and hold only a bound. Record at a lower gain if you can.",
+        )

@@ -1,0 +1,194 @@
+"""What the library returns. Amplitudes are in the recording's own units; channels and frames count from 0."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from pnlcore.arrays import Floats
+
+SCHEMA_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning: a stable code, and a message that says what was seen and what to try."""
+
+    code: str
+    message: str
+
+
+@dataclass(frozen=True)
+class AudioInfo:
+    sample_rate: int
+    channels: int
+    frames: int
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """The arguments of `scipy.interpolate.BSpline`."""
+
+    knots: Floats
+    coefficients: Floats
+    degree: int
+
+    def to_scipy(self) -> BSpline:
+        return BSpline.construct_fast(self.knots, self.coefficients, self.degree)
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """φ: one channel as a function of the reference channel, where one source is alone."""
+
+    channel: int
+    domain: tuple[float, float]
+    spline: Spline
+    x: Floats
+    y: Floats
+    slope_at_zero: float
+    support: tuple[float, float] | None
+    """The part of the domain that the cluster's zones reach. None for a source with no zones."""
+    residual: float | None
+    """Root mean square distance of the zones' samples from the curve. None for a source with no zones."""
+
+    def __call__(self, reference: Floats) -> Floats:
+        """Evaluate the curve, holding its end values outside the domain."""
+        return self.spline.to_scipy()(np.clip(reference, *self.domain))
+
+
+@dataclass(frozen=True, eq=False)
+class InverseCurve:
+    """g: the increasing function that undoes one sensor. It is 0, with slope 1, at the channel's resting level."""
+
+    channel: int
+    domain: tuple[float, float]
+    spline: Spline
+    x: Floats
+    y: Floats
+    distortion: float
+    """Root mean square of what a straight line leaves of g(x), as a share of that of g(x). 0 is a linear sensor."""
+    clipped_share: float
+    """Share of the channel's samples that sit at a rail."""
+    lower_rail: float | None
+    """Samples at or below this hold only a bound. None where the channel does not clip on this side."""
+    upper_rail: float | None
+
+    def __call__(self, x: Floats) -> Floats:
+        """Evaluate the curve, holding its end values outside the domain."""
+        return self.spline.to_scipy()(np.clip(x, *self.domain))
+
+
+@dataclass(frozen=True, slots=True)
+class Zone:
+    """Frames from `start` up to, not including, `stop`, in which one source is alone."""
+
+    start: int
+    stop: int
+    confidence: float
+    cluster: int
+    features: tuple[float, ...] | None = None
+    """With `zone_details`: the slopes or spline coefficients by which the zone was clustered."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    """One source."""
+
+    id: int
+    curves: tuple[Curve, ...]
+    zone_count: int
+    """Its accepted zones, those left out of the result included."""
+
+
+@dataclass(frozen=True, eq=False)
+class ZoneConfidences:
+    """The confidence of every zone: value i is that of frames i * hop to i * hop + length.
+
+    Where there are more zones than `max_zones` allows, a value is the highest of a run of them.
+    """
+
+    length: int
+    hop: int
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How far to trust a result."""
+
+    iterations: int
+    """Rounds of the sensor fit, or of K-medians."""
+    converged: bool
+    misfit: float
+    """Share of the energy of single-source audio that lies off its cluster's curve or direction. 0 is a perfect fit."""
+    zones_examined: int
+    zones_accepted: int
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """The result of `identify`."""
+
+    audio: AudioInfo
+    params: Mapping[str, Any]
+    n_sources: int
+    zones: tuple[Zone, ...]
+    clusters: tuple[Cluster, ...]
+    mixing_matrix: Floats | None
+    """(channels, sources), with unit columns in cluster order. It mixes the sources into g(x)."""
+    inverse_nonlinearities: tuple[InverseCurve, ...] | None
+    diagnostics: Diagnostics
+    warnings: tuple[Notice, ...]
+    zone_confidences: ZoneConfidences | None = None
+    schema_version: int = SCHEMA_VERSION
+
+    def to_dict(self) -> dict[str, Any]:
+        """The service's JSON. A field that is None is left out, but for the two that the contract keeps as null."""
+        kept = {"schema_version": self.schema_version} | _plain(self)
+        return kept | {name: kept.get(name) for name in ("mixing_matrix", "inverse_nonlinearities")}
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Linearised channels or separated sources, made block by block as `blocks` is read."""
+
+    blocks: Iterator[Floats]
+    """Consecutive float32 arrays of shape (frames, channels)."""
+    audio: AudioInfo
+    """The shape of the output."""
+    restored_share: float
+    """Share of the input's samples that sat at a rail and are restored."""
+    warnings: tuple[Notice, ...]
+    identification: Identification | None
+    """None where a calibration was applied."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rendering:
+    """The result of `linearize` and `separate`."""
+
+    samples: Floats
+    """float32, (frames, channels) or (frames, sources)."""
+    sample_rate: int
+    restored_share: float
+    warnings: tuple[Notice, ...]
+    identification: Identification | None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.array(self.samples, dtype=dtype, copy=copy)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Zone):  # by far the most numerous, so spared the general walk
+        zone = {"start": value.start, "stop": value.stop, "confidence": value.confidence, "cluster": value.cluster}
+        return zone if value.features is None else zone | {"features": list(value.features)}
+    if is_dataclass(value):
+        return {each.name: _plain(item) for each in fields(value) if (item := getattr(value, each.name)) is not None}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return dict(value) if isinstance(value, Mapping) else value
