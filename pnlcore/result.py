@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from pnlcore.arrays import Floats
+
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline
 
 SCHEMA_VERSION = 1
 
@@ -35,7 +37,9 @@ class Spline:
     coefficients: Floats
     degree: int
 
-    def to_scipy(self) -> BSpline:
+    def to_scipy(self) -> "BSpline":
+        from scipy.interpolate import BSpline  # slow to import, and not needed to check params
+
         return BSpline.construct_fast(self.knots, self.coefficients, self.degree)
 
 
