@@ -1,0 +1,85 @@
+"""JSON objects as people save and send them: in any Unicode encoding, with or without a byte-order mark."""
+
+import json
+import math
+from collections import Counter
+from typing import Any, NoReturn
+
+from pnlcore.errors import InputError
+
+_MAX_DEPTH = 32  # a result nests 7 deep; far deeper values overflow the stack of whatever walks them next
+_KINDS = {list: "a list", str: "a string", bool: "true or false", type(None): "null"}
+
+
+def parse_json_object(raw: bytes | str, what: str) -> dict[str, Any]:
+    """Parse `what`, which is "params" or "calibration". Raises `InputError` with the cause and its place."""
+    try:
+        return _parse(raw)
+    except ValueError as error:
+        if what == "calibration":
+            raise InputError(
+                "invalid_calibration", f"The calibration cannot be used: {error}. Send the JSON of identify unchanged."
+            ) from error
+        raise InputError(
+            "malformed_params", f'The {what} cannot be read: {error}. Send a JSON object such as {{"n_sources": 3}}.'
+        ) from error
+
+
+def _parse(raw: bytes | str) -> dict[str, Any]:
+    text = _text(raw).lstrip("\ufeff").rstrip("\x1a\0")  # old Windows tools end a file with Ctrl-Z
+    if not text.strip():
+        raise ValueError("the text is empty")
+    try:
+        value = json.loads(
+            text, object_pairs_hook=_unique_keys, parse_constant=_refuse_number, parse_float=_finite, parse_int=_whole
+        )
+    except json.JSONDecodeError as error:
+        found = text[error.pos : error.pos + 12]
+        place = f"at line {error.lineno}, column {error.colno}, near {found!a}" if found else "at the end of the text"
+        raise ValueError(f"not valid JSON {place} ({error.msg.removesuffix(' at')})") from error
+    except RecursionError as error:
+        raise ValueError(f"the JSON nests more than {_MAX_DEPTH} deep") from error
+    if not isinstance(value, dict):
+        raise ValueError(f"the JSON is {_KINDS.get(type(value), 'a number')}, not an object")
+    _check_depth(value)
+    return value
+
+
+def _text(raw: bytes | str) -> str:
+    if isinstance(raw, str):
+        return raw
+    try:
+        return raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError as error:
+        raise ValueError(f"byte {error.start} is not UTF-8, UTF-16 or UTF-32 text") from error
+
+
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    value = dict(pairs)
+    if len(value) < len(pairs):
+        [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
+        raise ValueError(f"the key {key!a:.80} occurs more than once")
+    return value
+
+
+def _refuse_number(text: str) -> NoReturn:
+    raise ValueError(f"{text:.40} is not a finite number")
+
+
+def _finite(text: str) -> float:
+    value = float(text)
+    return value if math.isfinite(value) else _refuse_number(text)
+
+
+def _whole(text: str) -> int:
+    _finite(text)
+    return int(text)
+
+
+def _check_depth(value: dict[str, Any]) -> None:
+    level: list[Any] = [value]
+    for _ in range(_MAX_DEPTH):
+        items = (item for each in level for item in (each.values() if isinstance(each, dict) else each))
+        level = [item for item in items if isinstance(item, dict | list)]
+    if level:
+        raise ValueError(f"the JSON nests more than {_MAX_DEPTH} deep")

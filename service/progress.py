@@ -1,0 +1,33 @@
+"""Turns the progress of single stages into that of a whole task, and times the stages."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable
+
+_DECODED = 0.05
+_RENDERED = 0.98
+# The share of an identification that is done when each stage ends. A method runs some of them, in this order.
+_IDENTIFIED = {"sensors": 0.45, "sources": 0.6, "zones": 0.85, "clustering": 0.9, "curves": 0.95, "inversion": 1.0}
+
+
+class Tracker:
+    """A progress callback for the stages. It calls `report` with the stage and an overall share that never falls."""
+
+    def __init__(self, report: Callable[[str, float], None], *, renders: bool) -> None:
+        span = 0.35 if renders else _RENDERED - _DECODED
+        self._ends = {stage: _DECODED + span * share for stage, share in _IDENTIFIED.items()}
+        self._ends |= {"decoding": _DECODED, "audio": _RENDERED, "writing": 1.0}
+        self._report = report
+        self._stage, self._start, self._share = "decoding", 0.0, 0.0
+        self._since = time.perf_counter()
+        self.seconds: dict[str, float] = defaultdict(float)
+
+    def __call__(self, stage: str, done: float) -> None:
+        now = time.perf_counter()
+        self.seconds[self._stage] += now - self._since
+        self._since = now
+        if stage != self._stage:
+            self._stage, self._start = stage, self._share
+        end = self._ends.get(stage, self._start)
+        self._share = max(self._share, end - (end - self._start) * (1 - min(float(done), 1.0)))
+        self._report(stage, self._share)
