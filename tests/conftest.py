@@ -1,0 +1,31 @@
+"""Folders of real recordings, for the tests that need them. Without one, those tests skip."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+
+def folder_from(variable):
+    value = os.environ.get(variable)
+    if not value:
+        pytest.skip(f"set {variable} to a folder of recordings to run this test")
+    folder = Path(value).resolve()
+    if not folder.is_dir():
+        pytest.fail(f"{variable} is {value!r}, which is not a folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def speech_folder():
+    return folder_from("PNLSCA_TEST_SPEECH")
+
+
+@pytest.fixture(scope="session")
+def music_folder():
+    return folder_from("PNLSCA_TEST_MUSIC")
+
+
+@pytest.fixture(scope="session")
+def formats_folder():
+    return folder_from("PNLSCA_TEST_FORMATS")
