@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -23,7 +23,7 @@ class Spec:
     minimum: float | None = None
     maximum: float | None = None
     choices: tuple[str, ...] = ()
-    refined_default: Any = MISSING
+    refined_default: Any = None
     """Takes the place of `default` where the refined method fits a post-nonlinear mixture."""
 
 
@@ -119,7 +119,7 @@ def resolve(given: Mapping[str, Any]) -> tuple[Params, list[Notice]]:
     values = {name: value for name, value in values.items() if value is not None}
     params = Params(**values)
     if params.fits_sensors_first:
-        defaults = {name: spec.refined_default for name, spec in SPECS.items() if spec.refined_default is not MISSING}
+        defaults = {name: spec.refined_default for name, spec in SPECS.items() if spec.refined_default is not None}
         params = Params(**defaults | values)
     ignored = sorted(params.unused() & values.keys())
     if not ignored:
