@@ -70,7 +70,7 @@ class Params:
         int, 7, "Evenly spaced knots of each zone's spline under `bspline` clustering. Eq. 27 has 7.", 2, 32
     )
     zone_knot_span: float = _param(
-        float, 1.0, "Those knots run from minus to plus this share of the reference channel's peak.", 0.01, 10.0
+        float, 1.5, "Those knots run from minus to plus this many times the reference channel's peak.", 0.01, 10.0
     )
     zone_spline_degree: int = _param(int, 4, "Degree of each zone's spline under `bspline` clustering.", 1, 6)
     zone_spline_fit: str = _param(

@@ -1,0 +1,233 @@
+"""A cluster's curves φ: one penalised spline for each channel, with each zone weighted by how well it fits.
+
+The points are shared out to a fine grid, so the spline is evaluated once and a round costs two passes over them.
+Everything here is in the units of a zone's points.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from pnlcore.arrays import Bools, Floats
+from pnlcore.compiled import kernel
+
+_NODES = 384  # straight lines between nodes then follow tanh(100 t) to within 1e-3
+_BEND = 0.02  # nodes are evenly spaced up to this share of the cluster's reach, then as its square root
+_ROUNDS = 3
+_STRAY_WEIGHT = 0.02  # first weight of a zone with unusual features; its fit decides from then on
+_OUTLIER = 4.0  # a zone is left out beyond this many times the cluster's median relative distance
+_NEVER_OUTLIER = 0.03  # but not within this relative distance, which a loud zone's unseen bends can cause
+_WEIGHT_FLOOR = 0.3  # share of the median squared distance added to each zone's, so that none takes over
+_STIFFNESS = 0.3  # weight of a bend, in points of a typical zone
+_END_SHARE = 0.06  # of the nodes: the stretch whose chord continues the curve beyond its support
+
+
+class Distances(NamedTuple):
+    """Mean squares over each zone's points."""
+
+    across: Floats
+    """Of the distance at right angles to the curve."""
+    energy: Floats
+    vertical: Floats
+    """(zones, channels - 1)."""
+
+    @property
+    def relative(self) -> Floats:
+        return np.sqrt(self.across / np.maximum(self.energy, 1e-300))
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Curves at the nodes `x`, continued beyond them as straight lines."""
+
+    x: Floats
+    y: Floats
+    """(nodes, channels - 1)."""
+    slopes: Floats
+    warp: Floats
+    """The bend, offset and scale that take x to its place among the nodes."""
+    rails: Floats
+    """Points at or beyond these in the reference channel hold only a bound, and lie on no curve."""
+
+    def distances(self, points: Floats) -> Distances:
+        sums = np.zeros((len(points), 1 + points.shape[1]))
+        _distances(points, self.rails, self.warp, self.x, self.y, self.slopes, sums)
+        return Distances(sums[:, 0], sums[:, 1], sums[:, 2:])
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    table: Table
+    knots: Floats
+    coefficients: Floats
+    """(coefficients, channels - 1)."""
+    degree: int
+    progress: Floats
+    """From 0 to 1 along the nodes, rising with both amplitude and height: the knots are even in it."""
+    precision: Floats
+    """The inverse variance that the points give each node."""
+    distances: Distances
+    kept: Bools
+    """The zones that the fit used."""
+
+    @cached_property
+    def slopes_at_zero(self) -> Floats:
+        return BSpline.construct_fast(self.knots, self.coefficients, self.degree)(
+            min(max(0.0, self.knots[0]), self.knots[-1]), nu=1
+        )
+
+    @property
+    def scatter(self) -> float:
+        """The median relative distance of the cluster's zones."""
+        return median(self.distances.relative[self.kept])
+
+
+def fit_curves(points: Floats, core: Bools, rails: Floats, knot_count: int, degree: int) -> Fit:
+    """Fit (zones, channels, points). `core` marks the zones to trust at first."""
+    weights = np.where(core, 1.0, _STRAY_WEIGHT)
+    fit = _fit(points, weights, np.ones(len(points), dtype=bool), rails, knot_count, degree)
+    reach = np.abs(points[:, 0]).max(axis=1)
+    if reach[fit.kept].max() < reach.max():  # an outlier had stretched the support
+        return _fit(points, weights * fit.kept, fit.kept, rails, knot_count, degree)
+    return fit
+
+
+def _fit(points: Floats, weights: Floats, kept: Bools, rails: Floats, knot_count: int, degree: int) -> Fit:
+    reference = points[kept, 0]
+    x, warp = _grid(max(float(reference.min()), rails[0]), min(float(reference.max()), rails[1]))
+    sums = _sums(points, weights, rails, warp)
+    progress = _progress(sums)
+    knots = _knots(x, progress, knot_count, degree)
+    size = len(knots) - degree - 1
+    basis = BSpline.construct_fast(knots, np.eye(size), degree)(x)  # (nodes, size)
+    penalty = _penalty(knots, degree)
+    variance = 1.0
+    for done in range(_ROUNDS):
+        if done:
+            sums = _sums(points, weights, rails, warp)
+        half = basis.T @ (sums[:, :1] / 2 * basis + sums[:, 1:2] * np.roll(basis, -1, axis=0))
+        coefficients = np.linalg.solve(half + half.T + penalty, basis.T @ sums[:, 3:])
+        table = _table(x, basis @ coefficients, warp, rails)
+        distances = table.distances(points)
+        if done < _ROUNDS - 1:
+            relative = distances.relative
+            kept = (relative <= max(_OUTLIER * median(relative[kept]), _NEVER_OUTLIER)) & (kept | (weights > 0))
+            variance = max(median(distances.across[kept]), 1e-14)
+            weights = kept * (1 + _WEIGHT_FLOOR) / (distances.across / variance + _WEIGHT_FLOOR)
+    return Fit(table, knots, coefficients, degree, progress, sums[:, 2] / variance, distances, kept)
+
+
+def median(values: Floats) -> float:
+    """The lower median: of two zones, the better one sets the standard."""
+    return float(np.sort(values)[(len(values) - 1) // 2])
+
+
+def _grid(low: float, high: float) -> tuple[Floats, Floats]:
+    high = max(high, low + 1e-6 * max(abs(low), 1e-6))
+    bend = _BEND * max(abs(low), abs(high))
+    start, stop = (np.sign(end) * (np.sqrt(abs(end) + bend) - np.sqrt(bend)) for end in (low, high))
+    even = start + (stop - start) / (_NODES - 1) * np.arange(_NODES)
+    x = even * (np.abs(even) + 2 * np.sqrt(bend))
+    x[0], x[-1] = low, high
+    return x, np.array([bend, start, (_NODES - 1) / (stop - start)])
+
+
+def _sums(points: Floats, weights: Floats, rails: Floats, warp: Floats) -> Floats:
+    sums = np.zeros((_NODES, 2 + points.shape[1]))
+    _accumulate(points, weights, rails, warp, sums)
+    return sums
+
+
+def _progress(sums: Floats) -> Floats:
+    """Half by node and half by height, which puts knots where a curve is steep. Height is made monotone first."""
+    nodes = np.arange(_NODES)
+    seen = np.flatnonzero(sums[:, 2] > 0)
+    if len(seen) < 2:
+        return nodes / nodes[-1]
+    heights = sums[seen, 3:] / sums[seen, 2:3]
+    heights *= np.where(heights[-1] < heights[0], -1, 1)
+    rise = (np.maximum.accumulate(heights) + np.minimum.accumulate(heights[::-1])[::-1]).sum(axis=1)
+    progress = nodes / nodes[-1] + np.interp(nodes, seen, rise - rise[0]) / max(rise[-1] - rise[0], 1e-300)
+    return progress / progress[-1]
+
+
+def _knots(x: Floats, progress: Floats, count: int, degree: int) -> Floats:
+    """Even in `progress`, at least a node apart, with the ends repeated."""
+    nodes, index = np.arange(_NODES), np.clip(np.arange(-degree, count + degree), 0, count - 1)
+    places = np.interp(index / (count - 1), progress, nodes) * (_NODES - count) / (_NODES - 1) + index
+    return np.interp(places, nodes, x)
+
+
+def _penalty(knots: Floats, degree: int) -> Floats:
+    """How far each corner of the control polygon lies from the line through its neighbours. Lines are free."""
+    sites = np.convolve(knots[1:-1], np.full(degree, 1 / degree), "valid")
+    steps = np.diff(sites)
+    share = (steps[1:] / (steps[1:] + steps[:-1]))[:, None]
+    unit = np.eye(len(sites))
+    bends = share * unit[:-2] - unit[1:-1] + (1 - share) * unit[2:]
+    return _STIFFNESS * bends.T @ bends + 1e-12 * unit
+
+
+def _table(x: Floats, y: Floats, warp: Floats, rails: Floats) -> Table:
+    end = int(_END_SHARE * _NODES)
+    slopes = np.empty_like(y)
+    slopes[1:-1] = (y[2:] - y[:-2]) / (x[2:] - x[:-2])[:, None]
+    slopes[0], slopes[-1] = (y[end] - y[0]) / (x[end] - x[0]), (y[-1] - y[-1 - end]) / (x[-1] - x[-1 - end])
+    return Table(x, y, slopes, warp, rails)
+
+
+@kernel
+def _place(x: float, bend: float, start: float, scale: float) -> float:
+    even = np.sqrt(abs(x) + bend) - np.sqrt(bend)
+    return min(max((np.copysign(even, x) - start) * scale, 0.0), _NODES - 1.000001)
+
+
+@kernel
+def _accumulate(points: Floats, weights: Floats, rails: Floats, warp: Floats, sums: Floats) -> None:
+    """Normal equations of linear interpolation between nodes: diagonal, off-diagonal, weight, right-hand sides."""
+    bend, start, scale = warp[0], warp[1], warp[2]
+    for z in range(len(points)):
+        if weights[z] == 0.0:
+            continue
+        for t in range(points.shape[2]):
+            x = np.float64(points[z, 0, t])
+            if rails[0] < x < rails[1]:
+                place = _place(x, bend, start, scale)
+                node = np.uint32(place)
+                after = place - node
+                here, there = weights[z] * (1 - after), weights[z] * after
+                sums[node, 0] += here * (1 - after)
+                sums[node, 1] += here * after
+                sums[node, 2] += here
+                sums[node + 1, 0] += there * after
+                sums[node + 1, 2] += there
+                for c in range(1, points.shape[1]):
+                    sums[node, 2 + c] += here * points[z, c, t]
+                    sums[node + 1, 2 + c] += there * points[z, c, t]
+
+
+@kernel
+def _distances(
+    points: Floats, rails: Floats, warp: Floats, nodes: Floats, heights: Floats, slopes: Floats, sums: Floats
+) -> None:
+    zones, channels, n = points.shape
+    bend, start, scale = warp[0], warp[1], warp[2]
+    for z in range(zones):
+        across = energy = 0.0
+        for t in range(n):
+            x = np.float64(points[z, 0, t])
+            if rails[0] < x < rails[1]:
+                node = np.uint32(_place(x, bend, start, scale) + 0.5)
+                step, squares, along, length = x - nodes[node], 0.0, 0.0, 1.0
+                energy += x * x
+                for c in range(1, channels):
+                    y, slope = np.float64(points[z, c, t]), slopes[node, c - 1]
+                    miss = y - heights[node, c - 1] - slope * step
+                    squares, along, length = squares + miss * miss, along + miss * slope, length + slope * slope
+                    energy += y * y
+                    sums[z, 1 + c] += miss * miss / n
+                across += squares - along * along / length
+        sums[z, 0], sums[z, 1] = max(across, 0.0) / n, energy / n

@@ -1,0 +1,67 @@
+"""Eq. 20: the zones that pass both thresholds, found in one pass over the recording."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnlcore.arrays import Floats, Ints, Progress
+from pnlcore.errors import InputError
+from pnlcore.paper.confidence import confidence
+from pnlcore.paper.features import describe
+from pnlcore.paper.zones import Zoning
+from pnlcore.params import Params
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    confidences: Floats
+    """Of every zone. The other arrays have a row for each accepted zone."""
+    zones: Ints
+    features: Floats
+    """(zones, channels - 1, features)."""
+    reach: Floats
+    """The largest magnitude of the zone's points in the reference channel."""
+
+
+def select(zoning: Zoning, params: Params, progress: Progress) -> Selection:
+    """Raises `no_usable_zones` where none passes."""
+    confidences = np.empty(zoning.count)
+    parts = []
+    done = described = 0
+    for points in zoning.batches(np.arange(zoning.count)):
+        values = confidences[done : done + len(points)] = confidence(points, params.measure, params.neighbors)
+        confident = np.flatnonzero(values > params.min_confidence)
+        if len(confident):
+            chosen = points[confident]
+            features = describe(chosen, params)
+            kept = features.usable & (np.abs(features.offsets) < params.max_offset).all(axis=1)
+            reach = np.abs(chosen[:, 0]).max(axis=1)
+            parts.append((done + confident[kept], features.values[kept].astype(np.float32), reach[kept]))
+            described += int(features.usable.sum())
+        done += len(points)
+        progress("zones", done / zoning.count)
+    if not any(len(zones) for zones, _, _ in parts):
+        raise InputError("no_usable_zones", _why_none(confidences, described, params))
+    return Selection(confidences, *(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def _why_none(confidences: Floats, described: int, params: Params) -> str:
+    confident = int((confidences > params.min_confidence).sum())
+    seen = f"No usable single-source zone among {len(confidences)}; the best confidence was {confidences.max():.4f}"
+    if described:
+        return (
+            f"{seen}. The curves of the {described} confident zones all miss the origin by more than max_offset "
+            f"({params.max_offset:g} of the peak), as when another source is constant but not zero. Raise max_offset."
+        )
+    if confident and params.clustering == "bspline":
+        return (
+            f"{seen}. All {confident} confident zones fail the Schoenberg-Whitney check. "
+            "Use fewer zone_knots or a smaller zone_knot_span, or set zone_spline_fit to 'penalize'."
+        )
+    if confident:
+        return f"{seen}. In all {confident} confident zones the reference channel is constant. Raise min_confidence."
+    advice = ", or use method 'refined', which does not need them" if params.mixture == "post_nonlinear" else ""
+    return (
+        f"{seen}, and min_confidence is {params.min_confidence:g}. This method needs moments in which one source "
+        f"sounds alone and reaches every channel. Lower min_confidence, send a recording with pauses{advice}."
+    )

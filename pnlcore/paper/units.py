@@ -1,0 +1,81 @@
+"""Curves and inverses as the result gives them: in the recording's own units and channel order."""
+
+import numpy as np
+
+from pnlcore.arrays import Floats
+from pnlcore.paper.curves import Fit
+from pnlcore.paper.inversion import DEGREE, Inversion
+from pnlcore.paper.zones import Zoning
+from pnlcore.recording import Recording
+from pnlcore.result import Curve, InverseCurve, Spline
+
+_DISTORTION_RUNS, _DISTORTION_FRAMES = 16, 128  # enough samples to state a distortion to two digits or so
+
+
+def curves_of(fit: Fit, zoning: Zoning, sampled: int) -> tuple[Curve, ...]:
+    rest, peak = zoning.rest, zoning.peak
+    support = (float(rest[0] + peak[0] * fit.knots[0]), float(rest[0] + peak[0] * fit.knots[-1]))
+    residuals = np.sqrt(fit.distances.vertical[fit.kept].mean(axis=0))
+    curves = []
+    for i, channel in enumerate(zoning.order[1:].tolist(), start=1):
+        knots, coefficients = _continued(fit, i - 1, zoning.ranges[0], zoning.ranges[i])
+        spline = Spline(rest[0] + peak[0] * knots, rest[i] + peak[i] * coefficients, fit.degree)
+        domain = (float(spline.knots[0]), float(spline.knots[-1]))
+        x = np.linspace(*domain, sampled)
+        slope, residual = float(fit.slopes_at_zero[i - 1] * peak[i] / peak[0]), float(residuals[i - 1] * peak[i])
+        curves.append(Curve(channel, domain, spline, x, spline.to_scipy()(x), slope, support, residual))
+    return tuple(curves)
+
+
+def _continued(fit: Fit, index: int, x_range: Floats, y_range: Floats) -> tuple[Floats, Floats]:
+    """One channel's spline with a straight piece joined to each end, as far as the recording reaches."""
+    knots, coefficients, degree = fit.knots, fit.coefficients[:, index], fit.degree
+    for end, side in ((0, -1.0), (-1, 1.0)):
+        x, y, rise = knots[end], coefficients[end], side * fit.table.slopes[end, index]
+        length = side * (x_range[end] - x)
+        if rise:
+            length = min(length, (y_range[int(rise > 0)] - y) / rise)
+        if length > 1e-6:
+            line, joint = y + rise * length * np.arange(1, degree + 1) / degree, np.full(degree + 1, x + side * length)
+            knots = np.concatenate([knots[:-1], joint] if end else [joint, knots[1:]])
+            coefficients = np.concatenate([coefficients, line] if end else [line[::-1], coefficients])
+    return knots, coefficients
+
+
+def inverses_of(inversion: Inversion, zoning: Zoning, sampled: int) -> tuple[InverseCurve, ...]:
+    recording = zoning.recording
+    heard = _some_frames(recording)
+    inverses = []
+    for channel, i in enumerate(np.argsort(zoning.order).tolist()):
+        domain = (float(recording.low[channel]), float(recording.high[channel]))
+        knots = np.clip(zoning.rest[i] + zoning.peak[i] * inversion.knots[i], *domain)
+        knots[: DEGREE + 1], knots[-DEGREE - 1 :] = domain
+        spline = Spline(knots, zoning.peak[i] * inversion.coefficients[i], DEGREE)
+        g, x = spline.to_scipy(), np.linspace(*domain, sampled)
+        lower, upper = (float(rail) if np.isfinite(rail) else None for rail in recording.rails[channel])
+        samples = np.sort(heard[:, channel]).astype(float)  # SciPy is faster on sorted sites
+        distortion, clipped = _distortion(samples, g(samples)), float(recording.clipped_share[channel])
+        inverses.append(InverseCurve(channel, domain, spline, x, g(x), distortion, clipped, lower, upper))
+    return tuple(inverses)
+
+
+def matrix_of(inversion: Inversion, zoning: Zoning) -> Floats:
+    """Unit columns, with a positive entry for the reference channel."""
+    columns = (inversion.columns * (zoning.peak / zoning.peak.max())[:, None])[np.argsort(zoning.order)]
+    return columns / np.linalg.norm(columns, axis=0)
+
+
+def _some_frames(recording: Recording) -> Floats:
+    """Runs of frames spread evenly over the recording's energy, which is what a distortion is a share of."""
+    energy = np.cumsum((recording.slice_power / recording.peak**2).sum(axis=1))
+    slices = np.searchsorted(energy, energy[-1] * (np.arange(_DISTORTION_RUNS) + 0.5) / _DISTORTION_RUNS)
+    step = max(recording.slice_frames // _DISTORTION_FRAMES, 1)
+    starts = (slices * recording.slice_frames).tolist()
+    return np.concatenate([recording.read(start, start + recording.slice_frames)[::step] for start in starts])
+
+
+def _distortion(x: Floats, g: Floats) -> float:
+    x, g = x - x.mean(), g - g.mean()
+    if not (x.any() and g.any()):
+        return 0.0
+    return float(np.sqrt(max(1 - (x @ g / np.linalg.norm(x) / np.linalg.norm(g)) ** 2, 0.0)))
