@@ -1,0 +1,50 @@
+"""Audio that is too long for memory, readable at any position. Nothing is mapped: mapped pages count as memory."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from pnlcore.arrays import Floats, Samples
+
+
+class Lazy:
+    """Samples that `read(start, stop)` fetches each time they are sliced."""
+
+    def __init__(self, frames: int, channels: int, read: Callable[[int, int], Floats]) -> None:
+        self.shape = (frames, channels)
+        self._read = read
+
+    def __getitem__(self, frames: slice, /) -> Floats:
+        start, stop, step = frames.indices(self.shape[0])
+        if step != 1:
+            raise ValueError("only consecutive frames can be read")
+        return self._read(start, stop) if start < stop else np.empty((0, self.shape[1]), np.float32)
+
+
+def side_by_side(parts: Sequence[Samples], frames: int) -> Samples:
+    """The first `frames` frames of each part, as the channels of one recording."""
+    if len(parts) == 1:
+        return parts[0]
+    return Lazy(frames, len(parts), lambda start, stop: np.hstack([part[start:stop] for part in parts]))
+
+
+def keep(
+    blocks: Iterable[Floats], channels: int, memory_samples: int, scratch: Path | None, stack: ExitStack
+) -> Samples:
+    """Store float32 blocks: in memory up to `memory_samples`, else in a nameless file that `stack` closes."""
+    # With no name the file is gone even after kill -9.
+    file = stack.enter_context(tempfile.SpooledTemporaryFile(4 * memory_samples, dir=scratch))  # noqa: SIM115
+    for block in blocks:
+        file.write(block.data)
+
+    def read(start: int, stop: int) -> Floats:
+        block = np.empty((stop - start, channels), np.float32)
+        file.seek(4 * channels * start)
+        if file.readinto(block.data) != block.nbytes:
+            raise OSError("the decoded audio could not be read back")
+        return block
+
+    return Lazy(file.tell() // (4 * channels), channels, read)

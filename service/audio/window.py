@@ -1,0 +1,38 @@
+"""Part of a file as a file of its own."""
+
+import io
+from typing import Any, BinaryIO
+
+
+class Window(io.RawIOBase):
+    """The bytes from `start` to `stop`. It has no name, so no decoder can guess a format from one."""
+
+    def __init__(self, file: BinaryIO, start: int, stop: int) -> None:
+        self.file, self.start, self.size = file, start, max(stop - start, 0)
+        self._position = 0
+
+    def at(self, offset: int, count: int) -> bytes:
+        """Up to `count` bytes, without moving the position."""
+        if not 0 <= offset < self.size:
+            return b""
+        self.file.seek(self.start + offset)
+        return self.file.read(min(count, self.size - offset))
+
+    def part(self, start: int = 0, stop: int | None = None) -> "Window":
+        return Window(self.file, self.start + start, self.start + (self.size if stop is None else min(stop, self.size)))
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.at(self._position, len(buffer))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = min(max(offset + (0, self._position, self.size)[whence], 0), 1 << 62)
+        return self._position
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
