@@ -1,0 +1,1 @@
+"""HTTP: routes, schemas, and the guards in front of them."""

@@ -1,0 +1,58 @@
+"""The routes that answer with the result itself."""
+
+from fastapi import APIRouter, Depends, Request, Response
+
+from service.api import spec
+from service.api.access import Running, owner
+from service.api.replies import file_reply, outcome_headers, while_connected
+from service.api.upload import read_upload
+from service.runtime import Runtime
+from service.task import TaskName
+from service.workspace import RESULT
+
+router = APIRouter(
+    prefix="/v1",
+    tags=["direct"],
+    dependencies=[Depends(owner)],
+    responses=spec.problems(*spec.UPLOAD_ERRORS),
+    default_response_class=Response,
+)
+
+
+@router.post(
+    "/identify",
+    openapi_extra=spec.upload("IdentifyUpload"),
+    responses=spec.result("What was found.", audio=False, json=True),
+)
+async def identify(request: Request, runtime: Running) -> Response:
+    """Find the sources, their single-source zones and curves φ, the sensors' inverses and the mixing matrix."""
+    return await _run("identify", request, runtime)
+
+
+@router.post(
+    "/linearize",
+    openapi_extra=spec.upload("AudioUpload"),
+    responses=spec.result("32-bit float WAV with the input's channels, rate and length.", audio=True, json=False),
+)
+async def linearize(request: Request, runtime: Running) -> Response:
+    """Undo the sensors. Quiet passages keep their level, so restored peaks may pass ±1."""
+    return await _run("linearize", request, runtime)
+
+
+@router.post(
+    "/separate",
+    openapi_extra=spec.upload("AudioUpload"),
+    responses=spec.result("32-bit float WAV with a channel for each source, in cluster order.", audio=True, json=False),
+)
+async def separate(request: Request, runtime: Running) -> Response:
+    """Undo the sensors and the mixing. The reply has the input's rate and length."""
+    return await _run("separate", request, runtime)
+
+
+async def _run(task: TaskName, request: Request, runtime: Runtime) -> Response:
+    with request.app.state.direct_gate.admit():
+        async with runtime.scratch.folder() as folder:
+            order = await read_upload(request, folder, runtime.settings.max_upload_bytes, task)
+            outcome = await while_connected(request, runtime.direct.run(order, folder))
+            result, headers = folder / RESULT, outcome_headers(task, outcome)
+            return file_reply(result.open("rb"), result.stat().st_size, outcome.media_type, headers)

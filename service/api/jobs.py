@@ -1,0 +1,194 @@
+"""The routes of jobs."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from typing import Annotated
+
+from fastapi import APIRouter, Header, Path, Query, Request, Response
+from fastapi.responses import StreamingResponse
+from pydantic.json_schema import SkipJsonSchema
+
+from service.api import spec
+from service.api.access import Owner, Running
+from service.api.replies import file_reply, outcome_headers
+from service.api.schemas.job import Job, JobPage
+from service.api.upload import read_upload
+from service.jobs.record import ID_PATTERN, Record
+from service.problems import ServiceError
+from service.runtime import Runtime
+from service.task import Outcome
+from service.workspace import FIGURE, FIGURE_DATA, RESULT
+
+router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=spec.problems(401, 503))
+
+JobId = Annotated[str, Path(alias="id", description="The job's `id`.")]
+_POLL_SECONDS = 0.1
+_KEEP_ALIVE_SECONDS = 15  # below the idle time-outs of proxies
+_FAILED_JOB = (404, 409, 410, 413, 415, 422)
+
+
+@router.post(
+    "",
+    status_code=202,
+    response_model_exclude_none=True,
+    openapi_extra=spec.upload("JobUpload"),
+    responses={
+        202: {"description": "The job is stored.", "headers": {"Location": spec.header("The path of the job.")}},
+        **spec.problems(*spec.UPLOAD_ERRORS),
+    },
+)
+async def create_job(
+    request: Request,
+    response: Response,
+    runtime: Running,
+    owner: Owner,
+    key: Annotated[
+        str | SkipJsonSchema[None],
+        Header(
+            alias="Idempotency-Key",
+            min_length=1,
+            max_length=255,
+            description="Makes a retry safe: the same key and upload return the same job, for as long as it is kept.",
+        ),
+    ] = None,
+) -> Job:
+    """Run a task in the background. Once accepted, the job survives the death of any worker or server."""
+    ledger = runtime.ledger
+    # A retry under a key must find its job even when the queue is full.
+    await asyncio.to_thread(ledger.check_room if key is None else ledger.store.check)
+    with request.app.state.submit_gate.admit():
+        async with runtime.scratch.folder() as folder:
+            order = await read_upload(request, folder, runtime.settings.max_upload_bytes, None)
+            job = await asyncio.to_thread(ledger.submit, owner, order, folder, key)
+    response.headers["Location"] = f"{runtime.settings.root_path}{router.prefix}/{job.id}"
+    return Job.of(job)
+
+
+@router.get("", response_model_exclude_none=True, response_description="A page.", responses=spec.problems(422))
+async def list_jobs(
+    runtime: Running,
+    owner: Owner,
+    limit: Annotated[int, Query(ge=1, le=200, description="Most jobs in the page.")] = 50,
+    cursor: Annotated[
+        str | SkipJsonSchema[None], Query(pattern=ID_PATTERN, description="The `next_cursor` of the page before.")
+    ] = None,
+) -> JobPage:
+    """List the jobs of this key, newest first."""
+    jobs, next_cursor = await asyncio.to_thread(runtime.ledger.page, owner, cursor, limit)
+    return JobPage(jobs=[Job.of(job) for job in jobs], next_cursor=next_cursor)
+
+
+@router.get("/{id}", response_model_exclude_none=True, response_description="The job.", responses=spec.problems(404))
+async def get_job(job_id: JobId, runtime: Running, owner: Owner) -> Job:
+    """Tell a job's status and progress."""
+    return Job.of(await _find(runtime, owner, job_id))
+
+
+@router.delete("/{id}", status_code=204, response_description="It is gone.", responses=spec.problems(404))
+async def delete_job(job_id: JobId, runtime: Running, owner: Owner) -> None:
+    """Erase a job with its audio and result. A running one is stopped."""
+    await _find(runtime, owner, job_id)
+    await asyncio.to_thread(runtime.ledger.erase, job_id)
+
+
+@router.post(
+    "/{id}/cancel", response_model_exclude_none=True, response_description="The job.", responses=spec.problems(404)
+)
+async def cancel_job(job_id: JobId, runtime: Running, owner: Owner) -> Job:
+    """Stop a queued or running job. A finished one is left as it is."""
+    await _find(runtime, owner, job_id)
+    await asyncio.to_thread(runtime.ledger.cancel, job_id)
+    return Job.of(await _find(runtime, owner, job_id))
+
+
+@router.get(
+    "/{id}/result",
+    response_class=Response,
+    responses=spec.result("JSON for identify, otherwise WAV.", audio=True, json=True) | spec.problems(*_FAILED_JOB),
+)
+async def get_job_result(job_id: JobId, runtime: Running, owner: Owner) -> Response:
+    """Return what the direct route would have, its error included."""
+    job = await _find(runtime, owner, job_id)
+    outcome = _outcome(job)
+    with suppress(FileNotFoundError):
+        return await _stored(runtime, job, RESULT, outcome.media_type, outcome_headers(job.order.task, outcome))
+    raise ServiceError("files_missing", "The result is no longer in the storage. Submit the job again.")
+
+
+@router.get(
+    "/{id}/figure",
+    response_class=Response,
+    responses=spec.file("The figure.", "image/png") | spec.problems(*_FAILED_JOB, 429),
+)
+async def get_job_figure(job_id: JobId, request: Request, runtime: Running, owner: Owner) -> Response:
+    """Draw the zones, the curves over the data, and the sensors. The first call takes a second or two."""
+    job = await _find(runtime, owner, job_id)
+    _outcome(job)
+    with suppress(FileNotFoundError):
+        return await _stored(runtime, job, FIGURE, "image/png", {})
+    with suppress(FileNotFoundError), request.app.state.direct_gate.admit():
+        async with runtime.scratch.folder() as folder:
+            await asyncio.to_thread(runtime.ledger.files.fetch, job.id, [FIGURE_DATA], folder)
+            try:
+                await runtime.direct.draw(folder)
+                await asyncio.to_thread(runtime.ledger.files.keep, job.id, [folder / FIGURE])
+            finally:  # the job may have been erased meanwhile
+                await asyncio.to_thread(runtime.ledger.tidy, job.id)
+                await _find(runtime, owner, job_id)
+        return await _stored(runtime, job, FIGURE, "image/png", {})
+    raise ServiceError("no_figure", "This job has no figure. One that applied a calibration has nothing to draw.")
+
+
+@router.get(
+    "/{id}/events",
+    response_class=StreamingResponse,
+    responses={
+        200: {
+            "description": "Each event's `data` is the job, as JSON. The stream ends when the job has finished.",
+            "content": {"text/event-stream": {"schema": {"type": "string"}}},
+        },
+        **spec.problems(404),
+    },
+)
+async def watch_job(job_id: JobId, runtime: Running, owner: Owner) -> StreamingResponse:
+    """Follow a job as server-sent events. If the stream ends early, as in a restart, call again."""
+    events = _events(runtime, await _find(runtime, owner, job_id))
+    headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+    return StreamingResponse(events, media_type="text/event-stream", headers=headers)
+
+
+async def _events(runtime: Runtime, job: Record) -> AsyncIterator[str]:
+    sent, sent_at = "", 0.0
+    with suppress(ServiceError):  # the job was erased, or the store is down: the caller's next call tells which
+        while True:
+            if (text := Job.of(job).model_dump_json(exclude_none=True)) != sent:
+                sent, sent_at = text, time.monotonic()
+                yield f"data: {text}\n\n"
+            elif time.monotonic() - sent_at > _KEEP_ALIVE_SECONDS:
+                sent_at = time.monotonic()
+                yield ": waiting\n\n"
+            if job.finished or runtime.draining:
+                return
+            # The longer nothing changes, the less often the store is asked.
+            await asyncio.sleep(min(_POLL_SECONDS + (time.monotonic() - sent_at) / 10, 1.0))
+            job = await _find(runtime, job.owner, job.id)
+
+
+async def _find(runtime: Runtime, owner: str, job_id: str) -> Record:
+    return await asyncio.to_thread(runtime.ledger.find, owner, job_id)
+
+
+def _outcome(job: Record) -> Outcome:
+    if job.outcome is not None:
+        return job.outcome
+    if job.failure is not None:
+        raise job.failure.error()
+    if job.status == "cancelled":
+        raise ServiceError("job_cancelled", "The job was cancelled, so it has no result. Submit it again.")
+    raise ServiceError("job_not_ready", f"The job is {job.status}. Ask again when it has succeeded.", 1)
+
+
+async def _stored(runtime: Runtime, job: Record, name: str, media_type: str, headers: dict[str, str]) -> Response:
+    return await asyncio.to_thread(lambda: file_reply(*runtime.ledger.files.open(job.id, name), media_type, headers))

@@ -1,0 +1,50 @@
+"""The page, its files and its example. They need no key."""
+
+import asyncio
+from functools import cache
+from pathlib import Path
+
+from fastapi import APIRouter, Response
+from fastapi.responses import FileResponse
+
+from service.api import spec
+from service.problems import ServiceError
+
+router = APIRouter(tags=["direct"], default_response_class=Response)
+
+_FOLDER = Path(__file__).parent.parent / "page"
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self' blob:; "
+        "img-src 'self' blob: data:; media-src 'self' blob:; base-uri 'none'; form-action 'none'; "
+        "frame-ancestors 'none'"
+    ),
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-cache",
+}
+
+
+@router.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
+async def get_page() -> Response:
+    return await get_page_file("index.html")
+
+
+@router.get("/static/{name}", include_in_schema=False)
+async def get_page_file(name: str) -> Response:
+    if name not in {path.name for path in _FOLDER.iterdir() if path.is_file()}:
+        raise ServiceError("not_found", "The page has no such file.")
+    return FileResponse(_FOLDER / name, headers=_HEADERS)
+
+
+@router.get("/v1/example", responses=spec.file("Three sources in two saturated channels.", "audio/wav"))
+async def get_example() -> Response:
+    """Return a generated mixture to try."""
+    headers = {"Content-Disposition": 'attachment; filename="example.wav"', "Cache-Control": "max-age=3600"}
+    return Response(await asyncio.to_thread(_example), media_type="audio/wav", headers=headers)
+
+
+@cache
+def _example() -> bytes:
+    from service.example import example_wav  # most servers never need its imports
+
+    return example_wav()

@@ -1,0 +1,1 @@
+"""The pydantic models from which the OpenAPI spec is made."""

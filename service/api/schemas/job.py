@@ -1,0 +1,72 @@
+"""A job as callers see it."""
+
+from datetime import UTC, datetime
+
+from pydantic import Field
+
+from service.api.schemas.base import Schema
+from service.api.schemas.problem import Notice, Problem
+from service.jobs.record import Record, Status
+from service.task import TaskName
+
+
+class Job(Schema):
+    """A task that runs in the background. A field that does not apply yet is absent."""
+
+    id: str = Field(examples=["0664c1f3a9b2d07be41c55a0f3d9e812"])
+    """Names the job in the other routes."""
+    task: TaskName
+    """What it does."""
+    status: Status
+    """`succeeded`, `failed` and `cancelled` are final."""
+    progress: float = Field(ge=0, le=1)
+    """Share of the work that is done. It starts again at 0 with another attempt."""
+    stage: str | None = Field(None, examples=["zones"])
+    """What a running job is doing, for people. The names may change."""
+    attempts: int
+    """Times it was started. More than 1 where a worker died."""
+    created_at: datetime
+    """When it was submitted."""
+    started_at: datetime | None = None
+    """When the last attempt began."""
+    finished_at: datetime | None = None
+    """When it reached a final status."""
+    expires_at: datetime | None = None
+    """When it will be erased with its result."""
+    warnings: list[Notice]
+    """The result's warnings in full. Empty until it has succeeded."""
+    restored_share: float | None = None
+    """After linearize and separate: the share of the samples that sat at a rail and were restored."""
+    error: Problem | None = None
+    """Why it failed."""
+
+    @classmethod
+    def of(cls, job: Record) -> "Job":
+        return cls(
+            id=job.id,
+            task=job.order.task,
+            status=job.status,
+            progress=job.progress,
+            stage=job.stage,
+            attempts=job.attempts,
+            created_at=datetime.fromtimestamp(job.created_at, UTC),
+            started_at=_time(job.started_at),
+            finished_at=_time(job.finished_at),
+            expires_at=_time(job.expires_at),
+            warnings=[Notice(**each) for each in job.outcome.warnings] if job.outcome else [],
+            restored_share=job.outcome.restored_share if job.outcome else None,
+            error=Problem.of(job.failure.error(), job.request_id) if job.failure else None,
+        )
+
+
+class JobPage(Schema):
+    """Some of the caller's jobs."""
+
+    jobs: list[Job]
+    """Newest first."""
+    next_cursor: str | None = None
+    """Send it as `cursor` for the next page. Absent on the last."""
+
+
+def _time(seconds: float | None) -> datetime | None:
+    return None if seconds is None else datetime.fromtimestamp(seconds, UTC)

@@ -1,0 +1,32 @@
+"""`params`, typed from the library's own table. The library checks them; this only describes them."""
+
+import json
+from dataclasses import MISSING
+from typing import Any, Literal
+
+from pydantic import Field, create_model
+
+from pnlcore.params import SPECS, Spec
+from service.api.schemas.base import Schema
+
+
+def _field(spec: Spec) -> tuple[Any, Any]:
+    # A default is told in words. Were it in the schema, generated clients would send it: that would override the
+    # defaults that depend on the method, and draw warnings of ignored params.
+    description = spec.description
+    if spec.refined_default is not MISSING:
+        description += f" Default: {spec.refined_default} with the refined method, otherwise {spec.default}."
+    elif spec.default is not None:
+        description += f" Default: `{spec.default if spec.choices else json.dumps(spec.default)}`."
+    kind: Any = Literal[spec.choices] if spec.choices else spec.kind
+    return kind | None, Field(None, description=description, ge=spec.minimum, le=spec.maximum)
+
+
+_FIELDS: dict[str, Any] = {name: _field(spec) for name, spec in SPECS.items()}
+Params = create_model(
+    "Params",
+    __base__=Schema,
+    __doc__="How to identify. Leave a param out for its default. An unknown key is an error.",
+    __cls_kwargs__={"extra": "forbid"},
+    **_FIELDS,
+)

@@ -1,0 +1,105 @@
+"""The parts of the OpenAPI spec that FastAPI cannot see, because the routes read and write their bodies as streams."""
+
+from typing import Any, get_args
+
+from pydantic.json_schema import models_json_schema
+
+from service.api.errors import MEDIA_TYPE
+from service.api.replies import RESTORED_HEADER, WARNINGS_HEADER
+from service.api.schemas.health import Health
+from service.api.schemas.job import Job, JobPage
+from service.api.schemas.problem import Problem
+from service.api.schemas.result import Identification
+from service.api.upload import MAX_AUDIO_FILES
+from service.task import TaskName
+
+Json = dict[str, Any]
+Replies = dict[int | str, Json]
+
+_REF = "#/components/schemas/{model}"
+_FILE = {"type": "string", "format": "binary"}
+_MEANINGS = {
+    400: "The multipart body is malformed.",
+    401: "The key is missing or wrong.",
+    404: "There is no such job for this key.",
+    408: "The upload stalled.",
+    409: "The job has not finished, or was cancelled.",
+    410: "The job's files are gone from the storage.",
+    413: "The upload, or the audio that it decodes to, is over the limit.",
+    415: "The upload is not audio, or not multipart.",
+    422: "The params are wrong, or the audio cannot be identified.",
+    429: "The queue is full.",
+    503: "The service cannot do this now.",
+}
+UPLOAD_ERRORS = (400, 401, 408, 413, 415, 422, 429, 503)
+
+
+def _ref(model: str) -> Json:
+    return {"$ref": _REF.format(model=model)}
+
+
+def header(description: str, kind: str = "string") -> Json:
+    return {"description": description, "schema": {"type": kind}}
+
+
+def problems(*statuses: int) -> Replies:
+    replies: Replies = {}
+    for status in statuses:
+        replies[status] = {"description": _MEANINGS[status], "content": {MEDIA_TYPE: {"schema": _ref("Problem")}}}
+        if status in (409, 429, 503):
+            replies[status]["headers"] = {"Retry-After": header("Seconds to wait before trying again.", "integer")}
+    return replies
+
+
+def result(description: str, *, audio: bool, json: bool) -> Replies:
+    content: Json = {"audio/wav": {"schema": _FILE}} if audio else {}
+    if json:
+        content["application/json"] = {"schema": _ref("Identification")}
+    headers = {WARNINGS_HEADER: header("The codes of the warnings, separated by commas. Absent where there are none.")}
+    if audio:
+        headers[RESTORED_HEADER] = header("Share of the samples that sat at a rail and were restored.", "number")
+    return {200: {"description": description, "content": content, "headers": headers}}
+
+
+def file(description: str, media_type: str) -> Replies:
+    return {200: {"description": description, "content": {media_type: {"schema": _FILE}}}}
+
+
+def upload(model: str) -> Json:
+    form = {"schema": _ref(model), "encoding": {"params": {"contentType": "application/json"}}}
+    return {"requestBody": {"required": True, "content": {"multipart/form-data": form}}}
+
+
+def _forms() -> Json:
+    identify: Json = {
+        "audio": {
+            "type": "array",
+            "items": _FILE,
+            "minItems": 1,
+            "maxItems": MAX_AUDIO_FILES,
+            "description": "One multichannel file, or one file for each channel in order. Content tells the format.",
+        },
+        "params": _ref("Params"),
+    }
+    render = identify | {
+        "calibration": _FILE
+        | {"description": "For linearize and separate: the JSON of an earlier identify, to apply without estimating."}
+    }
+    task = {"type": "string", "enum": list(get_args(TaskName)), "description": "What to do. Default: `identify`."}
+    forms = {"IdentifyUpload": identify, "AudioUpload": render, "JobUpload": render | {"task": task}}
+    shape = {"type": "object", "required": ["audio"], "additionalProperties": False}
+    return {name: {"title": name, **shape, "properties": fields} for name, fields in forms.items()}
+
+
+def complete(spec: Json) -> Json:
+    """Add the schemas that the routes name, and take out the 422 in FastAPI's own format, which is never sent."""
+    models = [(model, "validation") for model in (Health, Identification, Job, JobPage, Problem)]
+    schemas = models_json_schema(models, ref_template=_REF)[1]["$defs"] | _forms()  # type: ignore[arg-type]
+    schemas["Params"]["example"] = {"method": "refined"}  # or the docs page would fill in every param
+    spec["components"]["schemas"] = dict(sorted(schemas.items()))
+    for operation in (operation for path in spec["paths"].values() for operation in path.values()):
+        if "application/json" in operation["responses"].get("422", {}).get("content", {}):
+            del operation["responses"]["422"]
+        if "security" in operation:
+            operation["security"].append({})  # a service without keys needs none
+    return spec

@@ -1,0 +1,180 @@
+"""Reads a multipart upload straight into a task's folder, refusing as early as it can.
+
+Starlette's form parser would spool the whole body first, copy it again, and cap text fields below a calibration.
+"""
+
+import asyncio
+from pathlib import Path
+from typing import BinaryIO, cast, get_args
+
+from fastapi import Request
+from python_multipart.exceptions import FormParserError
+from python_multipart.multipart import MultipartParser, parse_options_header
+
+from pnlcore.params import SPECS, resolve
+from service.jsontext import parse_json_object
+from service.problems import ServiceError
+from service.task import TaskName
+from service.workspace import CALIBRATION, Order, audio_name
+
+MAX_AUDIO_FILES = 8
+_MAX_TEXT_BYTES = 64 << 10
+_STALL_SECONDS = 60
+_BATCH_BYTES = 1 << 20  # more than this is written by a thread, so that a slow disk holds up no other request
+_EXAMPLE = "curl -F audio=@mix.wav"
+
+
+async def read_upload(request: Request, folder: Path, max_bytes: int, task: TaskName | None) -> Order:
+    """`task` is None where the form names it. Raises `ServiceError` or `InputError`."""
+    form = _Form(folder, _boundary(request), takes_task=task is None)
+    if misplaced := sorted(request.query_params.keys() & {"task", "params", *SPECS}):
+        raise ServiceError("unknown_field", f"'{misplaced[0]}' is not read from the URL. {form.advice(misplaced[0])}")
+    _check_size(int(request.headers.get("content-length", 0)), max_bytes)
+    chunks, batch, total = request.stream(), bytearray(), 0
+    try:
+        while chunk := await asyncio.wait_for(anext(chunks), _STALL_SECONDS):
+            total += len(chunk)
+            _check_size(total, max_bytes)
+            batch += chunk
+            if len(batch) >= _BATCH_BYTES:
+                await asyncio.to_thread(form.feed, bytes(batch))
+                batch.clear()
+        form.feed(bytes(batch))
+    except TimeoutError:
+        raise ServiceError("upload_stalled", f"No data came for {_STALL_SECONDS} s. Send the upload again.") from None
+    finally:
+        form.close_file()
+    return form.order(task)
+
+
+def _boundary(request: Request) -> bytes:
+    kind, options = parse_options_header(request.headers.get("content-type"))
+    if kind.lower() != b"multipart/form-data":
+        raise ServiceError("not_multipart", f"Send the recording as multipart/form-data, as in: {_EXAMPLE}")
+    if not options.get(b"boundary"):
+        raise _malformed("its Content-Type has no boundary; let your HTTP library set that header")
+    return options[b"boundary"]
+
+
+def _check_size(size: int, max_bytes: int) -> None:
+    if size > max_bytes:
+        detail = f"The upload is over the limit of {max_bytes:,} bytes. Send it as FLAC, or send a shorter recording."
+        raise ServiceError("upload_too_large", detail)
+
+
+def _malformed(cause: str) -> ServiceError:
+    return ServiceError("malformed_upload", f"The multipart upload cannot be read: {cause}.")
+
+
+class _Form:
+    """The parts as they arrive: audio and calibration go to files, params and task stay in memory."""
+
+    def __init__(self, folder: Path, boundary: bytes, *, takes_task: bool) -> None:
+        self._folder = folder
+        self._fields = ("audio", "params", "calibration", *(["task"] if takes_task else []))
+        self._audio_files, self._complete = 0, False
+        self._texts: dict[str, bytearray] = {}
+        self._unnamed: set[str] = set()  # the parts that came as text fields, not as files
+        self._header, self._value, self._disposition = bytearray(), bytearray(), b""
+        self._name = ""
+        self._file: BinaryIO | None = None
+        try:
+            self._parser = MultipartParser(
+                boundary,
+                {
+                    "on_header_field": lambda data, start, end: self._header.extend(data[start:end]),
+                    "on_header_value": lambda data, start, end: self._value.extend(data[start:end]),
+                    "on_header_end": self._end_header,
+                    "on_headers_finished": self._begin_part,
+                    "on_part_data": self._take,
+                    "on_part_end": self.close_file,
+                    "on_end": self._end,
+                },
+            )
+        except FormParserError as error:
+            raise _malformed(str(error)) from error
+
+    def feed(self, data: bytes) -> None:
+        try:
+            self._parser.write(data)
+        except FormParserError as error:
+            raise _malformed(f"{error!s:.200}") from error
+
+    def close_file(self) -> None:
+        file, self._file = self._file, None
+        if file is not None:
+            file.close()
+
+    def order(self, task: TaskName | None) -> Order:
+        if not self._complete:
+            raise _malformed("it ends before its closing boundary")
+        text = bytes(self._texts.get("params", b""))
+        params = parse_json_object(text, "params") if self._given("params", len(text)) else {}
+        resolve(params)
+        task = task or self._task()
+        if not self._audio_files:
+            raise ServiceError("missing_audio", f"The upload has no 'audio' field. Send it as in: {_EXAMPLE}")
+        if audio_name(0) in self._unnamed and _looks_like_a_name(self._folder / audio_name(0)):
+            raise ServiceError("not_audio", f"'audio' holds text, not a file. With curl, put @ first: {_EXAMPLE}")
+        calibration = self._folder / CALIBRATION
+        calibrated = calibration.exists() and self._given(CALIBRATION, calibration.stat().st_size)
+        return Order(task=task, params=params, audio_files=self._audio_files, calibrated=calibrated)
+
+    def advice(self, name: str) -> str:
+        if name in SPECS:
+            return f"""It goes in the JSON of the form field 'params': -F 'params={{"{name}": ...}}'."""
+        return f"This route takes the form fields {', '.join(self._fields)}."
+
+    def _given(self, name: str, size: int) -> bool:
+        """Forms send a field that was left blank as empty text. An empty file, though, is a mistake to report."""
+        return name in self._texts and (size > 0 or name not in self._unnamed)
+
+    def _task(self) -> TaskName:
+        name = self._texts.get("task", b"").decode(errors="replace").strip() or "identify"
+        if name not in get_args(TaskName):
+            detail = f"'task' must be one of {', '.join(get_args(TaskName))}, not {name!r:.80}."
+            raise ServiceError("invalid_task", detail)
+        return cast(TaskName, name)
+
+    def _end_header(self) -> None:
+        if self._header.lower() == b"content-disposition":
+            self._disposition = bytes(self._value)
+        self._header.clear()
+        self._value.clear()
+
+    def _begin_part(self) -> None:
+        _, options = parse_options_header(self._disposition)
+        self._disposition = b""
+        if b"name" not in options:
+            raise _malformed("a part has no name in its Content-Disposition")
+        name = options[b"name"].decode(errors="replace")
+        if name not in self._fields:
+            raise ServiceError("unknown_field", f"There is no field {name!r:.80}. {self.advice(name)}")
+        if name in self._texts:
+            raise ServiceError("repeated_field", f"The field '{name}' came twice. Only 'audio' may be repeated.")
+        if name != "audio":
+            self._name, self._texts[name] = name, bytearray()
+        elif self._audio_files < MAX_AUDIO_FILES:
+            self._name, self._audio_files = audio_name(self._audio_files), self._audio_files + 1
+        else:
+            raise ServiceError("too_many_channels", f"Send at most {MAX_AUDIO_FILES} files, one for each channel.")
+        if not options.get(b"filename"):
+            self._unnamed.add(self._name)
+        if name in ("audio", "calibration"):
+            self._file = (self._folder / self._name).open("wb")
+
+    def _take(self, data: bytes, start: int, end: int) -> None:
+        if self._file is not None:
+            self._file.write(memoryview(data)[start:end])
+            return
+        self._texts[self._name] += data[start:end]
+        if len(self._texts[self._name]) > _MAX_TEXT_BYTES:
+            detail = f"'{self._name}' is over {_MAX_TEXT_BYTES:,} bytes. An earlier result goes in 'calibration'."
+            raise ServiceError("upload_too_large", detail)
+
+    def _end(self) -> None:
+        self._complete = True
+
+
+def _looks_like_a_name(path: Path) -> bool:
+    return 0 < path.stat().st_size < 1024 and path.read_text("utf-8", "replace").isprintable()

@@ -1,0 +1,204 @@
+"""The life cycle of a job. Every change of status is made here, atomically, so any process may make any of them.
+
+    queued → running → succeeded, failed        queued, running → cancelled        running → queued (another attempt)
+
+Every method blocks.
+"""
+
+import hashlib
+import json
+import secrets
+import time
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from pathlib import Path
+
+from service import metrics
+from service.jobs.files import Files
+from service.jobs.record import Failure, Lease, Record, is_id, new_id, time_of
+from service.jobs.store import Store, queue_full
+from service.logs import log, request_id, warn
+from service.problems import ServiceError
+from service.settings import Settings
+from service.task import Outcome
+from service.workspace import Order
+
+ORPHAN_SECONDS = 3600  # longer than it takes to store the largest upload, whose record is written last
+
+
+class Ledger:
+    def __init__(self, store: Store, files: Files, settings: Settings) -> None:
+        self.store, self.files, self._settings = store, files, settings
+
+    def check(self) -> None:
+        self.store.check()
+        self.files.check()
+
+    # What callers do
+
+    def check_room(self) -> None:
+        if self.store.count_queued() >= self._settings.max_queued_jobs:
+            raise queue_full(self._settings.max_queued_jobs)
+
+    def submit(self, owner: str, order: Order, folder: Path, idempotency_key: str | None) -> Record:
+        """Make a job of the upload in `folder`. When this returns, both the files and the record are durable."""
+        job = Record(id=new_id(), owner=owner, order=order, created_at=time.time(), request_id=request_id.get())
+        if idempotency_key is not None:
+            key = hashlib.sha256(f"{owner}:{idempotency_key}".encode()).hexdigest()
+            job = job.but(idempotency_key=key, fingerprint=_fingerprint(order, folder))
+        try:
+            self.files.keep(job.id, [folder / name for name in order.inputs])
+            while (stored := self.store.add(job, self._settings.max_queued_jobs)).expired:
+                self.erase(stored.id)
+        except Exception:
+            with suppress(ServiceError):  # the record may have been written though the reply was lost
+                self._remove_if_orphaned(job.id)
+            raise
+        if stored.id == job.id:
+            log("job queued", job=job.id, task=order.task)
+            return stored
+        self.files.remove_all(job.id)
+        if stored.fingerprint != job.fingerprint:
+            raise ServiceError(
+                "idempotency_key_reused",
+                f"This Idempotency-Key belongs to job {stored.id}, which had another upload, task or params. "
+                "Use a new key for new work.",
+            )
+        return stored
+
+    def find(self, owner: str, job_id: str) -> Record:
+        job = self.store.get(job_id) if is_id(job_id) else None
+        if job is None or job.owner != owner or job.expired:
+            raise ServiceError("job_not_found", "There is no such job. It may have expired, or have been erased.")
+        return job
+
+    def page(self, owner: str, cursor: str | None, limit: int) -> tuple[list[Record], str | None]:
+        """The owner's jobs, newest first, and the cursor of the next page if there is one."""
+        jobs = self.store.page(owner, cursor, limit + 1)
+        return [job for job in jobs[:limit] if not job.expired], jobs[limit - 1].id if len(jobs) > limit else None
+
+    def cancel(self, job_id: str) -> None:
+        self._change(job_id, lambda job: None if job.finished else self._ended(job, "cancelled"))
+
+    def erase(self, job_id: str) -> None:
+        self.files.remove_all(job_id)  # first, so that erasing still makes room when the disk is too full for a write
+        self.store.remove(job_id)
+
+    # What a runner does. Each but `claim` returns whether the attempt still held the job.
+
+    def claim(self, job_id: str, holder: str) -> Record | None:
+        def start(job: Record) -> Record | None:
+            if job.status != "queued":
+                return None
+            now = time.time()
+            lease = Lease(holder=holder, token=secrets.token_hex(8), until=now + self._settings.job_lease_seconds)
+            return job.but(status="running", lease=lease, attempts=job.attempts + 1, started_at=now)
+
+        return self.store.update(job_id, start)
+
+    def holds(self, attempt: Record) -> bool:
+        job = self.store.get(attempt.id)
+        return job is not None and _same_attempt(job, attempt)
+
+    def renew(self, attempt: Record, stage: str | None, progress: float) -> bool:
+        def extend(job: Record) -> Record:
+            until = time.time() + self._settings.job_lease_seconds
+            lease = job.lease and job.lease.model_copy(update={"until": until})
+            return job.but(lease=lease, stage=stage, progress=progress)
+
+        return self._if_held(attempt, extend)
+
+    def succeed(self, attempt: Record, outcome: Outcome) -> bool:
+        return self._if_held(attempt, lambda job: self._ended(job, "succeeded").but(progress=1.0, outcome=outcome))
+
+    def fail(self, attempt: Record, error: ServiceError) -> bool:
+        return self._if_held(attempt, lambda job: self._failed(job, error.code, error.detail))
+
+    def retry(self, attempt: Record) -> bool:
+        """The worker died, perhaps of this job: the attempt counts."""
+        return self._if_held(attempt, self._retried)
+
+    def release(self, attempt: Record) -> bool:
+        """The runner must let go through no fault of the job: the attempt does not count."""
+        return self._if_held(attempt, lambda job: _queued(job).but(attempts=job.attempts - 1))
+
+    def tidy(self, job_id: str) -> None:
+        """Remove what an attempt stored for a job that was cancelled or erased meanwhile."""
+        job = self.store.get(job_id)
+        if job is None or job.status in ("failed", "cancelled"):
+            self.files.remove_all(job_id)
+
+    # What is done at intervals
+
+    def recover(self, dead: Collection[str]) -> None:
+        """Take back the jobs whose lease has run out or whose holder is known to be `dead`."""
+
+        def take_back(job: Record) -> Record | None:
+            return self._retried(job) if abandoned(job) else None
+
+        def abandoned(job: Record) -> bool:
+            return job.lease is not None and (job.lease.holder in dead or job.lease.until < time.time())
+
+        for job in filter(abandoned, self.store.running()):
+            self._change(job.id, take_back)
+        self.store.repair()
+
+    def expire(self) -> None:
+        for job_id in self.store.expired(time.time()):
+            self.erase(job_id)
+
+    def remove_orphans(self) -> None:
+        """Remove the files of submits that died before they wrote their record."""
+        for name in self.files.job_ids():
+            if is_id(name) and time_of(name) < time.time() - ORPHAN_SECONDS:
+                self._remove_if_orphaned(name)
+
+    def _remove_if_orphaned(self, job_id: str) -> None:
+        if self.store.get(job_id) is None:
+            self.files.remove_all(job_id)
+
+    def _if_held(self, attempt: Record, change: Callable[[Record], Record]) -> bool:
+        return self._change(attempt.id, lambda job: change(job) if _same_attempt(job, attempt) else None)
+
+    def _change(self, job_id: str, change: Callable[[Record], Record | None]) -> bool:
+        job = self.store.update(job_id, change)
+        if job is not None and job.finished:
+            metrics.JOBS_FINISHED.labels(job.status).inc()
+            log(f"job {job.status}", job=job.id, attempts=job.attempts, code=job.failure and job.failure.code)
+            with suppress(ServiceError):  # they go at the latest when the job expires
+                self.files.remove(job.id, job.order.inputs)
+        elif job is not None and job.status == "queued":
+            metrics.JOB_RETRIES.inc()
+            warn("job queued again", job=job.id, attempts=job.attempts, request_id=job.request_id)
+        return job is not None
+
+    def _retried(self, job: Record) -> Record:
+        if job.attempts < self._settings.job_max_attempts:
+            return _queued(job)
+        detail = f"The worker died in each of {job.attempts} attempts. The recording may need more memory than it has."
+        return self._failed(job, "too_many_attempts", detail)
+
+    def _failed(self, job: Record, code: str, detail: str) -> Record:
+        return self._ended(job, "failed").but(failure=Failure(code=code, detail=detail))
+
+    def _ended(self, job: Record, status: str) -> Record:
+        now = time.time()
+        expires_at = now + self._settings.job_ttl_seconds
+        return job.but(status=status, stage=None, lease=None, finished_at=now, expires_at=expires_at)
+
+
+def _queued(job: Record) -> Record:
+    return job.but(status="queued", stage=None, progress=0.0, lease=None, started_at=None)
+
+
+def _same_attempt(job: Record, attempt: Record) -> bool:
+    return job.lease is not None and attempt.lease is not None and job.lease.token == attempt.lease.token
+
+
+def _fingerprint(order: Order, folder: Path) -> str:
+    """Equal for the same task, params and file contents, whatever the files' names or the order of the params."""
+    digest = hashlib.sha256(json.dumps([order.task, order.params, order.inputs], sort_keys=True).encode())
+    for name in order.inputs:
+        with (folder / name).open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()

@@ -1,0 +1,82 @@
+"""A job as it is stored. Later releases must read this: add fields with defaults, and change none."""
+
+import re
+import secrets
+import time
+from typing import Literal
+
+from pydantic import BaseModel
+
+from service.problems import ServiceError
+from service.task import Outcome
+from service.workspace import Order
+
+STORE_VERSION = 1
+ID_PATTERN = "^[0-9a-f]{32}$"
+Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+
+_TIME_DIGITS = 14
+
+
+def new_id() -> str:
+    """The time in microseconds, so that ids sort by age, and 72 random bits."""
+    return f"{time.time_ns() // 1000:0{_TIME_DIGITS}x}{secrets.token_hex(9)}"
+
+
+def is_id(text: str) -> bool:
+    return re.fullmatch(ID_PATTERN, text) is not None
+
+
+def time_of(job_id: str) -> float:
+    return int(job_id[:_TIME_DIGITS], 16) / 1e6
+
+
+class Failure(BaseModel, frozen=True):
+    code: str
+    detail: str
+
+    def error(self) -> ServiceError:
+        return ServiceError(self.code, self.detail)
+
+
+class Lease(BaseModel, frozen=True):
+    holder: str
+    """The name of the process that runs the job."""
+    token: str
+    """New for each attempt, so that a runner which was given up for dead can no longer change the job."""
+    until: float
+
+
+class Record(BaseModel, frozen=True, extra="allow"):
+    """Times are Unix seconds. Fields that a newer release added are kept as they are."""
+
+    id: str
+    owner: str
+    order: Order
+    created_at: float
+    request_id: str | None = None
+    idempotency_key: str | None = None
+    """A hash of the owner and the caller's key."""
+    fingerprint: str | None = None
+    """A hash of the upload, where there is an idempotency key."""
+    status: Status = "queued"
+    stage: str | None = None
+    progress: float = 0.0
+    attempts: int = 0
+    lease: Lease | None = None
+    started_at: float | None = None
+    finished_at: float | None = None
+    expires_at: float | None = None
+    outcome: Outcome | None = None
+    failure: Failure | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.status not in ("queued", "running")
+
+    @property
+    def expired(self) -> bool:
+        return self.expires_at is not None and self.expires_at <= time.time()
+
+    def but(self, **changes: object) -> "Record":
+        return self.model_copy(update=changes)

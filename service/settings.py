@@ -1,0 +1,96 @@
+"""Every setting of the service. Each is read from the variable `PNLSCA_` plus its name in capitals."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from service.cpus import usable_cpus
+from service.task import Limits
+
+_PREFIX = "PNLSCA_"
+Seconds = Annotated[float, Field(gt=0, le=1e9)]
+
+
+class SetupError(Exception):
+    """The service cannot start as it is set up. The message says what to change."""
+
+
+def _state_folder() -> Path:
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "pnlsca"
+
+
+class Settings(BaseSettings):
+    """docs/deployment.md explains each."""
+
+    model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True)
+
+    host: str = "127.0.0.1"
+    port: int = Field(8000, ge=0, le=65535)
+    worker_port: int | None = Field(None, ge=0, le=65535)
+    root_path: str = Field("", pattern=r"^(/[\w.~-]+)*$")
+    api_keys: Annotated[tuple[SecretStr, ...], NoDecode] = ()
+
+    data_dir: Path = Field(default_factory=_state_folder)
+    redis_url: SecretStr | None = None
+    storage_url: str | None = None
+
+    workers: int = Field(default_factory=usable_cpus, ge=1, le=256)
+    worker_max_tasks: int = Field(1000, ge=1)
+    worker_memory_bytes: int = Field(2 << 30, ge=256 << 20, lt=1 << 62)
+    task_timeout_seconds: Seconds = 3600
+    drain_seconds: float = Field(25, ge=0, le=1e9)
+
+    max_upload_bytes: int = Field(2 << 30, ge=1)  # an hour of 48 kHz stereo in 32-bit float is 1.4 GB
+    max_samples: int = Field(Limits().max_samples, ge=1)
+    max_waiting_requests: int = Field(64, ge=0)
+    max_wait_seconds: Seconds = 300
+    max_queued_jobs: int = Field(1000, ge=1)
+
+    job_ttl_seconds: Seconds = 24 * 3600
+    job_max_attempts: int = Field(5, ge=1)
+    job_lease_seconds: float = Field(30, ge=1, le=1e9)
+
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["auto", "json", "text"] = "auto"
+
+    @field_validator("api_keys", mode="before")
+    @classmethod
+    def _split_keys(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        keys = [key.strip() for key in value.split(",") if key.strip()]
+        if not keys:
+            raise ValueError("holds no key; unset it to serve without keys")
+        if not all(key.isascii() and key.isprintable() for key in keys):
+            raise ValueError("a key must be printable ASCII, to travel in a header")
+        return keys
+
+    @field_validator("data_dir")
+    @classmethod
+    def _absolute(cls, value: Path) -> Path:
+        return value.expanduser().absolute()
+
+    @field_validator("log_level", "log_format", mode="before")
+    @classmethod
+    def _lower(cls, value: str) -> str:
+        return value.lower()
+
+
+def load_settings(**given: Any) -> Settings:
+    """The settings from the environment, with each of `given` that is not None in its place."""
+    try:
+        return Settings(**{name: value for name, value in given.items() if value is not None})
+    except ValidationError as error:
+        # The values stay out of the message: they may be secrets.
+        causes = (f"{_PREFIX}{str(each['loc'][0]).upper()}: {each['msg']}" for each in error.errors())
+        raise SetupError("; ".join(causes)) from None
+
+
+def unknown_variables() -> list[str]:
+    """Variables that look like settings and are none. A mistyped `PNLSCA_API_KEYS` would leave the service open."""
+    known = {_PREFIX + name.upper() for name in Settings.model_fields}
+    ours = (name for name in os.environ if name.startswith(_PREFIX) and not name.startswith(_PREFIX + "TEST_"))
+    return sorted(set(ours) - known)

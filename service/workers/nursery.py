@@ -1,0 +1,76 @@
+"""The server's handle on the process that forks workers."""
+
+import asyncio
+import os
+import socket
+import subprocess
+import sys
+import time
+
+from service.logs import log
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+
+
+def _environment() -> dict[str, str]:
+    """One thread a worker, and none of the service's secrets in the processes that parse callers' files."""
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(("PNLSCA_", "AWS_", "FSSPEC_"))}
+    return kept | dict.fromkeys(_THREAD_VARIABLES, "1") | {"OBJC_DISABLE_INITIALIZE_FORK_SAFETY": "YES"}
+
+
+class Nursery:
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        self._control: socket.socket | None = None
+        self._starting = asyncio.Lock()
+
+    @property
+    def warm(self) -> bool:
+        return self._control is not None and self._process is not None and self._process.poll() is None
+
+    async def fork(self) -> socket.socket:
+        """The socket of a new worker. Starts the nursery where none runs, and raises `OSError` if that fails."""
+        async with self._starting:
+            if self._control is None or not self.warm:
+                self.close()
+                self._control = await self._start()
+            ours, theirs = socket.socketpair()
+            with theirs:
+                socket.send_fds(self._control, [b"+"], [theirs.fileno()])
+            return ours
+
+    async def _start(self) -> socket.socket:
+        log("warming up", note="the first start compiles the kernels, which takes a minute or two")
+        began = time.monotonic()
+        ours, theirs = socket.socketpair()
+        try:
+            with theirs:
+                # -P keeps a folder named `service` in the working directory from being imported in our place.
+                self._process = subprocess.Popen(
+                    [sys.executable, "-P", "-m", "service.workers.process", str(theirs.fileno())],
+                    stdin=subprocess.DEVNULL,
+                    pass_fds=[theirs.fileno()],
+                    env=_environment(),
+                )
+            ours.setblocking(False)
+            if not await asyncio.get_running_loop().sock_recv(ours, 1):
+                raise ChildProcessError("the nursery ended while it warmed up")
+        except BaseException:
+            ours.close()
+            raise
+        log("workers warm", seconds=round(time.monotonic() - began, 1))
+        return ours
+
+    def close(self) -> None:
+        if self._control is not None:
+            self._control.close()
+        if self._process is not None:
+            self._process.kill()
+            self._process.wait()
+        self._control = self._process = None
