@@ -51,9 +51,9 @@ def find_peaks(features: Floats) -> Peaks:
     peaks = np.flatnonzero(to_denser > _SEPARATION)
     # Only cells nearest to a peak are its surroundings: a close neighbour's cluster is not background.
     own = counts * (apart[peaks] <= apart[peaks].min(axis=0))
-    inside = (own * (apart[peaks] <= 1.5 * _RADIUS)).sum(axis=1)
-    around = (own * (apart[peaks] <= 3 * _RADIUS)).sum(axis=1) - inside
-    clear = (inside >= _MIN_ZONES) & (inside - around >= _EXCESS * np.sqrt(2 * around))
+    inside = (own * (apart[peaks] <= _CORE)).sum(axis=1)
+    around = (own * (apart[peaks] <= 2 * _CORE)).sum(axis=1) - inside
+    clear = (inside >= _MIN_ZONES) & (inside - around >= _EXCESS * np.sqrt(around))
     clear[0] = True
     ranked = np.lexsort((-to_denser[peaks] * np.sqrt(density[peaks]), ~clear))
     return Peaks(cells[peaks[ranked]], int(clear.sum()))
@@ -67,6 +67,11 @@ def _cells(features: Floats) -> tuple[Floats, Floats]:
     _, first, counts = np.unique(keys, return_index=True, return_counts=True)
     fullest = np.argsort(-counts, kind="stable")[:_MAX_CELLS]
     return features[first[fullest]], counts[fullest].astype(float)
+
+
+def any_far(points: Floats, centres: Floats) -> bool:
+    """Whether any of the points is beyond what the scatter of a cluster explains."""
+    return bool((_nearest(points, centres)[1] > 2 * _CORE).any())
 
 
 def k_medians(features: Floats, centres: Floats, count: int = 0, seed: int = 0) -> Partition:
@@ -104,8 +109,12 @@ def _median(rows: Floats) -> Floats:
 
 
 def _nearest(features: Floats, centres: Floats) -> tuple[Ints, Floats]:
-    distances = _distances(centres, features)
-    return distances.argmin(axis=0), distances.min(axis=0)
+    labels, least = np.zeros(len(features), dtype=np.int64), np.full(len(features), np.inf)
+    for k in range(len(centres)):  # one at a time, as a long recording has a million zones
+        distance = _distances(centres[k : k + 1], features)[0]
+        labels[distance < least] = k
+        np.minimum(least, distance, out=least)
+    return labels, least
 
 
 def _distances(some: Floats, others: Floats) -> Floats:

@@ -21,7 +21,8 @@ _STRAY_WEIGHT = 0.02  # first weight of a zone with unusual features; its fit de
 _OUTLIER = 4.0  # a zone is left out beyond this many times the cluster's median relative distance
 _NEVER_OUTLIER = 0.03  # but not within this relative distance, which a loud zone's unseen bends can cause
 _WEIGHT_FLOOR = 0.3  # share of the median squared distance added to each zone's, so that none takes over
-_STIFFNESS = 0.3  # weight of a bend, in points of a typical zone
+_EXACT = 1e-3  # no zone counts as closer to the curve than this relative distance, even after gating
+_BEND_SIZE = 0.015  # a bend of this share of the loudest zone's level costs as much as missing a point by its error
 _END_SHARE = 0.06  # of the nodes: the stretch whose chord continues the curve beyond its support
 
 
@@ -51,6 +52,10 @@ class Table:
     """The bend, offset and scale that take x to its place among the nodes."""
     rails: Floats
     """Points at or beyond these in the reference channel hold only a bound, and lie on no curve."""
+
+    def at_zero(self) -> Floats:
+        node = np.abs(self.x).argmin()
+        return self.y[node] - self.slopes[node] * self.x[node]
 
     def distances(self, points: Floats) -> Distances:
         sums = np.zeros((len(points), 1 + points.shape[1]))
@@ -104,7 +109,7 @@ def _fit(points: Floats, weights: Floats, kept: Bools, rails: Floats, knot_count
     size = len(knots) - degree - 1
     basis = BSpline.construct_fast(knots, np.eye(size), degree)(x)  # (nodes, size)
     penalty = _penalty(knots, degree)
-    variance = 1.0
+    unit = 1.0  # the variance that a weight of 1 stands for
     for done in range(_ROUNDS):
         if done:
             sums = _sums(points, weights, rails, warp)
@@ -115,9 +120,10 @@ def _fit(points: Floats, weights: Floats, kept: Bools, rails: Floats, knot_count
         if done < _ROUNDS - 1:
             relative = distances.relative
             kept = (relative <= max(_OUTLIER * median(relative[kept]), _NEVER_OUTLIER)) & (kept | (weights > 0))
-            variance = max(median(distances.across[kept]), 1e-14)
-            weights = kept * (1 + _WEIGHT_FLOOR) / (distances.across / variance + _WEIGHT_FLOOR)
-    return Fit(table, knots, coefficients, degree, progress, sums[:, 2] / variance, distances, kept)
+            variance = distances.across + _WEIGHT_FLOOR * median(distances.across[kept]) + _EXACT**2 * distances.energy
+            unit = _BEND_SIZE**2 * distances.energy[kept].max()
+            weights = kept * unit / np.maximum(variance, 1e-300)
+    return Fit(table, knots, coefficients, degree, progress, sums[:, 2] / unit, distances, kept)
 
 
 def median(values: Floats) -> float:
@@ -168,7 +174,7 @@ def _penalty(knots: Floats, degree: int) -> Floats:
     share = (steps[1:] / (steps[1:] + steps[:-1]))[:, None]
     unit = np.eye(len(sites))
     bends = share * unit[:-2] - unit[1:-1] + (1 - share) * unit[2:]
-    return _STIFFNESS * bends.T @ bends + 1e-12 * unit
+    return bends.T @ bends + 1e-12 * unit
 
 
 def _table(x: Floats, y: Floats, warp: Floats, rails: Floats) -> Table:

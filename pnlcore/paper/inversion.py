@@ -16,11 +16,12 @@ from pnlcore.paper.curves import Fit
 DEGREE = 3
 
 _SAMPLES = 40  # points on each curve: twice as many as it has knots by default
-_KNOTS = 13
+_KNOTS = 15
 _ERROR_FLOOR = 1e-3  # no point of a curve is trusted to better than this share of its distance from the origin
 _CORRELATION = 10.0  # another talker's residue is smooth, so this many points of a zone count as one
 _BEND_WEIGHT = 30.0  # on second differences of log g'
 _SLOPE_WEIGHT = 1.0  # on first differences: where the curves say nothing, g is straight
+_EVIDENCE = 1.5  # g is bent only if that gains this many times what chance would, for each of its coefficients
 _RAIL_MARGIN = 0.005  # share of the peak within which a curve counts as lying on a rail
 _MAX_ROUNDS = 30
 _TOLERANCE = 0.01  # relative fall of the cost at which the fit stops
@@ -68,8 +69,12 @@ def invert(fits: list[Fit], ranges: Floats, rails: Floats) -> Inversion:
     problem = _Problem(bases, member, weights * free[1:] * free[0], _prior(len(points), len(fits)))
 
     size = _KNOTS + DEGREE - 2
-    ratios = np.array([fit.slopes_at_zero for fit in fits]).T
-    unknowns, residuals = _minimise(problem, np.concatenate([np.zeros(len(points) * size), ratios.ravel()]))
+    ratios, straight = _lines(points, problem)
+    start = np.concatenate([np.zeros(len(points) * size), np.ravel([fit.slopes_at_zero for fit in fits], order="F")])
+    unknowns, residuals = _minimise(problem, start)
+    chance = len(points) * size * max(residuals @ residuals / len(residuals), 1.0)
+    if straight @ straight - residuals @ residuals < _EVIDENCE * chance:
+        unknowns, residuals = np.concatenate([np.zeros(len(points) * size), ratios.ravel()]), straight
     gains = np.exp(unknowns[: len(points) * size].reshape(len(points), size))
     scale = np.array([basis.at_zero @ gain for basis, gain in zip(bases, gains, strict=True)])
     columns = np.vstack([np.ones(len(fits)), unknowns[gains.size :].reshape(ratios.shape)]) * scale[0] / scale[:, None]
@@ -77,6 +82,14 @@ def invert(fits: list[Fit], ranges: Floats, rails: Floats) -> Inversion:
     extent = np.sum(problem.weights**2 * (points[0] ** 2 + points[1:] ** 2))
     misfit = float(np.sqrt(residuals @ residuals / max(extent, 1e-300)))
     return Inversion([basis.knots for basis in bases], coefficients, columns, misfit)
+
+
+def _lines(points: Floats, problem: _Problem) -> tuple[Floats, Floats]:
+    """The ratios (channels - 1, sources) and the residuals if every sensor were linear."""
+    weighted = problem.weights**2 * points[0]
+    ratios = (weighted * points[1:]) @ problem.member / np.maximum((weighted * points[0]) @ problem.member, 1e-300)
+    slopes = ratios @ problem.member.T
+    return ratios, (problem.weights * (points[1:] - slopes * points[0]) / np.sqrt(1 + slopes**2)).ravel()
 
 
 def _sample(fit: Fit) -> tuple[Floats, Floats]:

@@ -1,11 +1,11 @@
 """From accepted zones to sources: cluster them, fit each cluster's curves, and keep the curves that differ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pnlcore.arrays import Bools, Floats, Ints, Progress
-from pnlcore.paper.clustering import Partition, find_peaks, k_medians
+from pnlcore.paper.clustering import any_far, find_peaks, k_medians
 from pnlcore.paper.curves import Fit, fit_curves, median
 from pnlcore.paper.features import as_angles
 from pnlcore.paper.selection import Selection
@@ -32,6 +32,8 @@ class Grouping:
     """The source of each accepted zone; -1 for one that belongs to none."""
     rounds: int
     converged: bool
+    strays: bool
+    """Whether some zones hint at a further source, too weakly to count as one."""
 
 
 def group_by_features(zoning: Zoning, selection: Selection, params: Params, progress: Progress) -> Grouping:
@@ -44,19 +46,16 @@ def group_by_features(zoning: Zoning, selection: Selection, params: Params, prog
     partition = k_medians(features, peaks.centres[:count], count, params.seed)
     progress("clustering", 1.0)
     for done in range(1, _MAX_PASSES + 1):
-        sources = _fit_clusters(zoning, selection, partition, params)
-        progress("curves", done / _MAX_PASSES)
-        distinct = _distinct(sources, np.bincount(partition.labels))
-        if len(distinct) == len(sources) or done == _MAX_PASSES:
+        sources = fit_sources(zoning, selection, partition.labels, partition.core, params)
+        progress("curves", done / _MAX_PASSES / 2)
+        kept = distinct(sources, np.bincount(partition.labels))
+        if len(kept) == len(sources) or done == _MAX_PASSES:
             break
-        freed = len(sources) - len(distinct) if done < _MAX_PASSES - 1 else 0
-        partition = k_medians(features, np.vstack([partition.centres[distinct], spare[:freed]]))
+        freed = len(sources) - len(kept) if done < _MAX_PASSES - 1 else 0
+        partition = k_medians(features, np.vstack([partition.centres[kept], spare[:freed]]))
         spare = spare[freed:]
-    return Grouping(sources, partition.labels, partition.rounds, partition.converged)
-
-
-def _fit_clusters(zoning: Zoning, selection: Selection, partition: Partition, params: Params) -> list[Source]:
-    return fit_sources(zoning, selection, partition.labels, partition.core, params)
+    strays = any_far(peaks.centres[count:], partition.centres)
+    return Grouping(sources, partition.labels, partition.rounds, partition.converged, strays)
 
 
 def fit_sources(zoning: Zoning, selection: Selection, labels: Ints, core: Bools, params: Params) -> list[Source]:
@@ -86,12 +85,18 @@ def sample_zones(labels: Ints, core: Bools, reach: Floats) -> Ints:
 
 
 def lies_on(source: Source, other: Source) -> bool:
-    """Whether the zones of `source` fit the curves of `other` about as well as their own."""
-    distance = median(other.fit.table.distances(source.points[source.fit.kept]).relative)
-    return distance <= max(_SAME_CURVE * source.fit.scatter, _ALWAYS_SAME)
+    """Whether the zones of `source` fit the curves of `other` about as well as their own.
+
+    True curves all pass through the origin. Two that differ only by an offset are one source under another's hum.
+    """
+    points, table = source.points[source.fit.kept], other.fit.table
+    shifted = replace(table, y=table.y + source.fit.table.at_zero() - table.at_zero())
+    limit = max(_SAME_CURVE * source.fit.scatter, _ALWAYS_SAME)
+    return any(median(each.distances(points).relative) <= limit for each in (table, shifted))
 
 
-def _distinct(sources: list[Source], sizes: Ints) -> list[int]:
+def distinct(sources: list[Source], sizes: Ints) -> list[int]:
+    """The sources that do not lie on the curves of a larger one."""
     kept: list[int] = []
     for k in np.argsort(-sizes, kind="stable").tolist():
         if not any(lies_on(sources[k], sources[j]) for j in kept):

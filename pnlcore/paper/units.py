@@ -6,6 +6,7 @@ from pnlcore.arrays import Floats
 from pnlcore.paper.curves import Fit
 from pnlcore.paper.inversion import DEGREE, Inversion
 from pnlcore.paper.zones import Zoning
+from pnlcore.params import Params
 from pnlcore.recording import Recording
 from pnlcore.result import Curve, InverseCurve, Spline
 
@@ -40,6 +41,12 @@ def _continued(fit: Fit, index: int, x_range: Floats, y_range: Floats) -> tuple[
             knots = np.concatenate([knots[:-1], joint] if end else [joint, knots[1:]])
             coefficients = np.concatenate([coefficients, line] if end else [line[::-1], coefficients])
     return knots, coefficients
+
+
+def features_of(features: Floats, zoning: Zoning, params: Params) -> Floats:
+    """(zones, all features): slopes, or coefficients of the channel's distance from its resting level."""
+    unit = zoning.peak[1:, None] / (1.0 if params.clustering == "bspline" else zoning.peak[0])
+    return (features * unit).reshape(len(features), -1)
 
 
 def inverses_of(inversion: Inversion, zoning: Zoning, sampled: int) -> tuple[InverseCurve, ...]:

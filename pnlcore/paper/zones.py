@@ -36,10 +36,15 @@ class Zoning:
     def of(cls, recording: Recording, params: Params) -> "Zoning":
         info, reference = recording.info, params.reference_channel
         length = max(round(params.zone_seconds * info.sample_rate), MIN_POINTS)
-        points = min(max(round(params.zone_seconds * _PAPER_RATE), MIN_POINTS), MAX_POINTS, length)
+        points = min(max(round(length / info.sample_rate * _PAPER_RATE), MIN_POINTS), MAX_POINTS, length)
         order = np.array([reference, *(c for c in range(info.channels) if c != reference)])
         hop = max(round(length * (1 - params.zone_overlap)), 1)
         return cls(recording, length, hop, np.arange(points) * length // points, order)
+
+    def seconds(self, params: Params) -> float:
+        """`zone_seconds` as used: longer where the zone would hold too few frames."""
+        rate = self.recording.info.sample_rate
+        return params.zone_seconds if self.length == round(params.zone_seconds * rate) else self.length / rate
 
     @property
     def count(self) -> int:

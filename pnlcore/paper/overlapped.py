@@ -1,0 +1,22 @@
+"""The last case of Section V: sources that are never alone in time, found by linear SCA on the linearised channels."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from pnlcore.arrays import Floats
+from pnlcore.params import Params
+from pnlcore.recording import Recording
+from pnlcore.result import Curve, InverseCurve
+
+
+def find_overlapped(
+    recording: Recording, inverses: tuple[InverseCurve, ...], known: Floats, params: Params
+) -> tuple[Floats, list[tuple[Curve, ...]]]:
+    """The columns (channels, sources) that `known` lacks of `n_sources`, and the curves of each."""
+    from pnlcore import refined  # seldom needed
+
+    found = refined.find_columns(recording, inverses, params.n_sources)
+    _, matched = linear_sum_assignment(np.abs(known.T @ found), maximize=True)
+    columns = np.delete(found, matched, axis=1)
+    columns = columns * np.where(columns[params.reference_channel] < 0, -1, 1)
+    return columns, [refined.curves_of_column(inverses, column, params) for column in columns.T]
