@@ -9,6 +9,7 @@ import time
 
 from service.logs import log
 
+_LONGEST_PAUSE_SECONDS = 15
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -29,6 +30,7 @@ class Nursery:
         self._process: subprocess.Popen[bytes] | None = None
         self._control: socket.socket | None = None
         self._starting = asyncio.Lock()
+        self._pause = 0  # seconds; it grows while starts fail
 
     @property
     def warm(self) -> bool:
@@ -39,7 +41,10 @@ class Nursery:
         async with self._starting:
             if self._control is None or not self.warm:
                 self.close()
+                await asyncio.sleep(self._pause)
+                self._pause = min(2 * self._pause + 1, _LONGEST_PAUSE_SECONDS)
                 self._control = await self._start()
+                self._pause = 0
             ours, theirs = socket.socketpair()
             with theirs:
                 socket.send_fds(self._control, [b"+"], [theirs.fileno()])

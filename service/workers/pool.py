@@ -19,6 +19,7 @@ Lane = Literal["direct", "jobs"]
 # Each lane has workers of its own, so no request waits for a job to end. Where both want a core, a niceness of 5
 # gives the request three quarters of it, and the job still moves.
 _NICENESS = {"direct": 0, "jobs": 5}
+_RESTART_SECONDS = 1
 _END_REASONS = ("crashed", "timed_out", "cancelled", "recycled")
 
 
@@ -27,7 +28,7 @@ class Pool:
         self.waiting = 0
         self._lane, self._nursery, self._settings = lane, nursery, settings
         self._live: set[Worker] = set()
-        self._idle: asyncio.Queue[Worker] = asyncio.Queue()
+        self._idle: asyncio.Queue[Worker | None] = asyncio.Queue()  # None: a worker failed to start
         self._busy = metrics.BUSY_WORKERS.labels(lane)
         self._restarts = {reason: metrics.WORKER_RESTARTS.labels(lane, reason) for reason in _END_REASONS}
 
@@ -69,7 +70,9 @@ class Pool:
                 )
             except OSError as error:
                 log("worker did not start", logging.ERROR, lane=self._lane, cause=str(error))
-                await asyncio.sleep(1)
+                for _ in range(self.waiting):
+                    self._idle.put_nowait(None)
+                await asyncio.sleep(_RESTART_SECONDS)
                 continue
             log("worker started", logging.DEBUG, lane=self._lane, pid=worker.pid)
             self._live.add(worker)
@@ -107,8 +110,9 @@ class Pool:
         self.waiting += 1
         try:
             async with asyncio.timeout(seconds if self._lane == "direct" else None):
-                while (worker := await self._idle.get()).end_reason:
-                    pass
+                while (worker := await self._idle.get()) is None or worker.end_reason:
+                    if worker is None and self._lane == "direct" and not self.ready:
+                        raise ServiceError("not_ready", "The workers fail to start. The service's log has the cause.")
                 return worker
         except TimeoutError:
             detail = f"No worker came free within {seconds:g} s. Try again, or submit the work to /v1/jobs."
