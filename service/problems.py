@@ -9,7 +9,6 @@ STATUS = {
     "unauthorized": 401,
     "not_found": 404,
     "job_not_found": 404,
-    "no_figure": 404,
     "method_not_allowed": 405,
     "upload_stalled": 408,
     "job_not_ready": 409,

@@ -29,3 +29,20 @@ def music_folder():
 @pytest.fixture(scope="session")
 def formats_folder():
     return folder_from("PNLSCA_TEST_FORMATS")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _refusing_skips((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _refusing_skips((yield))
+
+
+def _refusing_skips(report):
+    """Where everything that the tests need is meant to be there, a skip would hide a broken set-up."""
+    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("PNLSCA_TEST_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"PNLSCA_TEST_NO_SKIPS is set. {report.longrepr[-1]}"
+    return report

@@ -138,7 +138,7 @@ async def get_job_figure(job_id: JobId, request: Request, runtime: Running, owne
                 await asyncio.to_thread(runtime.ledger.tidy, job.id)
                 await _find(runtime, owner, job_id)
         return await _stored(runtime, job, FIGURE, "image/png", {})
-    raise ServiceError("no_figure", "This job has no figure. One that applied a calibration has nothing to draw.")
+    raise ServiceError("files_missing", "The figure's data is no longer in the storage. Submit the job again.")
 
 
 @router.get(
