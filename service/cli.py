@@ -1,19 +1,110 @@
-"""The `pnlsca` command."""
+"""The `pnlsca` command. Each command imports what it needs when it runs, so that --help answers at once."""
 
+import os
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-app = typer.Typer(add_completion=False, no_args_is_help=True)
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+# The order of a sum depends on the number of threads, and results must equal those of the service's workers.
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(metavar="FILE", help="One multichannel file, or one mono file for each channel in order."),
+]
+Params = Annotated[
+    str | None, typer.Option(metavar="JSON", help="""Params as JSON, such as '{"n_sources": 3}', or @FILE.""")
+]
+Calibration = Annotated[
+    Path | None, typer.Option(metavar="JSON_FILE", help="A result of identify, to apply without estimating again.")
+]
+Plot = Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw the diagnostic figure.")]
+Wav = Annotated[Path, typer.Option("--output", "-o", metavar="WAV", help="The file to write.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"pnlsca {version('pnl-sca')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Identify post-nonlinear mixtures, undo the sensors and separate the sources.
+
+    \b
+    To try it:
+      pnlsca example -o mix.wav
+      pnlsca separate mix.wav -o source.wav --split --plot mix.png
+    """
+
+
+@app.command()
+def identify(
+    files: Files,
+    params: Params = None,
+    plot: Plot = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="JSON_FILE", help="Write here, not to standard output.")
+    ] = None,
+) -> None:
+    """Find the sources, curves and sensors, as JSON."""
+    from service.terminal.commands import run
+
+    run("identify", files, output, params=params, plot=plot)
+
+
+@app.command()
+def linearize(
+    files: Files, output: Wav, params: Params = None, calibration: Calibration = None, plot: Plot = None
+) -> None:
+    """Undo the sensors, and write 32-bit float WAV."""
+    from service.terminal.commands import run
+
+    run("linearize", files, output, params=params, calibration=calibration, plot=plot)
+
+
+@app.command()
+def separate(
+    files: Files,
+    output: Wav,
+    params: Params = None,
+    calibration: Calibration = None,
+    plot: Plot = None,
+    split: Annotated[
+        bool, typer.Option("--split", help="Write one file for each source: out-0.wav, out-1.wav, ... for -o out.wav.")
+    ] = False,
+) -> None:
+    """Separate the sources, one WAV channel for each."""
+    from service.terminal.commands import run
+
+    run("separate", files, output, params=params, calibration=calibration, plot=plot, split=split)
+
+
+@app.command()
+def example(output: Wav) -> None:
+    """Write a generated mixture of three sources to try."""
+    from service.terminal.commands import write_example
+
+    write_example(output)
 
 
 @app.command()
 def serve(
-    host: Annotated[str | None, typer.Option()] = None,
-    port: Annotated[int | None, typer.Option()] = None,
-    workers: Annotated[int | None, typer.Option()] = None,
+    host: Annotated[str | None, typer.Option(help="Address to listen on. [default: 127.0.0.1]")] = None,
+    port: Annotated[int | None, typer.Option(min=0, max=65535, help="Port to listen on. [default: 8000]")] = None,
+    workers: Annotated[int | None, typer.Option(help="Worker processes. [default: one for each CPU]")] = None,
 ) -> None:
-    """Run the service."""
+    """Run the service. Every setting is also a PNLSCA_* variable."""
     from service import server
 
     server.serve(host, port, workers)
@@ -21,11 +112,12 @@ def serve(
 
 @app.command()
 def worker() -> None:
-    """Run a scale-out worker."""
+    """Run a scale-out worker on PNLSCA_REDIS_URL."""
     from service import server
 
     server.work()
 
 
 def main() -> None:
-    app()
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    app(prog_name="pnlsca")

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, BinaryIO, Literal
+from typing import Any, Literal
 
 from pydantic_core import to_json
 
@@ -16,7 +16,7 @@ import pnlcore
 from pnlcore.arrays import no_progress
 from pnlcore.errors import InputError
 from pnlcore.params import resolve
-from pnlcore.result import Identification
+from pnlcore.result import Identification, Zone
 from service.jsontext import parse_json_object
 from service.progress import Tracker
 
@@ -49,7 +49,7 @@ def run_task(
     *,
     calibration: Path | None = None,
     figure: Path | None = None,
-    limits: Limits = Limits(),  # noqa: B008  (frozen)
+    limits: Limits = Limits(),
     scratch: Path | None = None,
     progress: Callable[[str, float], None] = no_progress,
 ) -> Outcome:
@@ -57,39 +57,47 @@ def run_task(
 
     `progress` gets the stage and the share of the whole task. Raises `InputError`, and leaves no partial output.
     """
+    from pnlcore.calibration import read_calibration
     from service.audio import open_audio, write_wav
+    from service.figure.collecting import collect
 
-    resolve(params)  # also keeps names such as `sample_rate` from reaching the core as arguments
-    saved = _read_calibration(task, calibration)
+    resolved, _ = resolve(params)  # also keeps names such as `sample_rate` from reaching the core as arguments
+    saved = None if calibration is None else _load_calibration(task, calibration)
+    rig = None if saved is None else read_calibration(saved)
+    if figure is not None and saved is None:
+        params = {**params, "zone_details": True}  # the figure shows every zone's confidence
     tracker = Tracker(progress, renders=task != "identify")
     tracker("decoding", 0.0)
-    with open_audio(audio, limits.max_samples, scratch, tracker) as sound, _created(output) as file:
+    found: Identification | None
+    with open_audio(audio, limits.max_samples, scratch, tracker) as sound, _removed_on_failure(output, figure):
         tracker("decoding", 1.0)
         if task == "identify":
             found = pnlcore.identify(sound.samples, sound.sample_rate, progress=tracker, **params)
             warnings, restored = (*sound.warnings, *found.warnings), None
             tracker("writing", 0.0)
-            file.write(_json(replace(found, warnings=warnings)))
+            asked = found if resolved.zone_details or figure is None else _without_details(found)
+            output.write_bytes(_json(replace(asked, warnings=warnings)))
         else:
             made = pnlcore.stream(task, sound.samples, sound.sample_rate, calibration=saved, progress=tracker, **params)
-            write_wav(file, made.audio, made.blocks)
-            warnings, restored = (*sound.warnings, *made.warnings), float(made.restored_share)
+            with output.open("wb") as file:
+                write_wav(file, made.audio, made.blocks)
+            found, warnings, restored = made.identification, (*sound.warnings, *made.warnings), made.restored_share
             tracker("writing", 0.0)
-    tracker("writing", 1.0)
+        if figure is not None and (shown := found or rig):
+            collect(sound.samples, sound.sample_rate, shown).save(figure)
+        tracker("writing", 1.0)
     media_type = "application/json" if task == "identify" else "audio/wav"
     return Outcome(media_type, [asdict(notice) for notice in warnings], restored, dict(tracker.seconds))
 
 
 def warm_up() -> None:
-    """Compile or load every kernel, so that no later task has to."""
-    import service.audio  # noqa: F401
+    """Compile or load every kernel, and import what a task imports, so that no later task has to."""
+    from service.warming import exercise
+
+    exercise()
 
 
-def _read_calibration(task: TaskName, path: Path | None) -> dict[str, Any] | None:
-    from pnlcore.calibration import read_calibration
-
-    if path is None:
-        return None
+def _load_calibration(task: TaskName, path: Path) -> dict[str, Any]:
     if task == "identify":
         raise InputError(
             "conflicting_params", "identify makes a calibration and takes none. Send it to linearize or separate."
@@ -98,19 +106,22 @@ def _read_calibration(task: TaskName, path: Path | None) -> dict[str, Any] | Non
         raise InputError(
             "invalid_calibration", "The calibration is too large to be a result. Send the JSON of identify unchanged."
         )
-    saved = parse_json_object(path.read_bytes(), "calibration")
-    read_calibration(saved)  # refuses before the audio is decoded
-    return saved
+    return parse_json_object(path.read_bytes(), "calibration")
 
 
 @contextmanager
-def _created(path: Path) -> Iterator[BinaryIO]:
+def _removed_on_failure(*paths: Path | None) -> Iterator[None]:
     try:
-        with path.open("wb") as file:
-            yield file
+        yield
     except BaseException:
-        path.unlink(missing_ok=True)
+        for path in filter(None, paths):
+            path.unlink(missing_ok=True)
         raise
+
+
+def _without_details(found: Identification) -> Identification:
+    zones = tuple(Zone(zone.start, zone.stop, zone.confidence, zone.cluster) for zone in found.zones)
+    return replace(found, params={**found.params, "zone_details": False}, zones=zones, zone_confidences=None)
 
 
 def _json(found: Identification) -> bytes:

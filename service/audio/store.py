@@ -35,8 +35,9 @@ def keep(
     blocks: Iterable[Floats], channels: int, memory_samples: int, scratch: Path | None, stack: ExitStack
 ) -> Samples:
     """Store float32 blocks: in memory up to `memory_samples`, else in a nameless file that `stack` closes."""
+    folder = None if scratch is None else str(scratch)
     # With no name the file is gone even after kill -9.
-    file = stack.enter_context(tempfile.SpooledTemporaryFile(4 * memory_samples, dir=scratch))  # noqa: SIM115
+    file = stack.enter_context(tempfile.SpooledTemporaryFile(4 * memory_samples, dir=folder))  # noqa: SIM115
     for block in blocks:
         file.write(block.data)
 

@@ -23,14 +23,13 @@ export class Api {
     throw new Problem(await response.json().catch(() => ({})), response.status);
   }
 
-  /** Run a job and fetch the named parts of it as blobs. The job is then erased, with its upload. */
+  /** Run a job and fetch the named parts of it as blobs. The job is then erased, which also stops a cancelled one. */
   async run(fields, parts, onProgress) {
     const body = new FormData();
     for (const field of fields) body.append(...field);
     const { id } = await (await this.request("v1/jobs", { method: "POST", body })).json();
     const path = `v1/jobs/${encodeURIComponent(id)}`;
-    const lastWord = (to, method) => this.request(to, { method, signal: null, keepalive: true }).catch(() => {});
-    const erase = () => lastWord(path, "DELETE");
+    const erase = () => this.request(path, { method: "DELETE", signal: null, keepalive: true }).catch(() => {});
     addEventListener("pagehide", erase);
     try {
       const job = await this.#follow(path, onProgress);
@@ -40,7 +39,6 @@ export class Api {
       return { job, ...blobs };
     } finally {
       removeEventListener("pagehide", erase);
-      if (this.signal.aborted) await lastWord(`${path}/cancel`, "POST");
       await erase();
     }
   }

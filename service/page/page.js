@@ -54,15 +54,13 @@ function chosenParams() {
 /** The other params come from the API's own description, so the page cannot fall behind it. */
 async function addMoreFields() {
   const { schemas } = (await (await new Api().request("openapi.json")).json()).components;
-  const resolve = (schema) => (schema.$ref ? schemas[schema.$ref.split("/").pop()] : schema);
   for (const [name, property] of Object.entries(schemas.Params.properties)) {
     if ($("form").elements[name]) continue;
-    const spec = { ...resolve(property.anyOf?.[0] ?? property), ...property };
+    const spec = { ...property.anyOf?.[0], ...property };
     const choices = spec.type === "boolean" ? [true, false] : spec.enum;
-    const usual = spec.default == null ? "default" : `default (${spec.default})`;
     const field = choices
-      ? make("select", { name }, new Option(usual, ""), ...choices.map((choice) => new Option(choice)))
-      : make("input", { name, type: "number", placeholder: usual, min: spec.minimum, max: spec.maximum, step: spec.type === "integer" ? 1 : "any" });
+      ? make("select", { name }, new Option("default", ""), ...choices.map((choice) => new Option(choice)))
+      : make("input", { name, type: "number", placeholder: "default", min: spec.minimum, max: spec.maximum, step: spec.type === "integer" ? 1 : "any" });
     $("more-fields").append(make("label", {}, name, field, make("small", {}, spec.description.replaceAll("`", ""))));
   }
 }
@@ -79,7 +77,7 @@ async function start(withExample) {
     const key = $("key").value.trim();
     if (/[^ -~]/.test(key)) throw new Problem({}, 401);
     const api = new Api(key, running.signal);
-    await api.request("v1/jobs"); // learn of a wrong key before a long upload
+    await api.request("v1/jobs?limit=1"); // learn of a wrong key before a long upload
     if (withExample) {
       example = new File([await (await api.request("v1/example")).blob()], "example.wav", { type: "audio/wav" });
       choose([example]);
@@ -227,5 +225,5 @@ for (const type of ["dragover", "dragleave", "drop"]) {
     if (type === "drop" && !running) choose([...event.dataTransfer.files]);
   });
 }
-new Api().request("v1/jobs").catch((error) => ($("key-field").hidden = error.status !== 401));
+new Api().request("v1/jobs?limit=1").catch((error) => ($("key-field").hidden = error.status !== 401));
 addMoreFields().catch(() => ($("more").hidden = true));

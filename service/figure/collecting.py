@@ -1,0 +1,135 @@
+"""Reduces a recording and its result to what the figure shows, in one pass and bounded memory."""
+
+import numpy as np
+
+from pnlcore.arrays import Floats, Ints, Samples
+from pnlcore.calibration import Calibration, Sensor
+from pnlcore.recording import BLOCK_SAMPLES
+from pnlcore.result import Identification
+from service.figure.data import FigureData
+
+_COLUMNS = 1200  # about one for each pixel
+_POINTS = 8000  # of the whole recording, and as many again from the zones
+_ZONES_READ = 80  # for each source
+_STEPS = 257
+_NOTHING = np.empty(0)
+
+
+def collect(samples: Samples, sample_rate: int, result: Identification | Calibration) -> FigureData:
+    """`result` is what was estimated from these samples, or the calibration that was applied to them."""
+    frames, channels = samples.shape
+    width = -(-frames // _COLUMNS)
+    envelope, points = _survey(samples, width)
+    labels = np.full(len(points), -1)
+    rig: Calibration | None
+    if isinstance(result, Identification):
+        reference, threshold = result.params.get("reference_channel", 0), result.params.get("min_confidence", 1.0)
+        rig = None if result.inverse_nonlinearities is None or result.mixing_matrix is None else Calibration.of(result)
+        zones = np.array([(zone.start, zone.stop, zone.cluster) for zone in result.zones], int).reshape(-1, 3)
+        cover = _cover(zones, result.n_sources, frames, width)
+        confidence, curves = _confidence(result), _curves(result)
+        points, labels = _add_zone_points(samples, zones, points, labels)
+        title = f"{result.n_sources} source{'s' * (result.n_sources != 1)} in {channels} channels"
+        title += f", {result.params['method']} method"
+    else:
+        reference, threshold, rig = 0, 1.0, result
+        cover, confidence, curves = _NOTHING, _NOTHING, _curves_of_rig(result)
+        title = f"A calibration of {channels} channels, over this recording"
+    return FigureData(
+        title=title,
+        seconds=frames / sample_rate,
+        reference=reference,
+        envelope=envelope,
+        zones=cover,
+        confidence=confidence,
+        threshold=threshold,
+        points=points,
+        labels=labels.astype(np.int8),
+        linear_points=_NOTHING if rig is None else _undo(rig, points),
+        curves=curves,
+        sensors=_NOTHING if rig is None else np.array([_table(sensor) for sensor in rig.sensors]),
+        matrix=_NOTHING if rig is None else rig.matrix,
+    )
+
+
+def _survey(samples: Samples, width: int) -> tuple[Floats, Floats]:
+    """The envelope, and frames picked at random: a fixed stride would lock on to a steady tone."""
+    frames, channels = samples.shape
+    picks = np.unique(np.random.default_rng(0).integers(frames, size=_POINTS))
+    size = max(1, BLOCK_SAMPLES // channels // width) * width
+    extremes, points = [], []
+    for start in range(0, frames, size):
+        block = np.asarray(samples[start : start + size])
+        rows, edges = np.ascontiguousarray(block.T), np.arange(0, len(block), width)
+        extremes.append(np.stack([np.minimum.reduceat(rows, edges, 1), np.maximum.reduceat(rows, edges, 1)], axis=1))
+        points.append(block[picks[(picks >= start) & (picks < start + size)] - start])
+    return np.concatenate(extremes, axis=2), np.concatenate(points)
+
+
+def _cover(zones: Ints, sources: int, frames: int, width: int) -> Floats:
+    edges = np.arange(0, frames + width, width)
+    cover = np.zeros((sources, len(edges) - 1), np.float32)
+    for source in np.unique(zones[:, 2]):
+        start, stop, _ = zones[zones[:, 2] == source].T
+        start = np.maximum(start, np.r_[0, stop[:-1]])  # an overlap counts once
+        covered = np.cumsum(stop - start)
+        before = covered - (stop - start)
+        cover[source] = np.diff(np.interp(edges, np.c_[start, stop].ravel(), np.c_[before, covered].ravel())) / width
+    return cover
+
+
+def _confidence(found: Identification) -> Floats:
+    every = found.zone_confidences
+    if every is None or not len(every.values):
+        return _NOTHING
+    run = -(-len(every.values) // _COLUMNS)
+    first = np.arange(0, len(every.values), run)
+    times = ((first + (run - 1) / 2) * every.hop + every.length / 2) / found.audio.sample_rate
+    return np.array([times, np.minimum.reduceat(every.values, first), np.maximum.reduceat(every.values, first)])
+
+
+def _add_zone_points(samples: Samples, zones: Ints, points: Floats, labels: Ints) -> tuple[Floats, Ints]:
+    sources = np.unique(zones[:, 2])
+    for source in sources:
+        own = zones[zones[:, 2] == source]
+        own = own[np.unique(np.linspace(0, len(own) - 1, _ZONES_READ).astype(int))]
+        alone = np.concatenate([samples[start:stop] for start, stop, _ in own.tolist()])
+        alone = alone[:: 1 + len(alone) * len(sources) // _POINTS]
+        points, labels = np.concatenate([points, alone]), np.r_[labels, np.full(len(alone), source)]
+    return points, labels
+
+
+def _curves(found: Identification) -> Floats:
+    curves = np.zeros((found.n_sources, found.audio.channels, 2, _STEPS), np.float32)
+    for cluster in found.clusters:
+        for curve in cluster.curves:
+            x = np.linspace(*curve.domain, _STEPS)
+            curves[cluster.id, curve.channel] = x, curve(x)
+    return curves
+
+
+def _curves_of_rig(rig: Calibration) -> Floats:
+    """Where each source alone would lie: its column of the matrix, scaled, through the sensors."""
+    tables = [_table(sensor) for sensor in rig.sensors]
+    reach = max(np.abs(table[0]).max() for table in tables)
+    curves = np.empty((*rig.matrix.T.shape, 2, _STEPS), np.float32)
+    for source, column in enumerate(rig.matrix.T):
+        level = np.linspace(-1, 1, _STEPS) ** 3 * reach / np.abs(column).max()
+        recorded = [np.interp(a * level, z, x, np.nan, np.nan) for a, (z, x) in zip(column, tables, strict=True)]
+        curves[source, :, 0], curves[source, :, 1] = recorded[0], recorded
+    return curves
+
+
+def _table(sensor: Sensor) -> Floats:
+    """Sampled as densely as the knots lie, since they crowd where the curve bends."""
+    knots = np.unique(np.clip(sensor.spline.knots, *sensor.domain))
+    recorded = np.interp(np.linspace(0, len(knots) - 1, _STEPS), np.arange(len(knots)), knots)
+    return np.array([sensor.spline.to_scipy()(recorded), recorded])
+
+
+def _undo(rig: Calibration, points: Floats) -> Floats:
+    linear = np.full_like(points, np.nan)
+    for channel, (sensor, x) in enumerate(zip(rig.sensors, points.T, strict=True)):
+        known = (x >= sensor.domain[0]) & (x <= sensor.domain[1]) & (x > sensor.rails[0]) & (x < sensor.rails[1])
+        linear[known, channel] = sensor.spline.to_scipy()(x[known])
+    return linear

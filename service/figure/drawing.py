@@ -1,0 +1,195 @@
+"""Draws the figure. It uses no global state of matplotlib, and so needs no display."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+
+from pnlcore.arrays import Floats
+from service.figure.data import FigureData
+
+# Okabe and Ito's colours, then Paul Tol's. Each source also has its own lane, and its number on its curves.
+_COLOURS = (
+    "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9",
+    "#332288", "#882255", "#999933", "#000000", "#44AA99", "#AA4499",
+)  # fmt: skip
+_GREY, _INK = "#B8BCC2", "#30343A"
+_HALO = [withStroke(linewidth=2.5, foreground="white")]
+_NINES = 5  # the confidence axis ends at 0.99999
+
+# The layout, in inches. A layout engine would take longer than the drawing.
+_DPI = 110
+_LEFT, _RIGHT, _HEAD = 1.15, 0.25, 0.6
+_STRIP_GAP, _AXIS_ROOM, _TITLE_ROOM, _PANEL_GAP = 0.1, 0.55, 0.35, 0.85
+
+
+def compose(data: FigureData) -> Figure:
+    """Strips along time, and under them a set of panels for each channel but the reference."""
+    channels, sources = len(data.envelope), len(data.curves)
+    others = [channel for channel in range(channels) if channel != data.reference]
+    painters = [_draw_recorded, _draw_sensor, _draw_linearised] if len(data.sensors) else [_draw_recorded]
+    panels = [(paint, channel) for channel in others for paint in painters]
+    across, width = (3, 12.0) if len(panels) <= 9 else (6, 18.0)
+    side = (width - _LEFT - _RIGHT - (across - 1) * _PANEL_GAP) / across
+    if len(panels) == 1:
+        side *= 1.6
+    heights = [0.8 if channels <= 3 else 0.55] * channels
+    if len(data.zones):
+        heights += [0.1 + 0.17 * sources, 0.9]
+    strips_end = _HEAD + _TITLE_ROOM + sum(heights) + _STRIP_GAP * len(heights) + _AXIS_ROOM
+    row = _TITLE_ROOM + side + _AXIS_ROOM
+    figure = Figure((width, strips_end + row * -(-len(panels) // across)), _DPI, facecolor="white")
+
+    top, strips = _HEAD + _TITLE_ROOM, []
+    for height in heights:
+        strips.append(_add_axes(figure, _LEFT, top, width - _LEFT - _RIGHT, height))
+        top += height + _STRIP_GAP
+    _draw_strips(strips, data)
+    for index, (paint, channel) in enumerate(panels):
+        left, top = _LEFT + index % across * (side + _PANEL_GAP), strips_end + index // across * row + _TITLE_ROOM
+        paint(_add_axes(figure, left, top, side, side), data, channel)
+    _draw_head(figure, data)
+    return figure
+
+
+def _add_axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
+    across, down = figure.get_size_inches()
+    axes = figure.add_axes((left / across, 1 - (top + height) / down, width / across, height / down))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(5 if height > 1 else 3, steps=[1, 2, 5, 10]))
+    return axes
+
+
+def _name(axes: Axes, title: str, **labels: str) -> None:
+    axes.set_title(title, loc="left", fontsize=11, y=1)
+    axes.set(**labels)
+
+
+def _draw_head(figure: Figure, data: FigureData) -> None:
+    across, down = figure.get_size_inches()
+    figure.text(_LEFT / across, 1 - 0.35 / down, data.title, fontsize=13, weight="bold", va="center")
+    keys = [Line2D([], [], color=_COLOURS[k], linewidth=3, label=f"source {k}") for k in range(len(data.curves))]
+    keys.append(Line2D([], [], color=_GREY, linewidth=3, label="all samples"))
+    place = (1 - _RIGHT / across, 1 - 0.35 / down)
+    figure.legend(
+        handles=keys, loc="center right", bbox_to_anchor=place, ncols=5, frameon=False, fontsize=9, handlelength=1.2
+    )
+
+
+def _draw_strips(strips: list[Axes], data: FigureData) -> None:
+    unit, per_unit = ("min", 60) if data.seconds > 300 else ("s", 1)
+    edges = np.linspace(0, data.seconds / per_unit, data.envelope.shape[2] + 1)
+    for channel, (low, high) in enumerate(data.envelope):
+        _draw_waveform(strips[channel], edges, low, high, data.zones)
+        strips[channel].set_ylabel(f"channel\n{channel}")
+    if len(data.zones):
+        _draw_lanes(strips[-2], edges, data.zones)
+        _draw_confidence(strips[-1], data, per_unit)
+    for axes in strips:
+        axes.set_xlim(0, edges[-1])
+        axes.xaxis.set_major_locator(MaxNLocator(12, steps=[1, 2, 5, 10]))
+        axes.tick_params(labelbottom=axes is strips[-1])
+        axes.yaxis.set_label_coords(-0.7 / (axes.get_position().width * axes.figure.bbox.width / _DPI), 0.5)
+    _name(strips[0], "The recording, coloured where one source is alone" if len(data.zones) else "The recording")
+    strips[-1].set_xlabel(f"time ({unit})")
+
+
+def _draw_waveform(axes: Axes, edges: Floats, low: Floats, high: Floats, zones: Floats) -> None:
+    _fill(axes, edges, low, high, _GREY)
+    for source, cover in enumerate(zones):
+        leads = (cover > 0) & (cover > 0.75 * zones.sum(axis=0))  # a column that sources share stays grey
+        _fill(axes, edges, low, np.where(leads, high, low), _COLOURS[source])
+
+
+def _fill(axes: Axes, edges: Floats, low: Floats, high: Floats, colour: str) -> None:
+    """A bar for each column. `Axes.stairs` draws the same, but takes seconds to find its limits."""
+    axes.fill_between(edges.repeat(2)[1:-1], low.repeat(2), high.repeat(2), color=colour, linewidth=0)
+
+
+def _draw_lanes(axes: Axes, edges: Floats, zones: Floats) -> None:
+    for source, cover in enumerate(zones):
+        half = 0.4 * (cover > 0)
+        _fill(axes, edges, source - half, source + half, _COLOURS[source])
+    axes.set(ylim=(len(zones) - 0.4, -0.6), yticks=range(len(zones)), ylabel="zones")
+    axes.set_yticklabels([f"source {source}" for source in range(len(zones))], fontsize=8)
+
+
+def _draw_confidence(axes: Axes, data: FigureData, per_unit: float) -> None:
+    if len(data.confidence):
+        times, lowest, highest = data.confidence
+        axes.fill_between(times / per_unit, _nines(lowest), _nines(highest), color=_GREY, linewidth=0)
+        axes.plot(times / per_unit, _nines(highest), color=_INK, linewidth=0.5)
+    level = float(_nines(np.array(data.threshold)))
+    axes.axhline(level, color=_INK, linestyle="--", linewidth=1)
+    box = {"facecolor": "white", "linewidth": 0, "alpha": 0.85, "pad": 1.5}
+    axes.text(0.997, level + 0.3, "threshold", transform=axes.get_yaxis_transform(), ha="right", fontsize=8, bbox=box)
+    axes.set(ylim=(0, _NINES + 0.2), ylabel="confidence")
+    axes.set_yticks(range(_NINES), ["0", *(f"0.{'9' * count}" for count in range(1, _NINES))], fontsize=8)
+
+
+def _nines(confidence: Floats) -> Floats:
+    """What matters of a confidence is how near to 1 it is."""
+    return -np.log10(np.clip(1 - confidence, 10.0**-_NINES, 1))
+
+
+def _draw_recorded(axes: Axes, data: FigureData, channel: int) -> None:
+    _name(axes, "As recorded, with curves φ", xlabel=f"channel {data.reference}", ylabel=f"channel {channel}")
+    _scatter(axes, data, data.points, channel)
+    for source, (x, y) in enumerate(data.curves[:, channel]):
+        _draw_source(axes, source, x, y)
+
+
+def _draw_sensor(axes: Axes, data: FigureData, channel: int) -> None:
+    _name(axes, "The sensors", xlabel="what reached the sensor", ylabel="what it recorded")
+    axes.plot(*data.sensors[data.reference], color="#7A7F87", linewidth=2, label=f"channel {data.reference}")
+    axes.plot(*data.sensors[channel], color="black", linewidth=1.5, dashes=(4, 1.2), label=f"channel {channel}")
+    linear, recorded = data.sensors[channel]
+    rest = recorded[np.abs(linear).argmin()] - linear[np.abs(linear).argmin()]
+    axes.axline((0, rest), slope=1, color=_INK, linestyle=":", linewidth=0.8, label="linear")
+    axes.legend(frameon=False, fontsize=8, loc="upper left")
+
+
+def _draw_linearised(axes: Axes, data: FigureData, channel: int) -> None:
+    across, up = (f"channel {each}, linearised" for each in (data.reference, channel))
+    _name(axes, "With the sensors undone", xlabel=across, ylabel=up)
+    _scatter(axes, data, data.linear_points, channel)
+    for source, column in enumerate(data.matrix.T):
+        gains = column[[data.reference, channel]]
+        reach = np.abs([axes.get_xlim(), axes.get_ylim()]).max(axis=1) / np.maximum(np.abs(gains), 1e-12)
+        _draw_source(axes, source, *np.outer(gains, np.linspace(-1, 1, 101) * reach.min()))
+
+
+def _scatter(axes: Axes, data: FigureData, points: Floats, channel: int) -> None:
+    """The limits follow the points, so that a curve that strays cannot shrink them to a dot."""
+    x, y = points[:, data.reference], points[:, channel]
+    dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markeredgewidth": 0}
+    axes.plot(x[data.labels < 0], y[data.labels < 0], color=_GREY, markersize=1.8, alpha=0.7, **dots)
+    for source in range(len(data.curves)):
+        own = data.labels == source
+        axes.plot(x[own], y[own], color=_shade(source, 0.45, 1), markersize=4.5, alpha=0.5, **dots)
+    axes.margins(0.08)
+    axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
+
+
+def _shade(source: int, share: float, toward: float) -> tuple[float, ...]:
+    """A source's colour, moved toward white (1) or black (0)."""
+    return tuple(part + share * (toward - part) for part in to_rgb(_COLOURS[source]))
+
+
+def _draw_source(axes: Axes, source: int, x: Floats, y: Floats) -> None:
+    axes.plot(x, y, color=_shade(source, 0.25, 0), linewidth=1.2)
+    across, up = axes.transLimits.transform(np.c_[x, y]).T
+    inside = np.flatnonzero((np.abs(across - 0.5) < 0.47) & (np.abs(up - 0.5) < 0.47))
+    if len(inside):
+        end = inside[0 if source % 2 else -1]  # neighbours' numbers go to opposite ends
+        axes.text(
+            x[end], y[end], str(source), color=_COLOURS[source], weight="bold", ha="center", va="center",
+            path_effects=_HALO,
+        )  # fmt: skip

@@ -1,0 +1,49 @@
+"""Runs every path of the core once on a short signal, so that a caller's first task compiles nothing."""
+
+import importlib
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+import pnlcore
+from pnlcore.arrays import Floats
+from pnlcore.params import SPECS
+from service.figure.collecting import collect
+
+_RATE = 8_000
+_TURN = 1_600  # frames for which each source is alone
+_MATRIX = np.array([[0.94, 0.5, 0.77], [0.34, 0.87, -0.64], [-0.5, 0.6, 0.4]])
+
+
+def exercise() -> None:
+    """Between them the calls cover each choice of each param, and fewer, as many and more sources than channels."""
+    for module in ("service.audio", "service.audio.ffmpeg"):
+        importlib.import_module(module)
+    plain = _mixture(channels=2, sources=3)
+    choices: list[dict[str, Any]] = [
+        *({"method": "paper", key: choice} for key in ("measure", "clustering") for choice in SPECS[key].choices),
+        {"method": "paper", "clustering": "bspline", "zone_spline_fit": "penalize"},
+        *({"method": method, "mixture": "general"} for method in SPECS["method"].choices),
+    ]
+    for params in choices:
+        with suppress(pnlcore.InputError):
+            collect(plain, _RATE, pnlcore.identify(plain, _RATE, zone_details=True, **params))
+    with suppress(pnlcore.InputError):
+        pnlcore.separate(plain, _RATE, method="paper")
+    for channels, sources in ((2, 3), (2, 2), (3, 2)):
+        clipped = np.clip(_mixture(channels, sources), -0.6, 0.6)
+        with suppress(pnlcore.InputError):
+            found = pnlcore.separate(clipped, _RATE).identification
+            pnlcore.linearize(clipped, _RATE, calibration=found)
+
+
+def _mixture(channels: int, sources: int) -> Floats:
+    """Chords that take turns and then sound together, through soft clippers."""
+    rng = np.random.default_rng(0)
+    t = np.arange(_TURN * (sources + 1))
+    turn = t // _TURN
+    tones = np.sin(2 * np.pi * t[:, None, None] * rng.uniform(200, 1500, (sources, 4)) / _RATE).mean(axis=2)
+    sounding = (turn[:, None] == np.arange(sources)) | (turn[:, None] == sources)
+    signals = tones * sounding * np.sin(np.pi * t / _TURN)[:, None] + 1e-4 * rng.standard_normal(tones.shape)
+    return np.tanh(1.5 * signals @ _MATRIX[:channels, :sources].T).astype(np.float32)
