@@ -19,6 +19,7 @@ _CORE = 0.15  # a zone farther than this from its centre does not move it
 _MAX_CELLS = 1024  # bounds the table of distances between cells
 _EXCESS = 3.0  # standard deviations by which a clear peak stands above the zones around it
 _MIN_ZONES = 2  # two talkers pass for one in a lone zone now and then, but seldom twice with one slope
+_CHANCE_SHARE = 1e-3  # of the accepted zones of speech: about as many are two talkers passing for one
 _RESTARTS = 4
 _MAX_ROUNDS = 50
 
@@ -28,6 +29,8 @@ class Peaks(NamedTuple):
     """(peaks, features), the clear ones first, then the most prominent."""
     clear: int
     """How many of them cannot be put down to chance."""
+    hints: Floats
+    """The centres of the others, less those that chance would explain in a recording of this length."""
 
 
 class Partition(NamedTuple):
@@ -56,7 +59,8 @@ def find_peaks(features: Floats) -> Peaks:
     clear = (inside >= _MIN_ZONES) & (inside - around >= _EXCESS * np.sqrt(around))
     clear[0] = True
     ranked = np.lexsort((-to_denser[peaks] * np.sqrt(density[peaks]), ~clear))
-    return Peaks(cells[peaks[ranked]], int(clear.sum()))
+    hints = ~clear & (inside > around) & (inside >= _CHANCE_SHARE * len(features))
+    return Peaks(cells[peaks[ranked]], int(clear.sum()), cells[peaks[hints]])
 
 
 def _cells(features: Floats) -> tuple[Floats, Floats]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline
 
-from pnlcore.arrays import Bools, Floats
+from pnlcore.arrays import Bools, Floats, Ints
 from pnlcore.compiled import kernel
 
 _NODES = 384  # straight lines between nodes then follow tanh(100 t) to within 1e-3
@@ -108,13 +108,15 @@ def _fit(points: Floats, weights: Floats, kept: Bools, rails: Floats, knot_count
     knots = _knots(x, progress, knot_count, degree)
     size = len(knots) - degree - 1
     basis = BSpline.construct_fast(knots, np.eye(size), degree)(x)  # (nodes, size)
+    first = np.searchsorted(knots[degree + 1 : size], x, side="right")  # each node's first B-spline
     penalty = _penalty(knots, degree)
     unit = 1.0  # the variance that a weight of 1 stands for
     for done in range(_ROUNDS):
         if done:
             sums = _sums(points, weights, rails, warp)
-        half = basis.T @ (sums[:, :1] / 2 * basis + sums[:, 1:2] * np.roll(basis, -1, axis=0))
-        coefficients = np.linalg.solve(half + half.T + penalty, basis.T @ sums[:, 3:])
+        normal, right = penalty.copy(), np.zeros((size, points.shape[1] - 1))
+        _add_normal_equations(sums, basis, first, degree, normal, right)
+        coefficients = np.linalg.solve(normal, right)
         table = _table(x, basis @ coefficients, warp, rails)
         distances = table.distances(points)
         if done < _ROUNDS - 1:
@@ -213,6 +215,21 @@ def _accumulate(points: Floats, weights: Floats, rails: Floats, warp: Floats, su
                 for c in range(1, points.shape[1]):
                     sums[node, 2 + c] += here * points[z, c, t]
                     sums[node + 1, 2 + c] += there * points[z, c, t]
+
+
+@kernel
+def _add_normal_equations(sums: Floats, basis: Floats, first: Ints, degree: int, normal: Floats, right: Floats) -> None:
+    """Carry the nodes' normal equations over to the spline's coefficients, skipping the B-splines that are 0."""
+    for node in range(_NODES):
+        after = min(node + 1, _NODES - 1)
+        for i in range(first[node], first[node] + degree + 1):
+            value = basis[node, i]
+            for j in range(first[node], first[after] + degree + 1):
+                half = value * (sums[node, 0] / 2 * basis[node, j] + sums[node, 1] * basis[after, j])
+                normal[i, j] += half
+                normal[j, i] += half
+            for c in range(right.shape[1]):
+                right[i, c] += value * sums[node, 3 + c]
 
 
 @kernel

@@ -22,7 +22,7 @@ def of_clusters(grouping: Grouping, sizes: Ints, params: Params) -> Iterator[Not
     """`sizes` are the zone counts of the clusters in the result, and 0 for a source found without zones."""
     if params.n_sources is None and grouping.strays:
         yield Notice(
-            "uncertain_source_count",
+            "uncertain_count",
             "Some zones lie far from every cluster, too few to count as a source. There may be more sources than "
             f"the {len(sizes)} found. Give n_sources if you know it.",
         )
@@ -51,7 +51,7 @@ def of_inversion(inversion: Inversion, grouping: Grouping, zoning: Zoning) -> It
     gains = np.abs(inversion.columns[1:])
     if (gains.max(axis=1) < _DEGENERATE * gains.min(axis=1)).all():
         yield Notice(
-            "degenerate_mixing",
+            "near_degenerate",
             "The sources reach the channels with the same gains but for their signs. Their curves then do not "
             "determine the sensors, and the least bent inverses that fit were taken. Change one source's gain.",
         )

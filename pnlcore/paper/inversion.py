@@ -25,6 +25,7 @@ _EVIDENCE = 1.5  # g is bent only if that gains this many times what chance woul
 _RAIL_MARGIN = 0.005  # share of the peak within which a curve counts as lying on a rail
 _MAX_ROUNDS = 30
 _TOLERANCE = 0.01  # relative fall of the cost at which the fit stops
+_MAX_LOG = 8.0  # bounds log g' where curves that no sensor explains would drive it on
 _MAX_STEP = 2.0  # in log g': a longer Gauss-Newton step leaves the range where it can be trusted
 
 
@@ -72,7 +73,7 @@ def invert(fits: list[Fit], ranges: Floats, rails: Floats) -> Inversion:
     ratios, straight = _lines(points, problem)
     start = np.concatenate([np.zeros(len(points) * size), np.ravel([fit.slopes_at_zero for fit in fits], order="F")])
     unknowns, residuals = _minimise(problem, start)
-    chance = len(points) * size * max(residuals @ residuals / len(residuals), 1.0)
+    chance = len(points) * size * max(float(residuals @ residuals) / len(residuals), 1.0)
     if straight @ straight - residuals @ residuals < _EVIDENCE * chance:
         unknowns, residuals = np.concatenate([np.zeros(len(points) * size), ratios.ravel()]), straight
     gains = np.exp(unknowns[: len(points) * size].reshape(len(points), size))
@@ -143,12 +144,13 @@ def _minimise(problem: _Problem, unknowns: Floats) -> tuple[Floats, Floats]:
             step = np.linalg.solve(normal, jacobian.T @ residuals + problem.prior @ unknowns)
             step *= _MAX_STEP / max(np.abs(step[:logs]).max(), _MAX_STEP)
         trial = unknowns - step
+        trial[:logs] = trial[:logs].clip(-_MAX_LOG, _MAX_LOG)
         trial_residuals, trial_jacobian = _linearise(problem, trial)
         trial_cost = trial_residuals @ trial_residuals + trial @ problem.prior @ trial
         if not trial_cost <= cost:
             step = step / 2
             continue
-        settled = cost - trial_cost <= _TOLERANCE * max(cost, 1.0)
+        settled = cost - trial_cost <= _TOLERANCE * max(float(cost), 1.0)
         unknowns, residuals, jacobian, cost, step = trial, trial_residuals, trial_jacobian, trial_cost, None
         if settled:
             break

@@ -20,7 +20,8 @@ _NEVER_STRAY = 0.1  # unless it is within this relative distance: another talker
 
 def regroup(zoning: Zoning, selection: Selection, start: Grouping, params: Params) -> Grouping:
     """Split the clusters that hold two curves, then give every zone to the curve that it lies on, if any."""
-    waiting, sources = list(start.sources), []
+    waiting = list(start.sources)
+    sources: list[Source] = []
     while waiting:
         source = waiting.pop()
         room = len(sources) + len(waiting) + 1 < (params.n_sources or MAX_SOURCES)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlcore.arrays import Floats, Ints, Progress
+from pnlcore.arrays import Bools, Floats, Ints, Progress
 from pnlcore.errors import InputError
 from pnlcore.paper.confidence import confidence
 from pnlcore.paper.features import describe
@@ -34,15 +34,23 @@ def select(zoning: Zoning, params: Params, progress: Progress) -> Selection:
         if len(confident):
             chosen = points[confident]
             features = describe(chosen, params)
-            kept = features.usable & (np.abs(features.offsets) < params.max_offset).all(axis=1)
-            reach = np.abs(chosen[:, 0]).max(axis=1)
+            reference = chosen[:, 0]
+            usable = features.usable & _moves_freely(reference, zoning.rails[0])
+            kept = usable & (np.abs(features.offsets) < params.max_offset).all(axis=1)
+            reach = np.abs(reference).max(axis=1)
             parts.append((done + confident[kept], features.values[kept].astype(np.float32), reach[kept]))
-            described += int(features.usable.sum())
+            described += int(usable.sum())
         done += len(points)
         progress("zones", done / zoning.count)
     if not any(len(zones) for zones, _, _ in parts):
         raise InputError("no_usable_zones", _why_none(confidences, described, params))
     return Selection(confidences, *(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def _moves_freely(reference: Floats, rails: Floats) -> Bools:
+    """A curve needs two different points that are not clipped."""
+    free = (reference > rails[0]) & (reference < rails[1]) if np.isfinite(rails).any() else True
+    return reference.max(axis=1, where=free, initial=-np.inf) > reference.min(axis=1, where=free, initial=np.inf)
 
 
 def _why_none(confidences: Floats, described: int, params: Params) -> str:
@@ -59,7 +67,10 @@ def _why_none(confidences: Floats, described: int, params: Params) -> str:
             "Use fewer zone_knots or a smaller zone_knot_span, or set zone_spline_fit to 'penalize'."
         )
     if confident:
-        return f"{seen}. In all {confident} confident zones the reference channel is constant. Raise min_confidence."
+        return (
+            f"{seen}. In all {confident} confident zones the reference channel is constant or clipped near zero. "
+            "Raise min_confidence or neighbors, or choose another reference_channel."
+        )
     advice = ", or use method 'refined', which does not need them" if params.mixture == "post_nonlinear" else ""
     return (
         f"{seen}, and min_confidence is {params.min_confidence:g}. This method needs moments in which one source "

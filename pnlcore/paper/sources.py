@@ -54,7 +54,7 @@ def group_by_features(zoning: Zoning, selection: Selection, params: Params, prog
         freed = len(sources) - len(kept) if done < _MAX_PASSES - 1 else 0
         partition = k_medians(features, np.vstack([partition.centres[kept], spare[:freed]]))
         spare = spare[freed:]
-    strays = any_far(peaks.centres[count:], partition.centres)
+    strays = peaks.clear > count or any_far(peaks.hints, partition.centres)
     return Grouping(sources, partition.labels, partition.rounds, partition.converged, strays)
 
 

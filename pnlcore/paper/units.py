@@ -10,7 +10,7 @@ from pnlcore.params import Params
 from pnlcore.recording import Recording
 from pnlcore.result import Curve, InverseCurve, Spline
 
-_DISTORTION_RUNS, _DISTORTION_FRAMES = 16, 128  # enough samples to state a distortion to two digits or so
+_DISTORTION_RUNS, _DISTORTION_FRAMES = 16, 64  # enough to tell a distortion to a tenth or so of itself
 
 
 def curves_of(fit: Fit, zoning: Zoning, sampled: int) -> tuple[Curve, ...]:
@@ -51,7 +51,7 @@ def features_of(features: Floats, zoning: Zoning, params: Params) -> Floats:
 
 def inverses_of(inversion: Inversion, zoning: Zoning, sampled: int) -> tuple[InverseCurve, ...]:
     recording = zoning.recording
-    heard = _some_frames(recording)
+    heard, weights = _some_frames(recording)
     inverses = []
     for channel, i in enumerate(np.argsort(zoning.order).tolist()):
         domain = (float(recording.low[channel]), float(recording.high[channel]))
@@ -60,8 +60,8 @@ def inverses_of(inversion: Inversion, zoning: Zoning, sampled: int) -> tuple[Inv
         spline = Spline(knots, zoning.peak[i] * inversion.coefficients[i], DEGREE)
         g, x = spline.to_scipy(), np.linspace(*domain, sampled)
         lower, upper = (float(rail) if np.isfinite(rail) else None for rail in recording.rails[channel])
-        samples = np.sort(heard[:, channel]).astype(float)  # SciPy is faster on sorted sites
-        distortion, clipped = _distortion(samples, g(samples)), float(recording.clipped_share[channel])
+        distortion = _distortion(heard[:, channel], g(heard[:, channel]), weights)
+        clipped = float(recording.clipped_share[channel])
         inverses.append(InverseCurve(channel, domain, spline, x, g(x), distortion, clipped, lower, upper))
     return tuple(inverses)
 
@@ -72,17 +72,18 @@ def matrix_of(inversion: Inversion, zoning: Zoning) -> Floats:
     return columns / np.linalg.norm(columns, axis=0)
 
 
-def _some_frames(recording: Recording) -> Floats:
-    """Runs of frames spread evenly over the recording's energy, which is what a distortion is a share of."""
-    energy = np.cumsum((recording.slice_power / recording.peak**2).sum(axis=1))
+def _some_frames(recording: Recording) -> tuple[Floats, Floats]:
+    """Runs of frames drawn by their energy, as distortion lives in the loud ones, and weights that undo that bias."""
+    power = recording.slice_power @ recording.peak**-2
+    energy = np.cumsum(power)
     slices = np.searchsorted(energy, energy[-1] * (np.arange(_DISTORTION_RUNS) + 0.5) / _DISTORTION_RUNS)
-    step = max(recording.slice_frames // _DISTORTION_FRAMES, 1)
-    starts = (slices * recording.slice_frames).tolist()
-    return np.concatenate([recording.read(start, start + recording.slice_frames)[::step] for start in starts])
+    size = recording.slice_frames
+    runs = [recording.read(start, start + size)[:: max(size // _DISTORTION_FRAMES, 1)] for start in slices * size]
+    weights = np.repeat(1 / np.maximum(power[slices], 1e-30), [len(run) for run in runs])
+    return np.concatenate(runs).astype(float), weights / weights.sum()
 
 
-def _distortion(x: Floats, g: Floats) -> float:
-    x, g = x - x.mean(), g - g.mean()
-    if not (x.any() and g.any()):
-        return 0.0
-    return float(np.sqrt(max(1 - (x @ g / np.linalg.norm(x) / np.linalg.norm(g)) ** 2, 0.0)))
+def _distortion(x: Floats, g: Floats, weights: Floats) -> float:
+    x, g = x - weights @ x, g - weights @ g
+    sizes = np.sqrt(weights @ x**2) * np.sqrt(weights @ g**2)
+    return float(np.sqrt(max(1 - (weights @ (x * g) / sizes) ** 2, 0.0))) if sizes else 0.0
