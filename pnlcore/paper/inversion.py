@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline
 
-from pnlcore.arrays import Floats
+from pnlcore.arrays import Bools, Floats
 from pnlcore.paper.curves import Fit
 
 DEGREE = 3
@@ -18,10 +18,11 @@ DEGREE = 3
 _SAMPLES = 40  # points on each curve: twice as many as it has knots by default
 _KNOTS = 15
 _ERROR_FLOOR = 1e-3  # no point of a curve is trusted to better than this share of its distance from the origin
-_CORRELATION = 10.0  # another talker's residue is smooth, so this many points of a zone count as one
+_CORRELATION = 20.0  # another talker's residue is smooth, so this many points of a zone count as one
 _BEND_WEIGHT = 30.0  # on second differences of log g'
 _SLOPE_WEIGHT = 1.0  # on first differences: where the curves say nothing, g is straight
 _EVIDENCE = 1.5  # g is bent only if that gains this many times what chance would, for each of its coefficients
+_SATURATED = 0.01  # a curve this much flatter or steeper than at zero has one sensor giving little but a bound
 _RAIL_MARGIN = 0.005  # share of the peak within which a curve counts as lying on a rail
 _MAX_ROUNDS = 30
 _TOLERANCE = 0.01  # relative fall of the cost at which the fit stops
@@ -65,9 +66,11 @@ def invert(fits: list[Fit], ranges: Floats, rails: Floats) -> Inversion:
     points, weights = (np.concatenate(column, axis=-1) for column in zip(*parts, strict=True))
     points = np.clip(points, ranges[:, :1], ranges[:, 1:])
     free = (points > rails[:, :1] + _RAIL_MARGIN) & (points < rails[:, 1:] - _RAIL_MARGIN)
-    bases = [_basis(*each) for each in zip(points, free, ranges, strict=True)]
+    weights = weights * free[1:] * free[0]
+    used = np.vstack([weights.any(axis=0), weights > 0])
+    bases = [_basis(*each) for each in zip(points, used, ranges, strict=True)]
     member = np.repeat(np.eye(len(fits)), _SAMPLES, axis=0)
-    problem = _Problem(bases, member, weights * free[1:] * free[0], _prior(len(points), len(fits)))
+    problem = _Problem(bases, member, weights, _prior(len(points), len(fits)))
 
     size = _KNOTS + DEGREE - 2
     ratios, straight = _lines(points, problem)
@@ -94,19 +97,20 @@ def _lines(points: Floats, problem: _Problem) -> tuple[Floats, Floats]:
 
 
 def _sample(fit: Fit) -> tuple[Floats, Floats]:
-    """(channels, samples) along a cluster's curves, and the inverse of each sample's standard error."""
+    """(channels, samples) along a cluster's curves, and (channels - 1, samples) inverse standard errors."""
     edges = np.arange(_SAMPLES + 1) / _SAMPLES
     nodes = np.searchsorted(fit.progress, edges[:-1] + 0.5 / _SAMPLES)
     points = np.vstack([fit.table.x[nodes], fit.table.y[nodes].T])
     precision = np.diff(np.interp(edges, fit.progress, np.cumsum(fit.precision)))
     variance = _CORRELATION / np.maximum(precision, 1e-30) + _ERROR_FLOOR**2 * (points**2).sum(axis=0)
-    return points, variance**-0.5
+    slopes, at_zero = np.abs(fit.table.slopes[nodes].T), np.abs(fit.slopes_at_zero[:, None])
+    return points, variance**-0.5 * ((slopes > _SATURATED * at_zero) & (at_zero > _SATURATED * slopes))
 
 
-def _basis(values: Floats, free: Floats, ends: Floats) -> _Basis:
+def _basis(values: Floats, used: Bools, ends: Floats) -> _Basis:
     """Knots at quantiles of the samples, so that they crowd where a sensor saturates."""
     low, high = ends
-    ordered = np.sort(np.concatenate([values[free > 0], [0.0]]))
+    ordered = np.sort(np.concatenate([values[used], [0.0]]))
     inner = np.interp(np.linspace(0.01, 0.99, _KNOTS - 2) * (len(ordered) - 1), np.arange(len(ordered)), ordered)
     spread = 1e-4  # of even spacing, mixed in to keep the knots apart
     distinct = (1 - spread) * np.concatenate([[low], inner, [high]]) + spread * np.linspace(low, high, _KNOTS)
