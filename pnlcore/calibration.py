@@ -10,7 +10,7 @@ from pnlcore.arrays import Floats
 from pnlcore.errors import InputError
 from pnlcore.params import MAX_SOURCES
 from pnlcore.recording import MAX_CHANNELS, Recording
-from pnlcore.result import SCHEMA_VERSION, Identification, Notice, Spline
+from pnlcore.result import SCHEMA_VERSION, Identification, InverseCurve, Notice, Spline
 
 _MAX_COEFFICIENTS = 1024
 _MAX_DEGREE = 7
@@ -25,6 +25,10 @@ class Sensor:
     domain: tuple[float, float]
     rails: tuple[float, float]
 
+    @classmethod
+    def of(cls, curve: InverseCurve) -> "Sensor":
+        return cls(curve.spline, curve.domain, _rails(curve.lower_rail, curve.upper_rail))
+
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
@@ -36,11 +40,7 @@ class Calibration:
         if found.inverse_nonlinearities is None or found.mixing_matrix is None:
             causes = " ".join(notice.message for notice in found.warnings)
             raise InputError("not_invertible", f"The sensors could not be estimated from this recording. {causes}")
-        sensors = [
-            Sensor(curve.spline, curve.domain, _rails(curve.lower_rail, curve.upper_rail))
-            for curve in found.inverse_nonlinearities
-        ]
-        return cls(tuple(sensors), found.mixing_matrix)
+        return cls(tuple(map(Sensor.of, found.inverse_nonlinearities)), found.mixing_matrix)
 
     def check(self, recording: Recording, params: Mapping[str, Any]) -> Iterator[Notice]:
         """Refuse a recording or params that do not go with this calibration; warn of what goes beyond it."""

@@ -22,6 +22,7 @@ _MIN_RAIL_SAMPLES = 5  # an unclipped peak is reached once, or by chance a few t
 _RAIL_EXCESS = 2  # a rail holds this many times more samples than the band just inside it
 _RAIL_BAND = 1 / 1024  # width of that band, as a share of the channel's range
 _OFFSET_SHARE = 0.01  # a resting level under this share of the channel's deviation counts as zero
+_RECTIFIED = 0.5  # of its deviation: the mean that an asymmetric sensor can give to sound that never pauses
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,26 @@ class Recording:
         """Start and stop of blocks of bounded size that tile the recording; each start is a multiple of `multiple`."""
         return _spans(self.info, multiple)
 
+    def read_padded(self, start: int, stop: int) -> Floats:
+        """As `read`, with the resting level before the first frame and after the last."""
+        if start >= 0 and stop <= self.info.frames:
+            return self.read(start, stop)
+        padded = np.tile(self.rest.astype(np.float32), (stop - start, 1))
+        inside = self.read(max(start, 0), stop)
+        padded[max(-start, 0) :][: len(inside)] = inside
+        return padded
+
+    def at_rail(self, x: Floats) -> Ints:
+        """(channels, frames) of int8 for a block `x`: -1 at the lower rail, 1 at the upper, else 0."""
+        side = np.zeros(x.shape[::-1], dtype=np.int8)
+        for c in np.flatnonzero(np.isfinite(self.rails).any(axis=1)):
+            side[c] = (x[:, c] >= self.rails[c, 1]).view(np.int8) - (x[:, c] <= self.rails[c, 0]).view(np.int8)
+        return side
+
+    def slices(self, size: int) -> tuple[Floats, ...]:
+        """Mean, variance, minimum and maximum of each run of `size` frames, each of shape (slices, channels)."""
+        return _slices(self.samples, self.info, size)
+
 
 def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) -> Recording:
     """Check and survey `x`. Audio that only has a calibration applied may be short, silent or have twin channels."""
@@ -67,8 +88,7 @@ def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) 
             f"At least {MIN_SECONDS} s is needed, and a few seconds give a far better result.",
         )
     size = round(_SLICE_SECONDS * info.sample_rate)
-    parts = [_survey(_read(x, start, stop), size) for start, stop in _spans(info, size)]
-    mean, power, lows, highs = (np.concatenate(column) for column in zip(*parts, strict=True))
+    mean, power, lows, highs = _slices(x, info, size)
     if not np.isfinite(mean).all():
         _refuse_non_finite(x, int(np.argwhere(~np.isfinite(mean))[0, 0]) * size, size)
     low, high = lows.min(axis=0), highs.max(axis=0)
@@ -128,6 +148,11 @@ def _spans(info: AudioInfo, multiple: int) -> Iterator[tuple[int, int]]:
     return ((start, min(start + size, info.frames)) for start in range(0, info.frames, size))
 
 
+def _slices(x: Samples, info: AudioInfo, size: int) -> tuple[Floats, ...]:
+    parts = [_survey(_read(x, start, stop), size) for start, stop in _spans(info, size)]
+    return tuple(np.concatenate(column) for column in zip(*parts, strict=True))
+
+
 @kernel
 def _survey(x: Floats, size: int) -> tuple[Floats, Floats, Floats, Floats]:
     """Mean, variance, minimum and maximum of each slice of each channel."""
@@ -181,9 +206,9 @@ def _resting_level(mean: Floats, power: Floats) -> Floats:
     """The median level of the quietest slices. The overall mean will not do: an asymmetric sensor shifts it."""
     deviation = np.sqrt(power.mean(axis=0))
     loudness = (power / np.maximum(deviation**2, 1e-300)).sum(axis=1)
-    quiet = mean[np.argsort(loudness, kind="stable")[: max(1, len(mean) // 4)]]
-    level = np.median(quiet, axis=0)
-    error = 3 * quiet.std(axis=0) / np.sqrt(len(quiet))
+    quiet = np.argsort(loudness, kind="stable")[: max(1, len(mean) // 8)]
+    level = np.median(mean[quiet], axis=0)
+    error = 3 * mean[quiet].std(axis=0) / np.sqrt(len(quiet)) + _RECTIFIED * np.sqrt(power[quiet].mean(axis=0))
     return np.where(np.abs(level) > _OFFSET_SHARE * deviation + error, level, 0.0)
 
 

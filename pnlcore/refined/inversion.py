@@ -1,0 +1,81 @@
+"""Estimate the sensors' inverses from the recording alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnlcore.arrays import Floats, Progress
+from pnlcore.calibration import Sensor
+from pnlcore.recording import Recording
+from pnlcore.refined.basis import DEGREE, GRID_STEPS, Basis, make_basis
+from pnlcore.refined.excerpts import choose_excerpts
+from pnlcore.refined.likelihood import Likelihood
+from pnlcore.refined.simplification import simplify
+from pnlcore.refined.solver import Problem, solve
+from pnlcore.result import Spline
+from pnlcore.stft import analyze, sine_window
+
+_FEWEST_EXCERPTS = 4
+_SPEECH_BAND = 8_000  # Hz; above it, only what carries real power is worth its cost
+_BEYOND_BAND = 0.02  # share of the power that may lie above the band
+_EMPTY = 1e-8  # a bin this far under the mean was emptied by a resampler or a codec, after the sensor
+
+
+@dataclass(frozen=True, eq=False)
+class SensorFit:
+    sensors: tuple[Sensor, ...]
+    iterations: int
+    converged: bool
+    excerpts: int
+    """How many frames the fit had."""
+
+
+def fit_sensors(recording: Recording, band: float, progress: Progress) -> SensorFit:
+    """`band` is the share of the spectrum to use."""
+    channels = range(recording.info.channels)
+    rest, peak = recording.rest, recording.peak
+    raw = choose_excerpts(recording)
+    if raw.shape[1] < _FEWEST_EXCERPTS or (raw.min(axis=(1, 2)) == raw.max(axis=(1, 2))).any():
+        return SensorFit(tuple(linear_sensor(recording, c) for c in channels), 0, False, 0)
+    excerpts = [(raw[c].astype(float) - rest[c]) / peak[c] for c in channels]
+    low, high = (recording.low - rest) / peak, (recording.high - rest) / peak
+    bases = [make_basis(excerpts[c], low[c], high[c]) for c in channels]
+    problem = Problem(Likelihood(excerpts, bases, max(24, int(band * raw.shape[2] / 2))))
+    free = solve(problem, progress)
+    theta, linear = simplify(problem, free)
+    d = np.exp(theta) * problem.widths
+    sensors = [
+        linear_sensor(recording, c) if linear[c] else _sensor(recording, c, bases[c], d[problem.likelihood.parts[c]])
+        for c in channels
+    ]
+    return SensorFit(tuple(sensors), free.iterations, free.converged or bool(linear.all()), raw.shape[1])
+
+
+def useful_band(recording: Recording) -> float:
+    """The share of the spectrum, from 0 Hz up, that is worth analysing."""
+    length = min(512, recording.info.frames)
+    loudness = (recording.slice_power / recording.slice_power.mean(axis=0)).sum(axis=1)
+    starts = np.minimum(np.argsort(-loudness)[:64] * recording.slice_frames, recording.info.frames - length)
+    samples = np.concatenate([recording.read(start, start + length) for start in starts.tolist()])
+    signal = ((samples - recording.rest) / recording.peak).T.astype(np.float32)
+    power = (np.abs(analyze(signal, sine_window(length, 4), length)) ** 2).sum(axis=(0, 1), dtype=float)
+    carried = np.searchsorted(np.cumsum(power), (1 - _BEYOND_BAND) * power.sum()) / len(power)
+    filled = (np.flatnonzero(power >= _EMPTY * power.mean())[-1] + 1) / len(power)
+    return float(min(filled, max(2 * _SPEECH_BAND / recording.info.sample_rate, 1.25 * carried)))
+
+
+def linear_sensor(recording: Recording, channel: int) -> Sensor:
+    domain = float(recording.low[channel]), float(recording.high[channel])
+    spline = Spline(np.repeat(domain, DEGREE + 1), np.linspace(*domain, DEGREE + 1) - recording.rest[channel], DEGREE)
+    return Sensor(spline, domain, tuple(recording.rails[channel].tolist()))
+
+
+def _sensor(recording: Recording, channel: int, basis: Basis, d: Floats) -> Sensor:
+    """Back to the recording's units, with slope 1 at rest."""
+    rest, peak = recording.rest[channel], recording.peak[channel]
+    knots = basis.functions.t * peak + rest
+    domain = float(recording.low[channel]), float(recording.high[channel])
+    knots[: DEGREE + 1], knots[-DEGREE - 1 :] = min(knots[0], domain[0]), max(knots[-1], domain[1])
+    steps = np.concatenate([[0.0], np.cumsum(d)]) * peak / (basis.grid_slopes[basis.below * GRID_STEPS] @ d)
+    spline = Spline(knots, steps - steps[basis.below + 2], DEGREE)
+    return Sensor(spline, domain, tuple(recording.rails[channel].tolist()))

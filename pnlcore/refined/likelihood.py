@@ -1,0 +1,173 @@
+"""The cost that the inverse sensor curves g minimise.
+
+    L(g) = Σ_patches ½ (log det R - (1 - w) log tr R)  -  Σ_excerpts Σ_channels ω · mean log g'(x)
+
+R is the channel covariance of the spectrum of g(x) in a patch of neighbouring bins. With w = 1 this is the likelihood
+of a locally Gaussian model. A small w leaves out each patch's main direction, where a source's own waveform would bias
+the fit, and keeps what lies off that direction. ω counts the dimensions of the channel that the first term keeps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from pnlcore.arrays import Floats, Ints
+from pnlcore.batched import invert_in_place
+from pnlcore.compiled import kernel
+from pnlcore.refined.basis import Basis
+from pnlcore.stft import sine_window
+
+_MAIN_WEIGHT = 0.02  # w: on speech, 1 loses 3 dB against it, and less gains nothing
+_PATCHES = 32  # an excerpt: at 16 kHz they tile the spectrum, and at higher rates the cost stays the same
+_FIRST_BIN = 2  # the bins below hold the DC offset, and what a recorder's high-pass took away
+_RELATIVE_FLOOR = 1e-6  # on the diagonal of R: float32 spectra resolve no deeper
+_FLOOR = 1e-9  # power a sample, against a mean power of 1: makes digital silence harmless
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    cost: float
+    gradient: Floats
+    """With respect to log d."""
+    curvature: Floats
+    """An upper bound on the Hessian. Zero unless it was asked for."""
+    weights: Floats
+    """ω, (excerpts, channels)."""
+
+
+class Likelihood:
+    """L as a function of all channels' spline increments d. The spectrum is linear in d, so it is taken only once."""
+
+    def __init__(self, excerpts: list[Floats], bases: list[Basis], top_bin: int) -> None:
+        length = excerpts[0].shape[1]
+        window = sine_window(length, 2)
+        bins = max(8 if top_bin >= 128 else 4, 2 * len(bases))
+        starts = np.linspace(_FIRST_BIN, top_bin - bins, int(np.clip(top_bin // bins, 1, _PATCHES))).astype(np.int64)
+        columns = (2 * starts + np.arange(2 * bins)[:, None]).ravel()  # real and imaginary parts; patches innermost
+        spectra, firsts, counts, self._histograms = [], [], [], []
+        for samples, basis in zip(excerpts, bases, strict=True):
+            rows, first, count, histograms = basis.expand(samples, window)
+            spectra.append(scipy.fft.rfft(rows).view(np.float32).take(columns, axis=1))
+            firsts.append(first)
+            counts.append(count)
+            self._histograms.append(histograms)
+        edges = np.cumsum([0, *(basis.size for basis in bases)])
+        self.bases = bases
+        self.parts = [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        self.patches = len(starts) * len(excerpts[0])
+        self.patch_size = 2 * bins
+        self._spectra = np.concatenate(spectra)
+        self._counts = np.array(counts)
+        self._rows = np.cumsum(self._counts).reshape(self._counts.shape) - self._counts
+        self._functions = np.array(firsts) + edges[:-1, None]
+        self._floor = _FLOOR * float(window @ window) * bins
+        self._shares = [histograms.mean(axis=0) for histograms in self._histograms]
+
+    def normalize(self, d: Floats) -> Floats:
+        """Scale each channel to unit power."""
+        channels = zip(self.bases, self.parts, self._shares, strict=True)
+        return np.concatenate([d[k] / np.sqrt(share @ (basis.grid_values @ d[k]) ** 2) for basis, k, share in channels])
+
+    def __call__(self, d: Floats, weights: Floats | None = None) -> Evaluation:
+        """With `weights` the cost is comparable to the evaluation that gave them; without, the curvature is taken."""
+        fresh = weights is None
+        cost, gradient, curvature, kept = _patch_terms(
+            self._spectra, self._rows, self._counts, self._functions, d, self.patch_size, self._floor, fresh
+        )
+        weights = kept if weights is None else weights
+        if fresh:
+            curvature = np.tril(curvature) + np.tril(curvature, -1).T
+        for c, (basis, k) in enumerate(zip(self.bases, self.parts, strict=True)):
+            mass, slope = weights[:, c] @ self._histograms[c], basis.grid_slopes @ d[k]
+            cost -= mass @ np.log(slope)
+            gradient[k] -= (mass / slope) @ basis.grid_slopes
+            if fresh:
+                curvature[k, k] += (basis.grid_slopes.T * (mass / slope**2)) @ basis.grid_slopes
+        return Evaluation(cost, gradient * d, curvature * np.outer(d, d) if fresh else curvature, weights)
+
+
+@kernel
+def _patch_terms(
+    spectra: Floats, rows: Ints, counts: Ints, functions: Ints, d: Floats, size: int, floor: float, curved: bool
+) -> tuple[float, Floats, Floats, Floats]:
+    """The first term of L, its gradient in d, the lower triangle of its curvature with R held fixed, and ω."""
+    channels, excerpts = rows.shape
+    width = spectra.shape[1]
+    patches = width // size
+    cost, gradient, curvature = 0.0, np.zeros(len(d)), np.zeros((len(d), len(d)))
+    weights = np.zeros((excerpts, channels))
+    y = np.empty((channels, width), dtype=np.float32)
+    precision = np.empty((channels, channels, patches))
+    z = np.empty(width, dtype=np.float32)
+    weighted = np.empty((len(d), width), dtype=np.float32)
+    total = np.empty(patches)
+    for e in range(excerpts):
+        for i in range(channels):
+            out = y[i]
+            out[:] = 0
+            for k in range(counts[i, e]):
+                scale, row = np.float32(d[functions[i, e] + k]), spectra[rows[i, e] + k]
+                for n in range(width):
+                    out[n] += scale * row[n]
+        cost += _precisions(y, floor, precision, weights[e])
+        for i in range(channels):
+            for m in range(0, width, patches):
+                total[:] = 0
+                for j in range(channels):
+                    w, values = precision[i, j], y[j, m : m + patches]
+                    for q in range(patches):
+                        total[q] += w[q] * values[q]
+                out = z[m : m + patches]
+                for q in range(patches):
+                    out[q] = total[q]
+            for k in range(counts[i, e]):
+                row, product = spectra[rows[i, e] + k], np.float32(0)
+                for n in range(width):
+                    product += row[n] * z[n]
+                gradient[functions[i, e] + k] += product
+            for j in range(i + 1 if curved else 0):
+                for m in range(0, width, patches):
+                    w, out = precision[i, j], z[m : m + patches]
+                    for q in range(patches):
+                        out[q] = w[q]
+                for k in range(counts[j, e]):
+                    row, out = spectra[rows[j, e] + k], weighted[k]
+                    for n in range(width):
+                        out[n] = row[n] * z[n]
+                block = np.dot(spectra[rows[i, e] : rows[i, e] + counts[i, e]], weighted[: counts[j, e]].T)
+                for a in range(counts[i, e]):
+                    for b in range(counts[j, e]):
+                        curvature[functions[i, e] + a, functions[j, e] + b] += block[a, b]
+    return cost, gradient, curvature, weights
+
+
+@kernel
+def _precisions(y: Floats, floor: float, out: Floats, weights: Floats) -> float:
+    """One excerpt's cost. `out` gets twice its derivative with respect to each patch's R, and `weights` gets ω."""
+    channels, _, patches = out.shape
+    power, trace = np.empty((channels, patches)), np.zeros(patches)
+    for i in range(channels):
+        for j in range(i + 1):
+            r = out[i, j]
+            r[:] = 0
+            for m in range(0, y.shape[1], patches):
+                a, b = y[i, m : m + patches], y[j, m : m + patches]
+                for q in range(patches):
+                    r[q] += np.float64(a[q]) * np.float64(b[q])
+            for q in range(patches):
+                out[j, i, q] = r[q]
+        for q in range(patches):
+            power[i, q] = out[i, i, q]
+            out[i, i, q] = power[i, q] * (1 + _RELATIVE_FLOOR) + floor
+            trace[q] += power[i, q] + floor
+    determinant = invert_in_place(out)
+    cost = 0.0
+    for q in range(patches):
+        cost += 0.5 * (np.log(determinant[q]) - (1 - _MAIN_WEIGHT) * np.log(trace[q]))
+    for i in range(channels):
+        for q in range(patches):
+            main = (1 - _MAIN_WEIGHT) / trace[q]
+            weights[i] += 1 - floor * out[i, i, q] - main * power[i, q]
+            out[i, i, q] = out[i, i, q] * (1 + _RELATIVE_FLOOR) - main
+    return cost

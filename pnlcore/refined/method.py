@@ -1,0 +1,113 @@
+"""The refined method from start to end: sensors, then sources, then zones and curves."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pnlcore.arrays import Floats, Progress, no_progress
+from pnlcore.calibration import Sensor
+from pnlcore.linearization import Linearizer
+from pnlcore.params import Params
+from pnlcore.recording import Recording
+from pnlcore.refined.checks import doubts, shared_channels
+from pnlcore.refined.curves import SensorTable, inverse_curve, source_curves
+from pnlcore.refined.directions import Directions, find_directions
+from pnlcore.refined.inversion import fit_sensors, linear_sensor, useful_band
+from pnlcore.refined.zones import Zones, find_zones
+from pnlcore.report import list_zones, pool_confidences
+from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseCurve
+
+_RESIDUAL_ZONES = 48  # of each source, spread over the recording
+_DISTORTION_RUNS, _DISTORTION_FRAMES = 64, 256
+
+
+def identify(recording: Recording, params: Params, progress: Progress) -> Identification:
+    band = useful_band(recording)
+    fit = fit_sensors(recording, band, progress)
+    sensors, linearize = fit.sensors, Linearizer(fit.sensors)
+    directions = find_directions(recording, linearize, band, params.n_sources, progress)
+    shared = shared_channels(directions)
+    if not shared.all():
+        sensors = tuple(sensor if shared[c] else linear_sensor(recording, c) for c, sensor in enumerate(sensors))
+        linearize = Linearizer(sensors)
+    directions = _ordered(directions, params.reference_channel)
+    matrix = _mixing_matrix(directions)
+    zones = find_zones(recording, linearize, directions, params, progress)
+
+    progress("curves", 0.0)
+    tables = [SensorTable(sensor) for sensor in sensors]
+    clusters = tuple(_cluster(k, column, recording, tables, zones, params) for k, column in enumerate(matrix.T))
+    inverses = tuple(
+        inverse_curve(recording, c, sensors[c], distortion, params.curve_points)
+        for c, distortion in enumerate(_distortions(recording, linearize))
+    )
+    starts, labels = zones.accepted * zones.hop, zones.source[zones.accepted]
+    slopes = np.array([[curve.slope_at_zero for curve in cluster.curves] for cluster in clusters])
+    features = slopes[labels] if params.zone_details else None
+    listed, omitted = list_zones(
+        starts, starts + zones.length, zones.confidence[zones.accepted], labels, features, params.max_zones
+    )
+    return Identification(
+        audio=recording.info,
+        params=params.as_used(),
+        n_sources=len(clusters),
+        zones=listed,
+        clusters=clusters,
+        mixing_matrix=matrix,
+        inverse_nonlinearities=inverses,
+        diagnostics=Diagnostics(fit.iterations, fit.converged, zones.misfit, len(zones.source), len(starts)),
+        warnings=(*doubts(fit, directions, shared, params), *omitted),
+        zone_confidences=(
+            pool_confidences(zones.confidence, zones.length, zones.hop, params.max_zones)
+            if params.zone_details
+            else None
+        ),
+    )
+
+
+def find_columns(recording: Recording, inverse_curves: Sequence[InverseCurve], n_sources: int | None) -> Floats:
+    """A whole linear SCA, in time-frequency, of the channels that these curves linearise: (channels, sources)."""
+    linearize = Linearizer(map(Sensor.of, inverse_curves))
+    directions = find_directions(recording, linearize, useful_band(recording), n_sources, no_progress)
+    return _mixing_matrix(_ordered(directions, 0))
+
+
+def curves_of_column(inverse_curves: Sequence[InverseCurve], column: Floats, params: Params) -> tuple[Curve, ...]:
+    """The curves φ of a source that has no zones."""
+    return tuple(source_curves([SensorTable(Sensor.of(curve)) for curve in inverse_curves], column, params))
+
+
+def _ordered(directions: Directions, reference: int) -> Directions:
+    """Positive in the reference channel, and by rising slope in the first other channel."""
+    columns = directions.columns * np.where(directions.columns[reference] < 0, -1, 1)
+    angles = np.arctan2(np.delete(columns, reference, axis=0), columns[reference])
+    return replace(directions, columns=columns[:, np.lexsort(angles[::-1])])
+
+
+def _mixing_matrix(directions: Directions) -> Floats:
+    matrix = directions.columns * directions.scales[:, None]
+    return matrix / np.linalg.norm(matrix, axis=0)
+
+
+def _cluster(
+    k: int, column: Floats, recording: Recording, tables: list[SensorTable], zones: Zones, params: Params
+) -> Cluster:
+    own = zones.accepted[zones.source[zones.accepted] == k]
+    if not len(own):
+        return Cluster(k, tuple(source_curves(tables, column, params)), 0)
+    support = float(zones.reach[0, own].min()), float(zones.reach[1, own].max())
+    starts = own[:: 1 + len(own) // _RESIDUAL_ZONES] * zones.hop
+    samples = np.concatenate([recording.read(start, start + zones.length) for start in starts.tolist()])
+    return Cluster(k, tuple(source_curves(tables, column, params, support, samples.astype(float))), len(own))
+
+
+def _distortions(recording: Recording, linearize: Linearizer) -> list[float]:
+    """What a straight line leaves of each g(x), on runs of frames spread over the audible part of the recording."""
+    loudness = (recording.slice_power / recording.slice_power.mean(axis=0)).sum(axis=1)
+    audible = np.flatnonzero(loudness > 0.01 * loudness.mean())
+    starts = audible[:: 1 + len(audible) // _DISTORTION_RUNS] * recording.slice_frames
+    x = np.concatenate([recording.read(start, start + _DISTORTION_FRAMES) for start in starts.tolist()])
+    y, x = linearize(x).astype(float), x.T - recording.rest[:, None]
+    left = y - x * ((x * y).sum(axis=1) / ((x * x).sum(axis=1) + 1e-300))[:, None]
+    return np.sqrt((left**2).sum(axis=1) / ((y**2).sum(axis=1) + 1e-300)).round(6).tolist()

@@ -1,0 +1,144 @@
+"""The direction and the purity of small time-frequency patches of the linearised channels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnlcore.arrays import Floats, Ints
+from pnlcore.compiled import kernel
+from pnlcore.stft import analyze, frame_length, sine_window
+
+# Frame in seconds, then frames and bins of a patch. The short frame catches a voice between the others' syllables;
+# the long one gets between the partials of sustained notes.
+_SHAPES = ((0.032, 2, 4), (0.128, 3, 3))
+_FIRST_BIN = 2
+_MOST_IMPURITY = 0.02  # a patch with more of its power off its direction says little about any source
+_MOST_SPOILT = 0.6  # clipped frames point along a channel and are left out, unless more than this share is clipped
+_FAINTEST = 1e-7  # of the mean patch: below it lie rounding noise and what is left of the distortion
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """The patches that are nearly of rank one, and what all patches say of the model."""
+
+    directions: Floats  # (channels, patches), unit columns
+    impurity: Floats
+    """Share of the power that lies off the direction."""
+    power: Floats
+    """As a share of all the power of a stretch of this length at the recording's mean level."""
+    covariance: Floats
+    """Of the channels, over all patches."""
+    best_purity: float
+    quadrature: float
+    """How far the channels are out of phase, the same way at the same frequency all along: 0 for the model."""
+
+
+def find_patches(y: Floats, clipped: Ints, sample_rate: int, band: float) -> Patches:
+    """`y` is (channels, frames), each channel scaled to unit power over the whole recording.
+
+    `clipped` lists the frames with a sample at a rail, in order.
+    """
+    channels, frames = y.shape
+    parts, quadrature = [], 0.0
+    covariance = np.zeros((channels, channels))
+    for seconds, steps, bins in _SHAPES:
+        length = frame_length(min(seconds, frames / sample_rate / (steps + 1)), sample_rate)
+        if frames < length * (steps + 1) // 2:
+            continue
+        window = sine_window(length, 2)
+        spectra = analyze(y, window, length // 2).view(np.float32)
+        starts = np.arange(spectra.shape[1]) * (length // 2)
+        spoilt = np.searchsorted(clipped, starts + length) > np.searchsorted(clipped, starts)
+        if spoilt.mean() < _MOST_SPOILT:
+            spectra[:, spoilt] = 0
+        bands = max(1, (int(band * length / 2) - _FIRST_BIN) // bins)
+        directions, impurity, power, phase = _describe(spectra, steps, bins, bands, covariance)
+        power /= spectra.shape[1] * channels * length / 2 * float(window @ window)
+        audible = np.flatnonzero(power * len(power) > _FAINTEST)
+        kept = audible[impurity[audible] < _MOST_IMPURITY]
+        best = 1 - impurity[audible].min(initial=1.0)
+        parts.append((directions[:, kept], impurity[kept], power[kept], [best]))
+        quadrature = quadrature if len(parts) > 1 else _steady_quadrature(phase)
+    if not parts:
+        return Patches(np.empty((channels, 0)), np.empty(0), np.empty(0), covariance, 0.0, 0.0)
+    directions, impurity, power, best = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+    order = np.argsort(impurity, kind="stable")
+    return Patches(
+        np.ascontiguousarray(directions[:, order]),
+        impurity[order],
+        power[order] / len(parts),
+        covariance,
+        float(best.max()),
+        quadrature,
+    )
+
+
+def _steady_quadrature(phase: Floats) -> float:
+    """Sources that overlap by chance give phases that differ between the two halves; a delay gives the same."""
+    return float((phase[0] * phase[1]).mean(axis=-1).max())
+
+
+@kernel
+def _describe(
+    spectra: Floats, steps: int, bins: int, bands: int, covariance: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Each patch's direction, impurity and power; and, for each half of the time and pair of channels, the mean
+    imaginary part of each band's coherence. Adds to `covariance`. `spectra` alternates real and imaginary parts.
+    """
+    channels, times = len(spectra), spectra.shape[1] // steps
+    directions = np.empty((channels, times * bands))
+    impurity, power = np.empty(times * bands), np.empty(times * bands)
+    phase = np.zeros((2, channels * channels, bands))
+    r, v, w = np.empty((channels, channels, bands)), np.empty((channels, bands)), np.empty((channels, bands))
+    width = bands * bins
+    real, imaginary, scale = np.empty(width), np.empty(width), np.empty(bands)
+    for p in range(times):
+        for i in range(channels):
+            for j in range(i, -1, -1):
+                real[:] = 0
+                imaginary[:] = 0
+                for t in range(p * steps, (p + 1) * steps):
+                    a, b = spectra[i, t, 2 * _FIRST_BIN :], spectra[j, t, 2 * _FIRST_BIN :]
+                    for n in range(width):
+                        real[n] += np.float64(a[2 * n]) * b[2 * n] + np.float64(a[2 * n + 1]) * b[2 * n + 1]
+                        imaginary[n] += a[2 * n + 1] * b[2 * n] - a[2 * n] * b[2 * n + 1]
+                whole = 0.0
+                for q in range(bands):
+                    inphase = across = 0.0
+                    for n in range(q * bins, (q + 1) * bins):
+                        inphase += real[n]
+                        across += imaginary[n]
+                    r[i, j, q] = r[j, i, q] = inphase
+                    whole += inphase
+                    phase[2 * p // times, i * channels + j, q] += (
+                        across / np.sqrt(r[i, i, q] * r[j, j, q] + 1e-30) * 2 / times
+                    )
+                covariance[i, j] += whole
+                covariance[j, i] = covariance[i, j]
+        total = power[p * bands : (p + 1) * bands]
+        for q in range(bands):
+            top, total[q] = 0, 1e-30
+            for i in range(channels):
+                total[q] += r[i, i, q]
+                top = i if r[i, i, q] > r[top, top, q] else top
+            for i in range(channels):
+                v[i, q] = r[i, top, q] / total[q]
+        for _ in range(3):  # power iteration: exact to rounding for the patches that are kept
+            scale[:] = 1e-300
+            for i in range(channels):
+                w[i] = 0
+                for j in range(channels):
+                    for q in range(bands):
+                        w[i, q] += r[i, j, q] * v[j, q]
+                for q in range(bands):
+                    scale[q] += w[i, q] ** 2
+            for q in range(bands):
+                scale[q] = np.sqrt(scale[q])
+            for i in range(channels):
+                for q in range(bands):
+                    v[i, q] = w[i, q] / scale[q]
+        for q in range(bands):
+            impurity[p * bands + q] = max(1 - scale[q] / total[q], 0.0)
+            for i in range(channels):
+                directions[i, p * bands + q] = v[i, q]
+    return directions, impurity, power, phase

@@ -1,0 +1,92 @@
+"""Find the directions on which pure patches pile up, and weigh the evidence that each is a source.
+
+A patch of one source misses that source's direction by less than the root of its impurity: call that its reach.
+Patches that mix sources, or hold noise, point anywhere. So a patch votes for a direction within half its reach, and
+half a vote against one in the ring twice as wide around that. Where directions are spread evenly the votes cancel, at
+any density; at a source they do not.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnlcore.arrays import Floats
+from pnlcore.compiled import kernel
+from pnlcore.refined.patches import Patches
+
+SIGNIFICANT = 2.6  # on speech and music, chance stays under 1.8 and a source is rarely under 4
+
+_LEAST_REACH = np.radians(0.6)  # what is left of the distortion blurs even the purest patches
+_CORE, _RING = 0.5, 1.5  # in reaches
+_CLEARANCE = 2.0  # a patch cannot speak of a direction that is within this many reaches of a known source
+_SEEDS = 30  # a source takes one, and its rim now and then a second
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    direction: Floats
+    evidence: float
+    """The votes, in standard deviations of what chance gives."""
+    power: float
+    """Of the patches that voted for it, as a share of the whole."""
+    precision: float
+    """The weight of `direction` in a mean."""
+
+
+def find_peaks(patches: Patches) -> list[Peak]:
+    """Candidates, in the order found. Those with significant evidence count as known sources from then on."""
+    reach2 = patches.impurity + _LEAST_REACH**2
+    tried = np.zeros(len(reach2), dtype=bool)
+    known = np.empty((0, len(patches.directions)))
+    peaks: list[Peak] = []
+    for _ in range(_SEEDS):
+        if tried.all():
+            break
+        seed = int(tried.argmin())  # the purest patch that no candidate explains
+        direction, precision, miss2 = _climb(patches.directions, patches.impurity, patches.directions[:, seed].copy())
+        tried |= miss2 < _RING**2 * reach2
+        tried[seed] = True
+        nearest2 = 1 - ((known @ direction) ** 2).max(initial=0.0)
+        able = np.searchsorted(reach2, nearest2 / _CLEARANCE**2)
+        miss2 = miss2[:able] / reach2[:able]
+        core = miss2 < _CORE**2
+        votes, ring = core.sum(), (miss2 < _RING**2).sum() - core.sum()
+        if not votes:
+            continue
+        evidence = (votes - ring / 2) / np.sqrt(votes + ring / 4)
+        peaks.append(Peak(direction, evidence, patches.power[:able][core].sum(), precision))
+        if evidence >= SIGNIFICANT:
+            known = np.vstack([known, direction])
+    return peaks
+
+
+@kernel
+def _climb(directions: Floats, impurity: Floats, direction: Floats) -> tuple[Floats, float, Floats]:
+    """Mean shift to the nearest mode. Returns it, its weight, and the squared sine of each patch's angle to it."""
+    channels, count = directions.shape
+    weights, miss2 = np.empty(count), np.empty(count)
+    total = 0.0
+    for step in range(7):
+        weights[:] = 0
+        for i in range(channels):
+            row, entry = directions[i], direction[i]
+            for p in range(count):
+                weights[p] += entry * row[p]
+        total = 0.0
+        for p in range(count):
+            miss2[p] = max(1 - weights[p] ** 2, 0.0)
+            near = max(1 - miss2[p] / (impurity[p] + _LEAST_REACH**2), 0.0)
+            weights[p] *= near * near / (impurity[p] + miss2[p] + (1e-4 if step < 3 else 1e-6))
+            total += abs(weights[p])
+        if step == 6 or total == 0:
+            break
+        norm = 0.0
+        for i in range(channels):
+            row, entry = directions[i], 0.0
+            for p in range(count):
+                entry += weights[p] * row[p]
+            direction[i] = entry
+            norm += entry * entry
+        for i in range(channels):
+            direction[i] /= np.sqrt(norm)
+    return direction, total, miss2
