@@ -26,9 +26,9 @@ def serve(host: str | None = None, port: int | None = None, workers: int | None 
     with _one_line_errors():
         settings = _prepare(host=host, port=port, workers=workers)
         listener = _listen(settings.host, settings.port)
-        if not settings.api_keys and not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
-            logs.warn("open to the network", note="anyone who can connect can read every job; set PNLSCA_API_KEYS")
-        uvloop.run(_run(Runtime(settings, serves=True), listener, serves=True))
+        warn_if_open(listener.getsockname()[0], settings)
+        with listener:
+            uvloop.run(_run(Runtime(settings, serves=True), listener, serves=True))
 
 
 def work() -> None:
@@ -39,6 +39,11 @@ def work() -> None:
             raise SetupError("A worker takes its jobs from Redis: set PNLSCA_REDIS_URL. `pnlsca serve` needs none.")
         listener = None if settings.worker_port is None else _listen(settings.host, settings.worker_port)
         uvloop.run(_run(Runtime(settings, serves=False), listener, serves=False))
+
+
+def warn_if_open(address: str, settings: Settings) -> None:
+    if not settings.api_keys and not ipaddress.ip_address(address).is_loopback:
+        logs.warn("open to the network", note="anyone who can connect can read every job; set PNLSCA_API_KEYS")
 
 
 @contextmanager

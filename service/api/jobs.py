@@ -147,7 +147,7 @@ async def get_job_figure(job_id: JobId, request: Request, runtime: Running, owne
     responses={
         200: {
             "description": "Each event's `data` is the job, as JSON. The stream ends when the job has finished.",
-            "content": {"text/event-stream": {"schema": {"type": "string"}}},
+            "content": {"text/event-stream": {"schema": {"description": "Events, each of which holds a Job."}}},
         },
         **spec.problems(404),
     },

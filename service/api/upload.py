@@ -17,7 +17,7 @@ from service.problems import ServiceError
 from service.task import TaskName
 from service.workspace import CALIBRATION, Order, audio_name
 
-MAX_AUDIO_FILES = 8
+MAX_AUDIO_FILES = 8  # one for each channel
 _MAX_TEXT_BYTES = 64 << 10
 _STALL_SECONDS = 60
 _BATCH_BYTES = 1 << 20  # more than this is written by a thread, so that a slow disk holds up no other request

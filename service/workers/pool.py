@@ -87,6 +87,7 @@ class Pool:
 
     async def _ask(self, request: Message, progress: Progress | None) -> Message:
         worker = await self._take()
+        log("task started", logging.DEBUG, lane=self._lane, pid=worker.pid)
         seconds = self._settings.task_timeout_seconds
         with self._busy.track_inprogress():
             reply = await worker.ask(request, progress, seconds)

@@ -1,7 +1,6 @@
 """`params`, typed from the library's own table. The library checks them; this only describes them."""
 
 import json
-from dataclasses import MISSING
 from typing import Any, Literal
 
 from pydantic import Field, create_model
@@ -14,7 +13,7 @@ def _field(spec: Spec) -> tuple[Any, Any]:
     # A default is told in words. Were it in the schema, generated clients would send it: that would override the
     # defaults that depend on the method, and draw warnings of ignored params.
     description = spec.description
-    if spec.refined_default is not MISSING:
+    if spec.refined_default is not None:
         description += f" Default: {spec.refined_default} with the refined method, otherwise {spec.default}."
     elif spec.default is not None:
         description += f" Default: `{spec.default if spec.choices else json.dumps(spec.default)}`."

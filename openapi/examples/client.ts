@@ -1,0 +1,45 @@
+// The generated TypeScript client at work: node client.js URL KEY mix.wav sources.wav
+import { readFileSync, writeFileSync } from "node:fs";
+
+import { createJob, deleteJob, getJobResult, identify, linearize, watchJob, type Job } from "../../build/sdk/typescript";
+import { client } from "../../build/sdk/typescript/client.gen";
+
+async function main(baseUrl: string, key: string, recording: string, output: string) {
+  client.setConfig({ baseUrl, auth: key });
+  const audio = [new Blob([readFileSync(recording)])];
+
+  const { data: found } = await identify({
+    body: { audio, params: { method: "refined", curve_points: 11 } },
+    throwOnError: true,
+  });
+
+  const { error: refused } = await identify({ body: { audio, params: { n_sources: 99 } } });
+
+  const calibration = new Blob([JSON.stringify(found)]);
+  const { data: linear } = await linearize({ body: { audio, calibration }, throwOnError: true });
+
+  let { data: job } = await createJob({
+    body: { audio, params: { n_sources: found.n_sources }, task: "separate" },
+    throwOnError: true,
+  });
+  const path = { id: job.id };
+  const { stream } = await watchJob({ path, sseMaxRetryAttempts: 3 });
+  for await (const event of stream) job = event as Job;
+  const { data: sources } = await getJobResult({ path, throwOnError: true });
+  // The result is typed as that of identify; for the other two tasks it is a Blob.
+  writeFileSync(output, Buffer.from(await (sources as unknown as Blob).arrayBuffer()));
+  await deleteJob({ path, throwOnError: true });
+
+  const summary = {
+    sources: found.n_sources,
+    points: found.clusters[0].curves[0].x.length,
+    warnings: found.warnings.map((warning) => warning.code),
+    refused: refused?.code,
+    linearized: await linear.slice(0, 4).text(),
+    job: job.status,
+  };
+  console.log(JSON.stringify(summary));
+}
+
+const [baseUrl, key, recording, output] = process.argv.slice(2);
+main(baseUrl, key, recording, output);

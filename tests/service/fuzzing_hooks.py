@@ -1,0 +1,19 @@
+"""Loaded by Schemathesis. Random bytes are no audio and random ids no jobs, so some calls get real ones."""
+
+import itertools
+import os
+from pathlib import Path
+
+import schemathesis
+
+AUDIO = Path("mix.wav").read_bytes()
+IDS = itertools.cycle([*os.environ["JOB_IDS"].split(","), None])
+REAL_AUDIO = itertools.cycle([True, False])
+
+
+@schemathesis.hook
+def before_call(context, case, kwargs):
+    if case.method == "GET" and "id" in (case.path_parameters or {}) and (job := next(IDS)):
+        case.path_parameters["id"] = job
+    if isinstance(case.body, dict) and "audio" in case.body and next(REAL_AUDIO):
+        case.body["audio"] = [AUDIO]

@@ -1,0 +1,84 @@
+"""The spec, and the tools that are driven by it: Schemathesis and the generated clients."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import soundfile
+
+from benchmarks.deployment import PATIENCE, clean_environment
+from pnlcore.params import SPECS
+from service.api.app import describe_api
+from service.problems import STATUS
+from tests.service.calls import KEY, reach, submit
+
+ROOT = Path(__file__).parents[2]
+TOOLS, EXAMPLES = ROOT / "build/sdk-tools", ROOT / "openapi/examples"
+SPEC = describe_api().openapi()
+
+
+def run(*command, cwd=None, **environment):
+    environment = clean_environment() | environment
+    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=environment, timeout=PATIENCE)
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+def test_params_are_typed_from_the_library_and_carry_no_default():
+    params = SPEC["components"]["schemas"]["Params"]["properties"]
+    assert list(params) == list(SPECS)
+    assert (params["n_sources"]["type"], params["n_sources"]["maximum"]) == ("integer", SPECS["n_sources"].maximum)
+    assert params["method"]["enum"] == list(SPECS["method"].choices)
+    assert [name for name, schema in params.items() if {"default", "anyOf"} & schema.keys()] == []
+
+
+def test_every_field_is_described():
+    for model, schema in SPEC["components"]["schemas"].items():
+        for name, field in schema["properties"].items():
+            assert "description" in field or "$ref" in field, f"{model}.{name}"
+
+
+def test_the_docs_list_every_route_param_and_error_of_the_service():
+    page = (ROOT / "docs/api.md").read_text()
+    routes = [f"{method.upper()} {path}" for path, methods in SPEC["paths"].items() for method in methods]
+    assert [name for name in (*routes, *SPECS, *STATUS) if f"`{name}`" not in page] == []
+
+
+def test_schemathesis_finds_no_fault_and_no_reply_outside_the_spec(service, http, mix, tmp_path):
+    jobs = [submit(http, mix), submit(http, mix, task="separate")]
+    ids = [reach(http, job)["id"] for job in jobs]
+    (tmp_path / "mix.wav").write_bytes(mix)
+    run(
+        *(sys.executable, "-m", "schemathesis.cli", "run", f"{service.api.url}/openapi.json"),
+        *("--header", f"Authorization: Bearer {KEY}", "--max-examples", "12", "--seed", "1", "--no-color"),
+        *("--phases", "examples,coverage,fuzzing", "--suppress-health-check", "all"),
+        *("--request-timeout", str(PATIENCE)),
+        "--checks",
+        "not_a_server_error,status_code_conformance,content_type_conformance,response_headers_conformance,"
+        "response_schema_conformance",
+        cwd=tmp_path,
+        SCHEMATHESIS_HOOKS=str(Path(__file__).with_name("fuzzing_hooks.py")),
+        JOB_IDS=",".join(ids),
+    )
+    answered = {(line["method"], line["status"]) for line in service.api.events("request") if "/v1/" in line["path"]}
+    assert answered >= {("POST", 200), ("POST", 202), ("POST", 422), ("GET", 200), ("GET", 404)}
+    for job in http.get("/v1/jobs?limit=200").json()["jobs"]:
+        http.delete(f"/v1/jobs/{job['id']}")
+
+
+@pytest.mark.skipif(not (ROOT / "build/sdk").exists(), reason="run `make sdk` to test the generated clients")
+@pytest.mark.parametrize("language", ["python", "typescript"])
+def test_a_generated_client_works(service, mix, tmp_path, language):
+    if language == "python":
+        program = [TOOLS / "venv/bin/python", EXAMPLES / "client.py"]
+    else:
+        run(TOOLS / "node_modules/.bin/tsc", "--project", EXAMPLES, "--outDir", tmp_path)
+        program = ["node", tmp_path / "openapi/examples/client.js"]
+    recording, sources = tmp_path / "mix.wav", tmp_path / "sources.wav"
+    recording.write_bytes(mix)
+    summary = json.loads(run(*program, service.api.url, KEY, recording, sources, PYTHONPATH=ROOT / "build/sdk/python"))
+    assert "ignored_params" not in summary.pop("warnings")
+    assert summary == {"sources": 3, "points": 11, "refused": "invalid_param", "linearized": "RIFF", "job": "succeeded"}
+    assert (soundfile.info(sources).channels, soundfile.info(sources).frames) == (3, soundfile.info(recording).frames)

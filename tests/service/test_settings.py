@@ -1,0 +1,96 @@
+"""Settings, and what the commands say when they cannot start."""
+
+import os
+import re
+import socket
+from pathlib import Path
+
+import pytest
+
+from service import server
+from service.cpus import usable_cpus
+from service.settings import Settings, load_settings, unknown_variables
+
+
+@pytest.fixture(autouse=True)
+def environment(monkeypatch, tmp_path):
+    for name in [name for name in os.environ if name.startswith("PNLSCA_") and "_TEST_" not in name]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("PNLSCA_DATA_DIR", str(tmp_path))
+    monkeypatch.setattr(server.logs, "configure", lambda *_: None)  # it would replace pytest's handlers
+
+
+def test_an_argument_beats_a_variable_and_that_the_default(monkeypatch):
+    monkeypatch.setenv("PNLSCA_PORT", "1")
+    monkeypatch.setenv("PNLSCA_WORKERS", "7")
+    monkeypatch.setenv("PNLSCA_API_KEYS", " a, b ,")
+    settings = load_settings(port=2, workers=None)
+    assert (settings.host, settings.port, settings.workers) == ("127.0.0.1", 2, 7)
+    assert [key.get_secret_value() for key in settings.api_keys] == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "words"),
+    [
+        ("WORKERS", "many", "PNLSCA_WORKERS"),
+        ("API_KEYS", " , ", "holds no key"),
+        ("API_KEYS", "secrét", "printable ASCII"),
+        ("REDIS_URL", "secret@nowhere", "PNLSCA_REDIS_URL"),
+        ("STORAGE_URL", "ftp://secret@localhost", "PNLSCA_STORAGE_URL"),
+        ("DATA_DIR", os.devnull + "/data", "Not a directory"),
+    ],
+)
+def test_a_wrong_setting_is_named_in_one_line_without_secrets(monkeypatch, name, value, words):
+    monkeypatch.setenv(f"PNLSCA_{name}", value)
+    with pytest.raises(SystemExit, match=words) as caught:
+        server.serve(port=0)
+    assert "\n" not in caught.value.code and "secr" not in caught.value.code
+
+
+def test_a_port_in_use_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(SystemExit, match="already in use"):
+        server.serve(port=taken.getsockname()[1])
+
+
+def test_a_worker_needs_redis():
+    with pytest.raises(SystemExit, match="PNLSCA_REDIS_URL"):
+        server.work()
+
+
+@pytest.mark.parametrize(
+    ("address", "keys", "warned"),
+    [("0.0.0.0", [], True), ("::", [], True), ("0.0.0.0", ["k"], False), ("::1", [], False)],
+)
+def test_a_wide_bind_without_keys_is_warned_of(caplog, address, keys, warned):
+    server.warn_if_open(address, Settings(api_keys=keys))
+    assert ("open to the network" in caplog.text) == warned
+
+
+def test_a_mistyped_variable_is_noticed(monkeypatch):
+    monkeypatch.setenv("PNLSCA_API_KEY", "k")
+    assert unknown_variables() == ["PNLSCA_API_KEY"]
+
+
+@pytest.mark.parametrize(
+    ("cgroup", "files", "expected"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 2),
+        ("0::/", {"cpu.max": "max 100000"}, 16),
+        ("0::/a/b", {"a/cpu.max": "300000 100000", "a/b/cpu.max": "max 100000"}, 3),
+        ("4:cpu,cpuacct:/docker/x", {"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 16),
+        ("0::/", {"cpu.max": "6400000 100000"}, 16),
+    ],
+)
+def test_the_worker_count_follows_the_cpu_quota(monkeypatch, tmp_path, cgroup, files, expected):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+    for name, text in {"proc/self/cgroup": cgroup, **{f"sys/fs/cgroup/{n}": t for n, t in files.items()}}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert usable_cpus(tmp_path) == expected
+
+
+def test_the_docs_list_every_setting():
+    page = (Path(__file__).parents[2] / "docs/deployment.md").read_text()
+    listed = re.findall(r"^\| `PNLSCA_(\w+)` \|", page, re.MULTILINE)
+    assert sorted(listed) == sorted(name.upper() for name in Settings.model_fields)
