@@ -13,11 +13,12 @@ from service.figure.collecting import collect
 
 _RATE = 8_000
 _TURN = 1_600  # frames for which each source is alone
+_RAIL = 0.6
 _MATRIX = np.array([[0.94, 0.5, 0.77], [0.34, 0.87, -0.64], [-0.5, 0.6, 0.4]])
 
 
 def exercise() -> None:
-    """Between them the calls cover each choice of each param, and fewer, as many and more sources than channels."""
+    """Between them the calls cover each choice of each param, clipping, and fewer and more sources than channels."""
     for module in ("service.audio", "service.audio.ffmpeg"):
         importlib.import_module(module)
     plain = _mixture(channels=2, sources=3)
@@ -31,11 +32,11 @@ def exercise() -> None:
             collect(plain, _RATE, pnlcore.identify(plain, _RATE, zone_details=True, **params))
     with suppress(pnlcore.InputError):
         pnlcore.separate(plain, _RATE, method="paper")
-    for channels, sources in ((2, 3), (2, 2), (3, 2)):
-        clipped = np.clip(_mixture(channels, sources), -0.6, 0.6)
+    for channels, sources, count in ((2, 3, None), (2, 3, 3), (3, 2, 2)):
+        clipped = np.clip(_mixture(channels, sources), -_RAIL, _RAIL)
+        clipped[_TURN, 0] = _RAIL  # alone in a pause: numba gives an array of one element a type of its own
         with suppress(pnlcore.InputError):
-            found = pnlcore.separate(clipped, _RATE).identification
-            pnlcore.linearize(clipped, _RATE, calibration=found)
+            pnlcore.separate(clipped, _RATE, n_sources=count)
 
 
 def _mixture(channels: int, sources: int) -> Floats:

@@ -20,6 +20,7 @@ _COLOURS = (
 )  # fmt: skip
 _GREY, _INK = "#B8BCC2", "#30343A"
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
+_TALL_STRIPS = 3  # with more channels, the waveforms are drawn smaller
 _NINES = 5  # the confidence axis ends at 0.99999
 
 # The layout, in inches. A layout engine would take longer than the drawing.
@@ -38,7 +39,7 @@ def compose(data: FigureData) -> Figure:
     side = (width - _LEFT - _RIGHT - (across - 1) * _PANEL_GAP) / across
     if len(panels) == 1:
         side *= 1.6
-    heights = [0.8 if channels <= 3 else 0.55] * channels
+    heights = [0.8 if channels <= _TALL_STRIPS else 0.55] * channels
     if len(data.zones):
         heights += [0.1 + 0.17 * sources, 0.9]
     strips_end = _HEAD + _TITLE_ROOM + sum(heights) + _STRIP_GAP * len(heights) + _AXIS_ROOM
@@ -77,9 +78,11 @@ def _draw_head(figure: Figure, data: FigureData) -> None:
     figure.text(_LEFT / across, 1 - 0.35 / down, data.title, fontsize=13, weight="bold", va="center")
     keys = [Line2D([], [], color=_COLOURS[k], linewidth=3, label=f"source {k}") for k in range(len(data.curves))]
     keys.append(Line2D([], [], color=_GREY, linewidth=3, label="all samples"))
+    if len(data.zones):
+        keys.append(Line2D([], [], color=_INK, linewidth=1, linestyle="--", label="threshold"))
     place = (1 - _RIGHT / across, 1 - 0.35 / down)
     figure.legend(
-        handles=keys, loc="center right", bbox_to_anchor=place, ncols=5, frameon=False, fontsize=9, handlelength=1.2
+        handles=keys, loc="center right", bbox_to_anchor=place, ncols=5, frameon=False, fontsize=9, handlelength=1.4
     )
 
 
@@ -88,7 +91,7 @@ def _draw_strips(strips: list[Axes], data: FigureData) -> None:
     edges = np.linspace(0, data.seconds / per_unit, data.envelope.shape[2] + 1)
     for channel, (low, high) in enumerate(data.envelope):
         _draw_waveform(strips[channel], edges, low, high, data.zones)
-        strips[channel].set_ylabel(f"channel\n{channel}")
+        strips[channel].set_ylabel(f"{'channel' if len(data.envelope) <= _TALL_STRIPS else 'ch.'} {channel}")
     if len(data.zones):
         _draw_lanes(strips[-2], edges, data.zones)
         _draw_confidence(strips[-1], data, per_unit)
@@ -128,8 +131,6 @@ def _draw_confidence(axes: Axes, data: FigureData, per_unit: float) -> None:
         axes.plot(times / per_unit, _nines(highest), color=_INK, linewidth=0.5)
     level = float(_nines(np.array(data.threshold)))
     axes.axhline(level, color=_INK, linestyle="--", linewidth=1)
-    box = {"facecolor": "white", "linewidth": 0, "alpha": 0.85, "pad": 1.5}
-    axes.text(0.997, level + 0.3, "threshold", transform=axes.get_yaxis_transform(), ha="right", fontsize=8, bbox=box)
     axes.set(ylim=(0, _NINES + 0.2), ylabel="confidence")
     axes.set_yticks(range(_NINES), ["0", *(f"0.{'9' * count}" for count in range(1, _NINES))], fontsize=8)
 

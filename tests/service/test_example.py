@@ -1,0 +1,38 @@
+import io
+
+import numpy as np
+import pytest
+import soundfile
+
+import pnlcore
+from service.example import MIXING_MATRIX, example_sources, example_wav
+
+
+@pytest.fixture(scope="module")
+def mixture():
+    return soundfile.read(io.BytesIO(example_wav()))
+
+
+def test_it_is_saturated_and_not_clipped(mixture):
+    x, _ = mixture
+    linear = example_sources() @ MIXING_MATRIX.T
+    assert x.shape == linear.shape
+    assert np.abs(x).max() < 0.99
+    for recorded, reached in zip(x.T, linear.T, strict=True):
+        quiet = np.abs(reached) < 0.05
+        gain = np.polyfit(reached[quiet], recorded[quiet], 1)[0]
+        assert np.abs(recorded).max() < 0.5 * gain * np.abs(reached).max()
+
+
+@pytest.mark.parametrize("method", ["refined", "paper"])
+def test_both_methods_find_three_sources_without_a_warning(mixture, method):
+    found = pnlcore.identify(*mixture, method=method)
+    assert (found.n_sources, found.warnings) == (3, ())
+
+
+def test_each_source_is_separated_audibly(mixture):
+    separated = pnlcore.separate(*mixture).samples
+    likeness = np.corrcoef(example_sources().T, separated.T)[:3, 3:] ** 2
+    assert sorted(likeness.argmax(axis=1)) == [0, 1, 2]
+    best = likeness.max(axis=1)
+    assert (10 * np.log10(best / (1 - best)) > 12).all()
