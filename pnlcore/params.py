@@ -54,21 +54,25 @@ class Params:
     )  # fmt: skip
     reference_channel: int = _param(int, 0, "The channel that the curves φ are functions of: the paper's x1.", 0, 7)
     zone_seconds: float = _param(
-        float, 0.005, "Length of a zone, in seconds. The paper's 100 samples at 20 kHz last 0.005 s.", 0.001, 0.1
-    )
+        float, 0.005,
+        "Length of a zone, in seconds. The paper's 100 samples at 20 kHz last 0.005 s. "
+        "A zone too short to measure is lengthened.",
+        0.001, 0.1,
+    )  # fmt: skip
     zone_overlap: float = _param(
         float, 0.1, "Share of a zone that the next one overlaps.", 0.0, 0.9, refined_default=0.5
     )
-    min_confidence: float = _param(
-        float, 0.99, "A zone is accepted above this confidence: 1 - ε1 in Eq. 20.", 0.0, 1.0
-    )
+    min_confidence: float = _param(float, 0.99, "A zone is accepted above this confidence: 1 - ε1 in Eq. 20.", 0.0, 1.0)
     max_offset: float = _param(
         float, 0.05, "Largest |φ(0)| of an accepted zone, as a share of the channel's peak: ε2 in Eq. 20.", 0.0, 10.0
     )
     neighbors: int = _param(int, 15, "K, the neighbours that give an LTSA tangent or the slope at zero.", 3, 64)
     zone_knots: int = _param(
-        int, 7, "Evenly spaced knots of each zone's spline under `bspline` clustering. Eq. 27 has 7.", 2, 32
-    )
+        int, 7,
+        "Evenly spaced knots of each zone's spline under `bspline` clustering. Eq. 27 has 7. "
+        "None is repeated, so it takes at least `zone_spline_degree` + 2.",
+        3, 32,
+    )  # fmt: skip
     zone_knot_span: float = _param(
         float, 1.5, "Those knots run from minus to plus this many times the reference channel's peak.", 0.01, 10.0
     )
@@ -78,7 +82,14 @@ class Params:
         "For a zone that fails the Schoenberg-Whitney check: `discard` it as the paper does, or `penalize` its fit.",
         choices=("discard", "penalize"),
     )  # fmt: skip
-    curve_knots: int = _param(int, 20, "Knots of each returned curve φ.", 2, 256, refined_default=64)
+    curve_knots: int = _param(
+        int,
+        20,
+        "Knots of each returned curve φ, not counting any that continue it beyond its zones.",
+        2,
+        256,
+        refined_default=64,
+    )
     curve_degree: int = _param(int, 4, "Degree of each returned curve φ.", 1, 6, refined_default=3)
     curve_points: int = _param(int, 101, "Points at which `x` and `y` sample each curve.", 2, 2001)
     restore_clipping: bool = _param(bool, True, "Linearize and separate restore the samples that sit at a rail.")
@@ -88,7 +99,9 @@ class Params:
     zone_details: bool = _param(
         bool, False, "Also return the confidence of every zone, and each accepted zone's clustering features."
     )
-    seed: int = _param(int, 0, "Seed of the K-medians starts.", 0, 2**32 - 1)
+    seed: int = _param(
+        int, 0, "Seed of the K-medians starts that the peaks of the features do not supply.", 0, 2**32 - 1
+    )
 
     @property
     def fits_sensors_first(self) -> bool:
@@ -106,7 +119,7 @@ class Params:
 
     def as_used(self) -> dict[str, Any]:
         """The values that had an effect. Sent again as params, they give the same result."""
-        unused = self.unused()
+        unused = self.unused() | {"restore_clipping"}  # which shapes audio, never an identification
         return {name: value for name in SPECS if name not in unused and (value := getattr(self, name)) is not None}
 
 

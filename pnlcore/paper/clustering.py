@@ -16,10 +16,10 @@ _CELL = 0.02  # zones this alike are one weighted point in the search for peaks
 _RADIUS = 0.05  # about the scatter of one talker's slopes
 _SEPARATION = 0.1  # a peak has nothing denser this near
 _CORE = 0.15  # a zone farther than this from its centre does not move it
-_MAX_CELLS = 1024  # bounds the table of distances between cells
-_EXCESS = 3.0  # standard deviations by which a clear peak stands above the zones around it
+_CELLS_A_ROUND, _CELL_ROUNDS = 256, 4  # their product bounds the table of distances between cells
+_EXCESS = 3.5  # standard deviations by which a clear peak stands above the zones around it
 _MIN_ZONES = 2  # two talkers pass for one in a lone zone now and then, but seldom twice with one slope
-_CHANCE_SHARE = 1e-3  # of the accepted zones of speech: about as many are two talkers passing for one
+_CHANCE_SHARE = 2e-3  # of the accepted zones of speech: up to this many are two talkers passing for one
 _RESTARTS = 4
 _MAX_ROUNDS = 50
 
@@ -52,25 +52,45 @@ def find_peaks(features: Floats) -> Peaks:
     cells, counts, density, apart = cells[order], counts[order], density[order], apart[order][:, order]
     to_denser = np.where(np.tri(len(cells), k=-1, dtype=bool), apart, np.pi).min(axis=1)
     peaks = np.flatnonzero(to_denser > _SEPARATION)
-    # Only cells nearest to a peak are its surroundings: a close neighbour's cluster is not background.
-    own = counts * (apart[peaks] <= apart[peaks].min(axis=0))
-    inside = (own * (apart[peaks] <= _CORE)).sum(axis=1)
-    around = (own * (apart[peaks] <= 2 * _CORE)).sum(axis=1) - inside
-    clear = (inside >= _MIN_ZONES) & (inside - around >= _EXCESS * np.sqrt(around))
+    # A peak is clear if it is sharp, as a brief source in a long recording is, or apart from all else, as a few zones
+    # in a short one are. A close neighbour's cluster does not count against that.
+    apart, own = apart[peaks], counts * (apart[peaks] <= apart[peaks].min(axis=0))
+    top, flank = _within(apart, counts, _RADIUS)
+    inside, around = _within(apart, own, _CORE)
+    sharp = top - flank >= _EXCESS * np.sqrt(top + flank)
+    beyond_chance = inside >= _CHANCE_SHARE * len(features)
+    clear = sharp | beyond_chance & (inside >= _MIN_ZONES) & (inside - around >= _EXCESS * np.sqrt(around))
     clear[0] = True
     ranked = np.lexsort((-to_denser[peaks] * np.sqrt(density[peaks]), ~clear))
-    hints = ~clear & (inside > around) & (inside >= _CHANCE_SHARE * len(features))
+    hints = ~clear & beyond_chance & (inside > around)
     return Peaks(cells[peaks[ranked]], int(clear.sum()), cells[peaks[hints]])
 
 
+def _within(apart: Floats, counts: Floats, radius: float) -> tuple[Floats, Floats]:
+    """For each row of distances, the zones within the radius, and those from there to twice as far."""
+    inner = (counts * (apart <= radius)).sum(axis=1)
+    return inner, (counts * (apart <= 2 * radius)).sum(axis=1) - inner
+
+
 def _cells(features: Floats) -> tuple[Floats, Floats]:
-    """One zone of each of the fullest cells of a grid, and each cell's count."""
+    """A bounded number of zones that stand for those around them, and for how many."""
     size = features.shape[1]
     grid = np.round(features / (_CELL * np.sqrt(size)))
     keys = grid @ np.sqrt(np.arange(size) + np.pi)  # irrational weights give each cell its own number
     _, first, counts = np.unique(keys, return_index=True, return_counts=True)
-    fullest = np.argsort(-counts, kind="stable")[:_MAX_CELLS]
-    return features[first[fullest]], counts[fullest].astype(float)
+    fullest = np.argsort(-counts, kind="stable")
+    cells, weights = features[first[fullest]], counts[fullest].astype(float)
+    # In many dimensions one large cluster can fill every place. So the fullest cells absorb their surroundings, and
+    # the next round is left to what lies elsewhere.
+    for kept in range(_CELLS_A_ROUND, _CELLS_A_ROUND * (_CELL_ROUNDS + 1), _CELLS_A_ROUND):
+        if len(cells) <= kept:
+            break
+        nearest, distance = _nearest(cells[kept:], cells[kept - _CELLS_A_ROUND : kept])
+        absorbed = distance <= _SEPARATION
+        np.add.at(weights, kept - _CELLS_A_ROUND + nearest[absorbed], weights[kept:][absorbed])
+        left = np.concatenate([np.ones(kept, dtype=bool), ~absorbed])
+        cells, weights = cells[left], weights[left]
+    return cells[:kept], weights[:kept]
 
 
 def any_far(points: Floats, centres: Floats) -> bool:

@@ -13,7 +13,7 @@ from pnlcore.result import Notice
 
 _FEW_ZONES = 5  # with fewer, one impure zone can decide a curve
 _POOR_SCATTER = 0.12  # relative distance; zones that pass the default threshold lie at a third of this
-_POOR_INVERSION = 0.04  # relative distance; the curves of a post-nonlinear mixture agree to a few thousandths
+_POOR_INVERSION = 0.02  # relative distance; clean curves of a post-nonlinear mixture agree to a few thousandths
 _DEGENERATE = 1.05  # gains within this ratio of each other, signs aside, say next to nothing about the sensors
 _REACHED = 0.5  # share of a channel's peak that the curves must reach for its inverse to rest on data
 
@@ -39,11 +39,11 @@ def of_clusters(grouping: Grouping, sizes: Ints, params: Params) -> Iterator[Not
             f"Some curves rest on very few zones ({counts}) and may be far off. Send a longer recording"
             f"{_refined(params)}.",
         )
-    if (scatter := max(source.fit.scatter for source in grouping.sources)) > _POOR_SCATTER:
+    if grouping.scatter > _POOR_SCATTER:
         yield Notice(
             "poor_fit",
-            f"The zones of a cluster lie {scatter:.0%} of their amplitude off its curve. They hold more than one "
-            "source, or the channels differ by a delay or an echo. Raise min_confidence, or check n_sources.",
+            f"The zones of a cluster lie {grouping.scatter:.0%} of their amplitude off its curve. They hold more "
+            "than one source, or the channels differ by a delay or an echo. Raise min_confidence, or check n_sources.",
         )
 
 
@@ -55,7 +55,7 @@ def of_inversion(inversion: Inversion, grouping: Grouping, zoning: Zoning) -> It
             "The sources reach the channels with the same gains but for their signs. Their curves then do not "
             "determine the sensors, and the least bent inverses that fit were taken. Change one source's gain.",
         )
-    if inversion.misfit > _POOR_INVERSION:
+    if inversion.misfit > _POOR_INVERSION + grouping.scatter:
         yield Notice(
             "not_post_nonlinear",
             f"No sensor curves straighten all clusters at once: {inversion.misfit:.0%} of their amplitude is left. "

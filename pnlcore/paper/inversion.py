@@ -24,6 +24,7 @@ _SLOPE_WEIGHT = 1.0  # on first differences: where the curves say nothing, g is 
 _EVIDENCE = 1.5  # g is bent only if that gains this many times what chance would, for each of its coefficients
 _SATURATED = 0.01  # a curve this much flatter or steeper than at zero has one sensor giving little but a bound
 _RAIL_MARGIN = 0.005  # share of the peak within which a curve counts as lying on a rail
+_CORNER = 0.08  # the same for a curve that meets the rail steeply, as its spline rounds that corner
 _MAX_ROUNDS = 30
 _TOLERANCE = 0.01  # relative fall of the cost at which the fit stops
 _MAX_LOG = 8.0  # bounds log g' where curves that no sensor explains would drive it on
@@ -62,11 +63,9 @@ class _Problem(NamedTuple):
 
 def invert(fits: list[Fit], ranges: Floats, rails: Floats) -> Inversion:
     """`ranges` and `rails` are (channels, 2)."""
-    parts = [_sample(fit) for fit in fits]
+    parts = [_sample(fit, rails) for fit in fits]
     points, weights = (np.concatenate(column, axis=-1) for column in zip(*parts, strict=True))
     points = np.clip(points, ranges[:, :1], ranges[:, 1:])
-    free = (points > rails[:, :1] + _RAIL_MARGIN) & (points < rails[:, 1:] - _RAIL_MARGIN)
-    weights = weights * free[1:] * free[0]
     used = np.vstack([weights.any(axis=0), weights > 0])
     bases = [_basis(*each) for each in zip(points, used, ranges, strict=True)]
     member = np.repeat(np.eye(len(fits)), _SAMPLES, axis=0)
@@ -96,15 +95,23 @@ def _lines(points: Floats, problem: _Problem) -> tuple[Floats, Floats]:
     return ratios, (problem.weights * (points[1:] - slopes * points[0]) / np.sqrt(1 + slopes**2)).ravel()
 
 
-def _sample(fit: Fit) -> tuple[Floats, Floats]:
+def _sample(fit: Fit, rails: Floats) -> tuple[Floats, Floats]:
     """(channels, samples) along a cluster's curves, and (channels - 1, samples) inverse standard errors."""
     edges = np.arange(_SAMPLES + 1) / _SAMPLES
     nodes = np.searchsorted(fit.progress, edges[:-1] + 0.5 / _SAMPLES)
     points = np.vstack([fit.table.x[nodes], fit.table.y[nodes].T])
     precision = np.diff(np.interp(edges, fit.progress, np.cumsum(fit.precision)))
     variance = _CORRELATION / np.maximum(precision, 1e-30) + _ERROR_FLOOR**2 * (points**2).sum(axis=0)
-    slopes, at_zero = np.abs(fit.table.slopes[nodes].T), np.abs(fit.slopes_at_zero[:, None])
-    return points, variance**-0.5 * ((slopes > _SATURATED * at_zero) & (at_zero > _SATURATED * slopes))
+    return points, variance**-0.5 * _informative(fit, rails)[nodes].T
+
+
+def _informative(fit: Fit, rails: Floats) -> Bools:
+    """(nodes, channels - 1): false where a sensor gives little but a bound."""
+    slopes, at_zero = np.abs(fit.table.slopes), np.abs(fit.slopes_at_zero)
+    room = np.minimum(fit.table.y - rails[1:, 0], rails[1:, 1] - fit.table.y)
+    clips_hard = ((room < _CORNER) & (slopes > at_zero / 2)).any(axis=0)
+    free = room > np.where(clips_hard, _CORNER, _RAIL_MARGIN)
+    return free & (slopes > _SATURATED * at_zero) & (at_zero > _SATURATED * slopes)
 
 
 def _basis(values: Floats, used: Bools, ends: Floats) -> _Basis:

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from pnlcore import refined
 from pnlcore.arrays import Floats
+from pnlcore.errors import InputError
 from pnlcore.params import Params
 from pnlcore.recording import Recording
 from pnlcore.result import Curve, InverseCurve
@@ -13,9 +15,10 @@ def find_overlapped(
     recording: Recording, inverses: tuple[InverseCurve, ...], known: Floats, params: Params
 ) -> tuple[Floats, list[tuple[Curve, ...]]]:
     """The columns (channels, sources) that `known` lacks of `n_sources`, and the curves of each."""
-    from pnlcore import refined  # seldom needed
-
-    found = refined.find_columns(recording, inverses, params.n_sources)
+    try:
+        found = refined.find_columns(recording, inverses, params.n_sources)
+    except InputError:  # that many are not there either: the result keeps the zones' sources, and warns
+        return known[:, :0], []
     _, matched = linear_sum_assignment(np.abs(known.T @ found), maximize=True)
     columns = np.delete(found, matched, axis=1)
     columns = columns * np.where(columns[params.reference_channel] < 0, -1, 1)

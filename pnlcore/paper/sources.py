@@ -35,6 +35,11 @@ class Grouping:
     strays: bool
     """Whether some zones hint at a further source, too weakly to count as one."""
 
+    @property
+    def scatter(self) -> float:
+        """That of the loosest cluster."""
+        return max(source.fit.scatter for source in self.sources)
+
 
 def group_by_features(zoning: Zoning, selection: Selection, params: Params, progress: Progress) -> Grouping:
     """Section IV. With `n_sources` there are at most that many sources, and fewer where their curves coincide."""

@@ -1,0 +1,1 @@
+"""The experiments of Puigt, Griffin and Mouchtaris, run on the product and set beside the published figures."""

@@ -1,0 +1,36 @@
+"""Markdown tables, figures, and their places in the page."""
+
+import io
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from PIL import Image
+
+
+@dataclass(frozen=True)
+class Report:
+    markdown: str
+    figures: dict[str, Figure] = field(default_factory=dict)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def write(page: Path, name: str, report: Report) -> None:
+    """Replace what stands between the experiment's two markers, and save its figures beside the page."""
+    begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
+    text = page.read_text(encoding="utf-8") if page.exists() else ""
+    if begin not in text:
+        text += f"\n{begin}\n{end}\n"
+    block = f"{begin}\n\n{report.markdown}\n\n{end}"
+    (page.parent / "figures").mkdir(parents=True, exist_ok=True)
+    page.write_text(re.sub(f"{begin}.*?{end}", lambda _: block, text, flags=re.DOTALL), encoding="utf-8")
+    for title, figure in report.figures.items():
+        drawn = io.BytesIO()
+        figure.savefig(drawn, format="png", dpi=90)
+        small = Image.open(drawn).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
+        small.save(page.parent / "figures" / f"paper-{title}.png", optimize=True)
