@@ -15,13 +15,13 @@ from pnlcore.compiled import kernel
 from pnlcore.stft import frame_length, sine_window
 
 _FRAME_SECONDS = 0.048
-_PASSES = 6  # ten gain 1 dB on speech
+_PASSES = 6  # twice as many gain 0.6 dB on speech
 _OVERSHOOT = 1.5  # each pass falls short, as its covariances still hold some of the clipping
 _NEIGHBOUR_WEIGHT = 0.5  # of the frames before and after, in a covariance
 _BIN_WEIGHTS = np.array([1.0, 2.0, 3.0, 2.0, 1.0])
 _RELATIVE_FLOOR = 1e-4  # on the diagonal of a covariance
 _FLOOR = 1e-6  # for channels of unit power
-_GROUP = 256  # samples solved for at once: keeps the cost linear in their number
+_GROUP = 384  # samples solved for at once: keeps the cost linear in their number
 
 
 def hop_and_reach(sample_rate: int) -> tuple[int, int]:
@@ -36,6 +36,7 @@ def restore(y: Floats, side: Ints, sample_rate: int) -> None:
     hop, window = length // 2, sine_window(length)
     times, channels = np.nonzero(side.T)
     signs, bounds = side[channels, times], y[channels, times]
+    _arch(y, side)
     frames = sliding_window_view(y, length, axis=1)[:, ::hop]
     starts = np.arange(frames.shape[1]) * hop
     firsts, lasts = np.searchsorted(times, starts), np.searchsorted(times, starts + length)
@@ -48,6 +49,25 @@ def restore(y: Floats, side: Ints, sample_rate: int) -> None:
             spectra = scipy.fft.rfft(frames[:, f - 1 : f + 2] * window)
             change[own] += window[places] * _frame_change(spectra, channels[own], places)
         y[channels, times] = signs * np.maximum(signs * (y[channels, times] + _OVERSHOOT * change), signs * bounds)
+
+
+@kernel
+def _arch(y: Floats, side: Ints) -> None:
+    """A first guess, worth 1 dB in the end: over each clipped run, the parabola that continues the slopes beside it."""
+    channels, frames = y.shape
+    for c in range(channels):
+        start = 0
+        for stop in range(1, frames - 1):
+            if side[c, stop] == side[c, start]:
+                continue
+            sign, length = side[c, start], stop - start
+            if sign != 0 and start >= 2:
+                slope = sign * (y[c, start - 1] - y[c, start - 2] + y[c, stop] - y[c, stop + 1]) / 2
+                height = min(max(slope, 0.0) * length / 4, abs(y[c, start]))
+                for t in range(start, stop):
+                    along = (t - start + 0.5) / length
+                    y[c, t] += sign * 4 * height * along * (1 - along)
+            start = stop
 
 
 def _frame_change(spectra: Complexes, channels: Ints, places: Ints) -> Floats:

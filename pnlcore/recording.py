@@ -10,6 +10,7 @@ import numpy as np
 from pnlcore.arrays import Floats, Ints, Samples
 from pnlcore.compiled import kernel
 from pnlcore.errors import InputError
+from pnlcore.rails import OCTAVES, WIDEST, count_near_extremes, rail_depth
 from pnlcore.result import AudioInfo, Notice
 
 MAX_CHANNELS = 8
@@ -18,9 +19,6 @@ MIN_SECONDS = 0.1
 BLOCK_SAMPLES = 1 << 20  # frames times channels in one block: 4 MiB, whatever the recording's length
 
 _SLICE_SECONDS = 0.032  # long enough to average out a voice's pitch, short enough to fit in its pauses
-_MIN_RAIL_SAMPLES = 5  # an unclipped peak is reached once, or by chance a few times in coarse PCM
-_RAIL_EXCESS = 2  # a rail holds this many times more samples than the band just inside it
-_RAIL_BAND = 1 / 1024  # width of that band, as a share of the channel's range
 _OFFSET_SHARE = 0.01  # a resting level under this share of the channel's deviation counts as zero
 _RECTIFIED = 0.5  # of its deviation: the mean that an asymmetric sensor can give to sound that never pauses
 
@@ -47,6 +45,11 @@ class Recording:
     def peak(self) -> Floats:
         """The largest distance from the resting level."""
         return np.maximum(self.high - self.rest, self.rest - self.low)
+
+    @property
+    def loudness(self) -> Floats:
+        """Each slice's power, with every channel at the same mean level."""
+        return (self.slice_power / self.slice_power.mean(axis=0)).sum(axis=1)
 
     def read(self, start: int, stop: int) -> Floats:
         """Frames as a C-ordered float32 array of shape (frames, channels). Not to be written to."""
@@ -138,9 +141,12 @@ def _checked_info(x: Samples, sample_rate: Any) -> AudioInfo:
 
 
 def _read(x: Samples, start: int, stop: int) -> Floats:
+    """Always the same array type, so that no kernel is compiled twice."""
+    block = np.asarray(x[start:stop])
+    if block.dtype == np.float32 and block.flags.carray:
+        return block
     with np.errstate(over="ignore"):  # what overflows is refused as not finite
-        # One array type for every caller, so that no kernel is compiled twice.
-        return np.require(np.asarray(x[start:stop]), np.float32, ["C", "W", "A"])
+        return block.astype(np.float32, order="C")
 
 
 def _spans(info: AudioInfo, multiple: int) -> Iterator[tuple[int, int]]:
@@ -215,31 +221,23 @@ def _resting_level(mean: Floats, power: Floats) -> Floats:
 def _find_rails(
     x: Samples, info: AudioInfo, size: int, lows: Floats, highs: Floats, rest: Floats
 ) -> tuple[Floats, Ints]:
-    """An extreme is a rail when samples pile up on it. Returns the rails and each channel's count of such samples."""
+    """The rails, and each channel's count of samples at them."""
     low, high = lows.min(axis=0), highs.max(axis=0)
-    band = (high - low) * _RAIL_BAND
-    reached = ((lows <= low + band) | (highs >= high - band)).any(axis=1)
-    counts = np.zeros((info.channels, 2, 2), dtype=np.int64)  # channel, side, (on the extreme, just inside)
+    reached = (np.minimum(lows - low, high - highs) < (high - low) * WIDEST).any(axis=1)
+    counts = np.zeros((info.channels, 2, OCTAVES + 1), dtype=np.int64)
     for start, stop in _spans(info, size):
         slices = np.flatnonzero(reached[start // size : -(-stop // size)])
         if len(slices):
-            _count_extremes(_read(x, start, stop), slices, size, low, high, band, counts)
-    extremes = np.stack([low, high], axis=1)
-    on, inside = counts[..., 0], counts[..., 1]
-    is_rail = (on >= _MIN_RAIL_SAMPLES) & (on > _RAIL_EXCESS * inside) | (on > info.frames // 1000 + _MIN_RAIL_SAMPLES)
-    is_rail &= (extremes != rest[:, None]) & (low < high)[:, None]
-    return np.where(is_rail, extremes, [-np.inf, np.inf]), (on * is_rail).sum(axis=1)
-
-
-@kernel
-def _count_extremes(x: Floats, slices: Ints, size: int, low: Floats, high: Floats, band: Floats, counts: Ints) -> None:
-    for s in slices:
-        for t in range(s * size, min((s + 1) * size, len(x))):
-            for c in range(x.shape[1]):
-                if x[t, c] <= low[c] + band[c]:
-                    counts[c, 0, int(x[t, c] > low[c])] += 1
-                elif x[t, c] >= high[c] - band[c]:
-                    counts[c, 1, int(x[t, c] < high[c])] += 1
+            count_near_extremes(_read(x, start, stop), slices, size, low, high, counts)
+    rails, clipped = np.tile([-np.inf, np.inf], (info.channels, 1)), np.zeros(info.channels, dtype=np.int64)
+    for c, side in np.argwhere(counts.any(axis=2)):
+        if found := rail_depth(counts[c, side], info.frames):
+            extreme, other = (high[c], low[c]) if side else (low[c], high[c])
+            rail = extreme + found[0] * (other - extreme)
+            if (rail - rest[c]) * (extreme - other) > 0:  # silence is no rail
+                rails[c, side] = rail
+                clipped[c] += found[1]
+    return rails, clipped
 
 
 def _notices(rest: Floats, clipped_share: Floats) -> Iterator[Notice]:

@@ -16,7 +16,7 @@ from pnlcore.result import Notice
 _ABSENT = 0.02  # a gain under this share of the source's largest cannot be told from crosstalk
 _PARALLEL = np.cos(np.radians(4.0))
 _ALIKE = np.cos(np.radians(1.5))  # for columns with their signs dropped
-_QUADRATURE = 0.004  # mixtures that fit the model stay under 0.002
+_QUADRATURE = 0.001  # mixtures that fit the model give 0.0001 or less; an echo 20 dB down gives 0.003
 _UNSPANNED = 0.02
 _FEW_EXCERPTS = 24
 

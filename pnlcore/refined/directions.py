@@ -1,6 +1,7 @@
 """Count the sources and find their directions: the columns of the mixing matrix."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def find_directions(
     peaks: list[Peak] = []
     covariance, quadrature, best = np.zeros((info.channels, info.channels)), 0.0, 0.0
     richest: Patches | None = None
-    for start, stop in zip(edges, edges[1:], strict=False):
+    for start, stop in pairwise(edges):
         progress("sources", start / info.frames)
         x = recording.read(start, stop)
         y = linearize(x) / scales.astype(np.float32)[:, None]
@@ -79,7 +80,7 @@ def find_directions(
 def _scales(recording: Recording, linearize: Linearizer) -> Floats:
     """Each linearised channel's deviation, from a bounded number of slices spread over the recording's loudness."""
     size = recording.slice_frames
-    loudness = (recording.slice_power / recording.slice_power.mean(axis=0)).sum(axis=1)
+    loudness = recording.loudness
     order = np.argsort(loudness, kind="stable")
     # Slices are drawn in proportion to their power and weighted by its inverse, so a short remark is not missed.
     cumulative = np.cumsum(loudness[order])

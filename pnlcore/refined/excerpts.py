@@ -9,7 +9,7 @@ from pnlcore.stft import frame_length
 FRAME_SECONDS = 0.032  # resolves a voice's harmonics, and a voice is steady for about that long
 
 _FRAMES_PER_SECOND = 4  # the share taken of a long recording, between the next two bounds
-_FEWEST, _MOST = 128, 384  # 80 frames cost 0.3 dB against 128 on speech, and 200 gain as little
+_FEWEST, _MOST = 104, 384  # on five seconds of speech, twice the fewest gains under 1 dB
 _ENOUGH = 48  # with fewer frames clear of the rails than this, shorter frames are tried
 _SHORTEST = 64
 _BALANCE_STEP = 1.0  # width of a class of frames, in the natural log of two channels' power ratio

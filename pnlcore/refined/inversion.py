@@ -54,7 +54,7 @@ def fit_sensors(recording: Recording, band: float, progress: Progress) -> Sensor
 def useful_band(recording: Recording) -> float:
     """The share of the spectrum, from 0 Hz up, that is worth analysing."""
     length = min(512, recording.info.frames)
-    loudness = (recording.slice_power / recording.slice_power.mean(axis=0)).sum(axis=1)
+    loudness = recording.loudness
     starts = np.minimum(np.argsort(-loudness)[:64] * recording.slice_frames, recording.info.frames - length)
     samples = np.concatenate([recording.read(start, start + length) for start in starts.tolist()])
     signal = ((samples - recording.rest) / recording.peak).T.astype(np.float32)

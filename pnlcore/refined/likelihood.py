@@ -8,6 +8,7 @@ the fit, and keeps what lies off that direction. ω counts the dimensions of the
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import scipy.fft
@@ -54,7 +55,7 @@ class Likelihood:
             self._histograms.append(histograms)
         edges = np.cumsum([0, *(basis.size for basis in bases)])
         self.bases = bases
-        self.parts = [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        self.parts = [slice(start, stop) for start, stop in pairwise(edges)]
         self.patches = len(starts) * len(excerpts[0])
         self.patch_size = 2 * bins
         self._spectra = np.concatenate(spectra)

@@ -104,7 +104,7 @@ def _cluster(
 
 def _distortions(recording: Recording, linearize: Linearizer) -> list[float]:
     """What a straight line leaves of each g(x), on runs of frames spread over the audible part of the recording."""
-    loudness = (recording.slice_power / recording.slice_power.mean(axis=0)).sum(axis=1)
+    loudness = recording.loudness
     audible = np.flatnonzero(loudness > 0.01 * loudness.mean())
     starts = audible[:: 1 + len(audible) // _DISTORTION_RUNS] * recording.slice_frames
     x = np.concatenate([recording.read(start, start + _DISTORTION_FRAMES) for start in starts.tolist()])

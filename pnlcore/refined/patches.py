@@ -6,6 +6,7 @@ import numpy as np
 
 from pnlcore.arrays import Floats, Ints
 from pnlcore.compiled import kernel
+from pnlcore.refined.phase import steady_quadrature
 from pnlcore.stft import analyze, frame_length, sine_window
 
 # Frame in seconds, then frames and bins of a patch. The short frame catches a voice between the others' syllables;
@@ -30,7 +31,7 @@ class Patches:
     """Of the channels, over all patches."""
     best_purity: float
     quadrature: float
-    """How far the channels are out of phase, the same way at the same frequency all along: 0 for the model."""
+    """See `steady_quadrature`."""
 
 
 def find_patches(y: Floats, clipped: Ints, sample_rate: int, band: float) -> Patches:
@@ -39,26 +40,25 @@ def find_patches(y: Floats, clipped: Ints, sample_rate: int, band: float) -> Pat
     `clipped` lists the frames with a sample at a rail, in order.
     """
     channels, frames = y.shape
-    parts, quadrature = [], 0.0
+    parts = []
     covariance = np.zeros((channels, channels))
     for seconds, steps, bins in _SHAPES:
         length = frame_length(min(seconds, frames / sample_rate / (steps + 1)), sample_rate)
         if frames < length * (steps + 1) // 2:
             continue
         window = sine_window(length, 2)
-        spectra = analyze(y, window, length // 2).view(np.float32)
+        spectra = analyze(y, window, length // 2)
         starts = np.arange(spectra.shape[1]) * (length // 2)
         spoilt = np.searchsorted(clipped, starts + length) > np.searchsorted(clipped, starts)
         if spoilt.mean() < _MOST_SPOILT:
             spectra[:, spoilt] = 0
         bands = max(1, (int(band * length / 2) - _FIRST_BIN) // bins)
-        directions, impurity, power, phase = _describe(spectra, steps, bins, bands, covariance)
+        directions, impurity, power = _describe(spectra.view(np.float32), steps, bins, bands, covariance)
         power /= spectra.shape[1] * channels * length / 2 * float(window @ window)
         audible = np.flatnonzero(power * len(power) > _FAINTEST)
         kept = audible[impurity[audible] < _MOST_IMPURITY]
         best = 1 - impurity[audible].min(initial=1.0)
         parts.append((directions[:, kept], impurity[kept], power[kept], [best]))
-        quadrature = quadrature if len(parts) > 1 else _steady_quadrature(phase)
     if not parts:
         return Patches(np.empty((channels, 0)), np.empty(0), np.empty(0), covariance, 0.0, 0.0)
     directions, impurity, power, best = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
@@ -69,50 +69,33 @@ def find_patches(y: Floats, clipped: Ints, sample_rate: int, band: float) -> Pat
         power[order] / len(parts),
         covariance,
         float(best.max()),
-        quadrature,
+        steady_quadrature(spectra[:, :, _FIRST_BIN : _FIRST_BIN + bands * bins]),  # of the longest frames
     )
 
 
-def _steady_quadrature(phase: Floats) -> float:
-    """Sources that overlap by chance give phases that differ between the two halves; a delay gives the same."""
-    return float((phase[0] * phase[1]).mean(axis=-1).max())
-
-
 @kernel
-def _describe(
-    spectra: Floats, steps: int, bins: int, bands: int, covariance: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Each patch's direction, impurity and power; and, for each half of the time and pair of channels, the mean
-    imaginary part of each band's coherence. Adds to `covariance`. `spectra` alternates real and imaginary parts.
-    """
+def _describe(spectra: Floats, steps: int, bins: int, bands: int, covariance: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each patch's direction, impurity and power. Adds to `covariance`. `spectra` alternates real and imaginary."""
     channels, times = len(spectra), spectra.shape[1] // steps
     directions = np.empty((channels, times * bands))
     impurity, power = np.empty(times * bands), np.empty(times * bands)
-    phase = np.zeros((2, channels * channels, bands))
     r, v, w = np.empty((channels, channels, bands)), np.empty((channels, bands)), np.empty((channels, bands))
-    width = bands * bins
-    real, imaginary, scale = np.empty(width), np.empty(width), np.empty(bands)
+    products, scale = np.empty(2 * bands * bins), np.empty(bands)
     for p in range(times):
         for i in range(channels):
-            for j in range(i, -1, -1):
-                real[:] = 0
-                imaginary[:] = 0
+            for j in range(i + 1):
+                products[:] = 0
                 for t in range(p * steps, (p + 1) * steps):
                     a, b = spectra[i, t, 2 * _FIRST_BIN :], spectra[j, t, 2 * _FIRST_BIN :]
-                    for n in range(width):
-                        real[n] += np.float64(a[2 * n]) * b[2 * n] + np.float64(a[2 * n + 1]) * b[2 * n + 1]
-                        imaginary[n] += a[2 * n + 1] * b[2 * n] - a[2 * n] * b[2 * n + 1]
+                    for n in range(len(products)):
+                        products[n] += np.float64(a[n]) * b[n]
                 whole = 0.0
                 for q in range(bands):
-                    inphase = across = 0.0
-                    for n in range(q * bins, (q + 1) * bins):
-                        inphase += real[n]
-                        across += imaginary[n]
-                    r[i, j, q] = r[j, i, q] = inphase
-                    whole += inphase
-                    phase[2 * p // times, i * channels + j, q] += (
-                        across / np.sqrt(r[i, i, q] * r[j, j, q] + 1e-30) * 2 / times
-                    )
+                    inside = 0.0
+                    for n in range(2 * q * bins, 2 * (q + 1) * bins):
+                        inside += products[n]
+                    r[i, j, q] = r[j, i, q] = inside
+                    whole += inside
                 covariance[i, j] += whole
                 covariance[j, i] = covariance[i, j]
         total = power[p * bands : (p + 1) * bands]
@@ -141,4 +124,4 @@ def _describe(
             impurity[p * bands + q] = max(1 - scale[q] / total[q], 0.0)
             for i in range(channels):
                 directions[i, p * bands + q] = v[i, q]
-    return directions, impurity, power, phase
+    return directions, impurity, power

@@ -16,8 +16,8 @@ _KINK = 10.0  # on the step of θ at 0: few sensors have one, and a waveform's a
 _ROUNDS = 16  # each takes the curvature anew; speech needs 3 to 5
 _STEPS = 6  # of BFGS, between two takings of the curvature
 _LONGEST_STEP = 1.5
-_ROUND_TOLERANCE = 3e-4  # gain a patch
-_STEP_TOLERANCE = 3e-6
+_ROUND_TOLERANCE = 5e-3  # gain a patch; tighter ones cost a round and gain nothing
+_STEP_TOLERANCE = 2e-5
 
 
 @dataclass(frozen=True, eq=False)

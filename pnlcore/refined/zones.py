@@ -45,7 +45,8 @@ def find_zones(
     if count > _MOST_ZONES:
         raise InputError(
             "too_many_zones",
-            f"These params give {count} zones, and the limit is {_MOST_ZONES}. Raise zone_seconds or lower zone_overlap.",
+            f"These params give {count} zones, and the limit is {_MOST_ZONES}. "
+            "Raise zone_seconds or lower zone_overlap.",
         )
     source, measures = np.empty(count, dtype=np.int8), np.empty((4, count), dtype=np.float32)
     for start, stop in recording.spans(hop):
@@ -68,9 +69,7 @@ def find_zones(
     similarity = (columns.T @ columns - np.eye(columns.shape[1])) ** 2
     visible = np.maximum(1 - similarity.max(axis=1), 1e-6).astype(np.float32)[source]  # of the most similar source
     noise = _NOISE_MARGIN * np.quantile(off, _NOISE_QUANTILE)
-    unexplained = np.maximum(off - noise, 0) + np.where(
-        power * visible < _ABOVE_NOISE * noise, np.minimum(off, noise) + noise, 0
-    )
+    unexplained = np.where(power * visible > _ABOVE_NOISE * noise, np.maximum(off - noise, 0), off)
     confidence = np.clip(1 - (unexplained + 1e-30) / (power * visible + 1e-30), 0, 1)
     accepted = np.flatnonzero(confidence > params.min_confidence)
     misfit = off[accepted].sum(dtype=float) / power[accepted].sum(dtype=float) if len(accepted) else 0.0
