@@ -1,11 +1,11 @@
 """Jobs while processes are killed at random: `python -m benchmarks.faults [sqlite] [redis] [s3]`.
 
 Each job has audio of its own, and its result must equal the direct route's byte for byte. The service runs with its
-default lease and attempts. Exits 1 if a job is lost, doubled or wrong.
+default lease and attempts. Kills come at random, on average one for every four jobs on any machine. Exits 1 if a job
+is lost, doubled or wrong.
 """
 
 import argparse
-import json
 import random
 import signal
 import sys
@@ -21,7 +21,7 @@ from typing import Any, get_args
 import httpx
 
 from benchmarks.deployment import Backend, Deployment, Process, client, send, until
-from service.example import example_wav
+from benchmarks.load import recording
 
 TASKS = ("identify", "linearize", "separate")
 SUBMITTERS = 4
@@ -29,8 +29,8 @@ SUBMITTERS = 4
 
 def upload(number: int) -> dict[str, Any]:
     """No two jobs have the same audio: each lacks another count of the last frames."""
-    wav = example_wav()
-    return {"files": {"audio": wav[: len(wav) - 4 * number]}, "data": {"params": json.dumps({"n_sources": 3})}}
+    wav = recording()
+    return {"files": {"audio": wav[: len(wav) - 4 * number]}, "data": {}}
 
 
 def submit(url: str, number: int, pause: float) -> str:
@@ -47,10 +47,16 @@ def submit(url: str, number: int, pause: float) -> str:
     return until(attempt, "a 202")
 
 
-def kill_at_random(deployment: Deployment, seed: int, stop: threading.Event, kills: Counter[str]) -> None:
+def job_seconds(http: httpx.Client) -> float:
+    """The mean time of the three tasks."""
+    replies = [http.post(f"/v1/{task}", **upload(0)).raise_for_status() for task in TASKS]
+    return sum(reply.elapsed.total_seconds() for reply in replies) / len(replies)
+
+
+def kill_at_random(deployment: Deployment, seed: int, gap: float, stop: threading.Event, kills: Counter[str]) -> None:
     rng = random.Random(seed)
     processes = list(dict.fromkeys([deployment.api, *deployment.runners]))
-    while not stop.wait(rng.expovariate(1.0)):
+    while not stop.wait(rng.expovariate(1 / gap)):
         if rng.random() < 0.25:
             process = rng.choice(processes)
             process.kill()
@@ -82,9 +88,10 @@ def survive(deployment: Deployment, count: int, seed: int) -> bool:
                 return all(job["status"] != "queued" for job in all_jobs(http))
             return False
 
-        killer = threads.submit(kill_at_random, deployment, seed, stop, kills)
+        gap = 2 * job_seconds(http)  # two workers finish four jobs in it, and four more are submitted
+        killer = threads.submit(kill_at_random, deployment, seed, gap, stop, kills)
         try:
-            paths = list(threads.map(lambda number: submit(url, number, 0.5), range(count)))
+            paths = list(threads.map(lambda number: submit(url, number, gap), range(count)))
             until(none_queued, "the queue to empty", 3600)
         finally:
             stop.set()

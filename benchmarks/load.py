@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from http.client import HTTPConnection
 from multiprocessing.synchronize import Event
 from pathlib import Path
@@ -35,6 +36,7 @@ CALLS = [("identify", {"method": "paper"}), ("identify", {}), ("separate", {})]
 GIB = 1 << 30
 
 
+@cache
 def recording() -> bytes:
     """Five seconds of 16 kHz stereo, 16 bit."""
     samples, rate = soundfile.read(io.BytesIO(example_wav()))
@@ -73,9 +75,9 @@ def processor_ms(api: Process) -> np.ndarray:
     return np.array([used[0], sum(used[1:])])
 
 
-def first_requests(api: Process, cache: Path) -> Iterator[Row]:
+def first_requests(api: Process, kernel_folder: Path) -> Iterator[Row]:
     def kernels() -> set[tuple[Path, int]]:
-        return {(path, path.stat().st_mtime_ns) for path in cache.rglob("*.nbc")}
+        return {(path, path.stat().st_mtime_ns) for path in kernel_folder.rglob("*.nbc")}
 
     before = kernels()
     for task, params in CALLS:
@@ -186,9 +188,9 @@ def long_recording(api: Process, folder: Path, minutes: int) -> Iterator[Row]:
 
 
 def measure(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
-    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(pnlcore.__file__).parent)
+    kernel_folder = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(pnlcore.__file__).parent)
     with Deployment(folder / "one", workers=1) as one, Deployment(folder / "two", workers=2) as two:
-        yield from first_requests(one.api, cache)
+        yield from first_requests(one.api, kernel_folder)
         with threadpool_limits(1):
             yield from overhead(one.api, args.repeats)
         yield from throughput(one.api, two.api, args.seconds)

@@ -43,7 +43,8 @@ class ServiceError(Exception):
 
 
 def storage_full() -> ServiceError:
-    return ServiceError("storage_full", "The service's disk is full. Erase finished jobs, or try again later.", 30)
+    detail = "The service's disk is full. Erase finished jobs or wait, and then send the upload again."
+    return ServiceError("storage_full", detail, 30)
 
 
 def store_unavailable(what: str) -> ServiceError:

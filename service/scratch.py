@@ -3,11 +3,14 @@
 import asyncio
 import fcntl
 import itertools
+import os
 import secrets
 import shutil
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
+
+_SMALL_BYTES = 4 << 20
 
 
 class Scratch:
@@ -32,8 +35,8 @@ class Scratch:
         try:
             yield folder
         finally:
-            # Freeing an hour of audio takes long enough to hold up other requests.
-            await asyncio.to_thread(shutil.rmtree, folder, ignore_errors=True)
+            if not _remove_if_small(folder):
+                await asyncio.to_thread(shutil.rmtree, folder, ignore_errors=True)
 
     def sweep(self) -> set[str]:
         """Remove what dead processes left, and return their names."""
@@ -53,3 +56,15 @@ class Scratch:
     def _remove(self, name: str) -> None:
         shutil.rmtree(self._root / name, ignore_errors=True)
         (self._root / f"{name}.lock").unlink(missing_ok=True)
+
+
+def _remove_if_small(folder: Path) -> bool:
+    """Small files go sooner than a thread could be asked. Freeing an hour of audio would hold up other requests."""
+    with suppress(OSError):
+        entries = list(os.scandir(folder))
+        if sum(entry.stat(follow_symlinks=False).st_size for entry in entries) <= _SMALL_BYTES:
+            for entry in entries:
+                os.unlink(entry)
+            folder.rmdir()
+            return True
+    return False

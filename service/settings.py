@@ -50,7 +50,7 @@ class Settings(BaseSettings):
     max_queued_jobs: int = Field(1000, ge=1)
 
     job_ttl_seconds: Seconds = 24 * 3600
-    job_max_attempts: int = Field(5, ge=1)
+    job_max_attempts: int = Field(10, ge=1)  # with 5, a spell of crashes from other causes failed sound jobs
     job_lease_seconds: float = Field(30, ge=1, le=1e9)
 
     log_level: Literal["debug", "info", "warning", "error"] = "info"

@@ -22,15 +22,15 @@ async def _runtime(request: Request) -> Runtime:
 Running = Annotated[Runtime, Depends(_runtime)]
 
 
-async def owner(runtime: Running, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]) -> str:
+async def owner(request: Request, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]) -> str:
     """The name under which the caller's jobs are kept: a hash of its key."""
-    if not runtime.settings.api_keys:
+    if not (keys := request.app.state.runtime.settings.api_keys):
         return "anyone"
     if given is None:
         raise ServiceError("unauthorized", "This service needs a key. Send the header 'Authorization: Bearer KEY'.")
     # Hashes have one length, and every key is compared, so the time taken tells nothing of the keys.
     digest = _hash(given.credentials)
-    if not sum(hmac.compare_digest(digest, _hash(key.get_secret_value())) for key in runtime.settings.api_keys):
+    if not sum(hmac.compare_digest(digest, _hash(key.get_secret_value())) for key in keys):
         raise ServiceError("unauthorized", "The key is not one of this service's.")
     return digest
 

@@ -3,7 +3,7 @@
 from fastapi import APIRouter, Depends, Request, Response
 
 from service.api import spec
-from service.api.access import Running, owner
+from service.api.access import owner
 from service.api.replies import file_reply, outcome_headers, while_connected
 from service.api.upload import read_upload
 from service.runtime import Runtime
@@ -24,9 +24,9 @@ router = APIRouter(
     openapi_extra=spec.upload("IdentifyUpload"),
     responses=spec.result("What was found.", audio=False, json=True),
 )
-async def identify(request: Request, runtime: Running) -> Response:
+async def identify(request: Request) -> Response:
     """Find the sources, their single-source zones and curves φ, the sensors' inverses and the mixing matrix."""
-    return await _run("identify", request, runtime)
+    return await _run("identify", request)
 
 
 @router.post(
@@ -34,9 +34,9 @@ async def identify(request: Request, runtime: Running) -> Response:
     openapi_extra=spec.upload("AudioUpload"),
     responses=spec.result("32-bit float WAV with the input's channels, rate and length.", audio=True, json=False),
 )
-async def linearize(request: Request, runtime: Running) -> Response:
+async def linearize(request: Request) -> Response:
     """Undo the sensors. Quiet passages keep their level, so restored peaks may pass ±1."""
-    return await _run("linearize", request, runtime)
+    return await _run("linearize", request)
 
 
 @router.post(
@@ -44,12 +44,13 @@ async def linearize(request: Request, runtime: Running) -> Response:
     openapi_extra=spec.upload("AudioUpload"),
     responses=spec.result("32-bit float WAV with a channel for each source, in cluster order.", audio=True, json=False),
 )
-async def separate(request: Request, runtime: Running) -> Response:
+async def separate(request: Request) -> Response:
     """Undo the sensors and the mixing. The reply has the input's rate and length."""
-    return await _run("separate", request, runtime)
+    return await _run("separate", request)
 
 
-async def _run(task: TaskName, request: Request, runtime: Runtime) -> Response:
+async def _run(task: TaskName, request: Request) -> Response:
+    runtime: Runtime = request.app.state.runtime
     with request.app.state.direct_gate.admit():
         async with runtime.scratch.folder() as folder:
             order = await read_upload(request, folder, runtime.settings.max_upload_bytes, task)

@@ -4,6 +4,7 @@ Starlette's form parser would spool the whole body first, copy it again, and cap
 """
 
 import asyncio
+from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import BinaryIO, cast, get_args
 
@@ -32,7 +33,7 @@ async def read_upload(request: Request, folder: Path, max_bytes: int, task: Task
     _check_size(int(request.headers.get("content-length", 0)), max_bytes)
     chunks, batch, total = request.stream(), bytearray(), 0
     try:
-        while chunk := await asyncio.wait_for(anext(chunks), _STALL_SECONDS):
+        while chunk := await _next_chunk(chunks):
             total += len(chunk)
             _check_size(total, max_bytes)
             batch += chunk
@@ -40,11 +41,17 @@ async def read_upload(request: Request, folder: Path, max_bytes: int, task: Task
                 await asyncio.to_thread(form.feed, bytes(batch))
                 batch.clear()
         form.feed(bytes(batch))
-    except TimeoutError:
-        raise ServiceError("upload_stalled", f"No data came for {_STALL_SECONDS} s. Send the upload again.") from None
     finally:
         form.close_file()
     return form.order(task)
+
+
+async def _next_chunk(chunks: AsyncIterator[bytes]) -> bytes:
+    try:
+        async with asyncio.timeout(_STALL_SECONDS):
+            return await anext(chunks)
+    except TimeoutError:
+        raise ServiceError("upload_stalled", f"No data came for {_STALL_SECONDS} s. Send the upload again.") from None
 
 
 def _boundary(request: Request) -> bytes:

@@ -8,7 +8,7 @@ import schemathesis
 
 AUDIO = Path("mix.wav").read_bytes()
 IDS = itertools.cycle([*os.environ["JOB_IDS"].split(","), None])
-REAL_AUDIO = itertools.cycle([True, False])
+REAL_AUDIO = itertools.cycle([True, *[False] * 11])  # each takes a real task's time
 
 
 @schemathesis.hook
