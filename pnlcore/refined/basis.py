@@ -47,7 +47,7 @@ class Basis:
     def size(self) -> int:
         return len(self.widths)
 
-    def expand(self, excerpts: Floats, window: Floats) -> tuple[Floats, Ints, Ints, Floats]:
+    def expand(self, excerpts: Floats, windows: Floats) -> tuple[Floats, Ints, Ints, Floats]:
         """The windowed I_k(x) of each excerpt, for the functions that its amplitudes reach.
 
         Returns those rows, each excerpt's first function and number of rows, and its histogram on the grid.
@@ -62,15 +62,15 @@ class Basis:
         values = self.functions(self.breaks[:-1, None] + np.diff(self.breaks)[:, None] * _NODES)
         moving = np.arange(spans) + 2 * (np.arange(spans) >= self.below)
         powers = np.stack([values[np.arange(spans), :, moving + j] for j in range(3)], axis=1) @ _NODES_TO_POWERS
-        rows = np.zeros((counts.sum(), len(window)), dtype=np.float32)
+        rows = np.zeros((counts.sum(), windows.shape[1]), dtype=np.float32)
         histograms = np.zeros((len(excerpts), len(self.grid)))
-        _fill_rows(excerpts, window, self.breaks, self.below, powers, first, counts, rows, histograms)
-        return rows, first, counts, histograms / float(window @ window)
+        _fill_rows(excerpts, windows, self.breaks, self.below, powers, first, counts, rows, histograms)
+        return rows, first, counts, histograms / histograms.sum(axis=1, keepdims=True)
 
 
-def make_basis(excerpts: Floats, low: float, high: float) -> Basis:
+def make_basis(samples: Floats, low: float, high: float) -> Basis:
     """Knots that follow the samples' distribution, on a domain from `low` to `high`."""
-    ordered = np.sort(excerpts, axis=None)
+    ordered = np.sort(samples)
     negative = -ordered[: np.searchsorted(ordered, 0.0, "left")][::-1]
     positive = ordered[np.searchsorted(ordered, 0.0, "right") :]
     (left, left_depth), (right, right_depth) = _side(negative, -low), _side(positive, high)
@@ -109,7 +109,7 @@ def _side(ordered: Floats, end: float) -> tuple[Floats, Floats]:
 @kernel
 def _fill_rows(
     excerpts: Floats,
-    window: Floats,
+    windows: Floats,
     breaks: Floats,
     below: int,
     powers: Floats,
@@ -119,11 +119,11 @@ def _fill_rows(
     histograms: Floats,
 ) -> None:
     """In a span three functions move, as `powers` says; those nearer to 0 have reached ±1."""
-    spans, length = len(breaks) - 1, len(window)
+    spans, length = len(breaks) - 1, windows.shape[1]
     moving = np.empty(length, dtype=np.int32)
     row = 0
     for e in range(len(excerpts)):
-        span = below
+        span, window = below, windows[e]
         for t in range(length):
             value = excerpts[e, t]
             while span > 0 and value < breaks[span]:

@@ -10,18 +10,20 @@ from pnlcore.errors import InputError
 from pnlcore.linearization import Linearizer
 from pnlcore.params import MAX_SOURCES
 from pnlcore.recording import BLOCK_SAMPLES, Recording
+from pnlcore.refined.masking import clear_of_rails
 from pnlcore.refined.patches import Patches, find_patches
 from pnlcore.refined.peaks import SIGNIFICANT, Peak, find_peaks
 
 _STRETCH_SECONDS = 8.0  # each stretch is searched alone, so that an hour of others cannot drown a short remark
 _SAME_SOURCE = np.cos(np.radians(2.0))  # peaks closer than this are one source
 _EVIDENCE_PER_LOG_STRETCH = 0.5  # more stretches give chance more tries
-_PLAUSIBLE = 1.3  # enough evidence where the channels' rank says that a source is missing
-_DOUBTFUL = 0.75  # evidence within this factor of the threshold makes the count uncertain
+_PLAUSIBLE = 2.2  # enough evidence where the channels' rank says that a source is missing
+_DOUBTFUL = 0.78  # evidence within this factor of the threshold makes the count uncertain
 _FAINTEST = 1e-5  # share of the power under which a peak is no source
 _FAINTEST_IN_ONE_CHANNEL = 2e-3  # a channel's own noise and distortion point along it, so more is asked there
 _ONE_CHANNEL = 0.995
-_UNSPANNED = 0.02  # share of the power outside the sources' span that is too much for noise
+_UNSPANNED = 1e-4  # share of the power outside the sources' span from which the rank says that
+_RARE = 0.25  # a source heard in a smaller share of the stretches may have had no part in the sensors' fit
 _SPARE_PATCHES = 4096
 
 
@@ -37,6 +39,8 @@ class Directions:
     unspanned: float
     """Share of the power that no mixture of the sources explains."""
     quadrature: float
+    rare: tuple[tuple[int, int], ...]
+    """For each source that is heard in few stretches, the start and stop of the one where it is clearest."""
 
 
 def find_directions(
@@ -46,22 +50,22 @@ def find_directions(
     longest = min(_STRETCH_SECONDS * info.sample_rate, 4 * BLOCK_SAMPLES / info.channels)
     edges = np.linspace(0, info.frames, int(np.ceil(info.frames / longest)) + 1).astype(np.int64).tolist()
     scales = _scales(recording, linearize)
-    peaks: list[Peak] = []
+    found: dict[tuple[int, int], list[Peak]] = {}
     covariance, quadrature, best = np.zeros((info.channels, info.channels)), 0.0, 0.0
     richest: Patches | None = None
     for start, stop in pairwise(edges):
         progress("sources", start / info.frames)
         x = recording.read(start, stop)
-        y = linearize(x) / scales.astype(np.float32)[:, None]
-        patches = find_patches(y, np.flatnonzero(recording.at_rail(x).any(axis=0)), info.sample_rate, band)
-        peaks += filter(_audible, find_peaks(patches))
+        y = linearize(x) / scales.astype(np.float32)[:, None] * clear_of_rails(recording, x)
+        patches = find_patches(y, info.sample_rate, band)
+        found[start, stop] = list(filter(_audible, find_peaks(patches)))
         covariance += patches.covariance
         quadrature += patches.quadrature * np.trace(patches.covariance)
         best = max(best, patches.best_purity)
         richest = patches if richest is None or len(patches.power) > len(richest.power) else richest
     total = np.trace(covariance) + 1e-300
     threshold = SIGNIFICANT + _EVIDENCE_PER_LOG_STRETCH * np.log(len(edges) - 1)
-    candidates = _merged(peaks)
+    candidates = _merged([peak for peaks in found.values() for peak in peaks if peak.evidence > 0])
     sources = _chosen(candidates, threshold, covariance / total)
     if richest is None or not sources:
         raise InputError(
@@ -74,7 +78,9 @@ def find_directions(
     ranked = [peak.direction for peak in (*sources, *(peak for peak in candidates if peak not in sources))]
     columns = _completed(ranked, n_sources or len(sources), richest)
     unspanned = _unspanned(ranked[: len(sources)], covariance / total)
-    return Directions(columns, scales, len(sources), doubtful, unspanned, float(quadrature / total))
+    return Directions(
+        columns, scales, len(sources), doubtful, unspanned, float(quadrature / total), _rare(sources, found)
+    )
 
 
 def _scales(recording: Recording, linearize: Linearizer) -> Floats:
@@ -118,11 +124,25 @@ def _chosen(candidates: list[Peak], threshold: float, covariance: Floats) -> lis
     for peak in candidates[len(sources) :] if sources else []:
         spanning = [each.direction for each in sources]
         left = _unspanned(spanning, covariance)
-        if peak.evidence < _PLAUSIBLE or left < _UNSPANNED / 10:
+        if peak.evidence < _PLAUSIBLE or left < _UNSPANNED:
             break
         if _unspanned([*spanning, peak.direction], covariance) < 0.7 * left:
             sources.append(peak)
     return sources[:MAX_SOURCES]
+
+
+def _rare(sources: list[Peak], found: dict[tuple[int, int], list[Peak]]) -> tuple[tuple[int, int], ...]:
+    homes = set()
+    for source in sources:
+        heard = [
+            (peak.evidence, span)
+            for span, peaks in found.items()
+            for peak in peaks
+            if peak.evidence >= SIGNIFICANT and abs(peak.direction @ source.direction) > _SAME_SOURCE
+        ]
+        if 0 < len(heard) < _RARE * len(found):
+            homes.add(max(heard)[1])
+    return tuple(sorted(homes))
 
 
 def _unspanned(directions: list[Floats], covariance: Floats) -> float:

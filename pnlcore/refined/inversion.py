@@ -1,5 +1,6 @@
 """Estimate the sensors' inverses from the recording alone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,17 +31,19 @@ class SensorFit:
     """How many frames the fit had."""
 
 
-def fit_sensors(recording: Recording, band: float, progress: Progress) -> SensorFit:
-    """`band` is the share of the spectrum to use."""
+def fit_sensors(
+    recording: Recording, band: float, progress: Progress, favoured: Sequence[tuple[int, int]] = ()
+) -> SensorFit:
+    """`band` is the share of the spectrum to use; `favoured` spans of frames are sure to take part."""
     channels = range(recording.info.channels)
     rest, peak = recording.rest, recording.peak
-    raw = choose_excerpts(recording)
+    raw, windows = choose_excerpts(recording, favoured)
     if raw.shape[1] < _FEWEST_EXCERPTS or (raw.min(axis=(1, 2)) == raw.max(axis=(1, 2))).any():
         return SensorFit(tuple(linear_sensor(recording, c) for c in channels), 0, False, 0)
-    excerpts = [(raw[c].astype(float) - rest[c]) / peak[c] for c in channels]
+    excerpts = [(raw[c].astype(float, order="C") - rest[c]) / peak[c] for c in channels]
     low, high = (recording.low - rest) / peak, (recording.high - rest) / peak
-    bases = [make_basis(excerpts[c], low[c], high[c]) for c in channels]
-    problem = Problem(Likelihood(excerpts, bases, max(24, int(band * raw.shape[2] / 2))))
+    bases = [make_basis(excerpts[c][windows > 0], low[c], high[c]) for c in channels]
+    problem = Problem(Likelihood(excerpts, windows, bases, max(24, int(band * raw.shape[2] / 2))))
     free = solve(problem, progress)
     theta, linear = simplify(problem, free)
     d = np.exp(theta) * problem.widths

@@ -17,7 +17,6 @@ from pnlcore.arrays import Floats, Ints
 from pnlcore.batched import invert_in_place
 from pnlcore.compiled import kernel
 from pnlcore.refined.basis import Basis
-from pnlcore.stft import sine_window
 
 _MAIN_WEIGHT = 0.02  # w: on speech, 1 loses 3 dB against it, and less gains nothing
 _PATCHES = 32  # an excerpt: at 16 kHz they tile the spectrum, and at higher rates the cost stays the same
@@ -40,15 +39,13 @@ class Evaluation:
 class Likelihood:
     """L as a function of all channels' spline increments d. The spectrum is linear in d, so it is taken only once."""
 
-    def __init__(self, excerpts: list[Floats], bases: list[Basis], top_bin: int) -> None:
-        length = excerpts[0].shape[1]
-        window = sine_window(length, 2)
+    def __init__(self, excerpts: list[Floats], windows: Floats, bases: list[Basis], top_bin: int) -> None:
         bins = max(8 if top_bin >= 128 else 4, 2 * len(bases))
         starts = np.linspace(_FIRST_BIN, top_bin - bins, int(np.clip(top_bin // bins, 1, _PATCHES))).astype(np.int64)
         columns = (2 * starts + np.arange(2 * bins)[:, None]).ravel()  # real and imaginary parts; patches innermost
         spectra, firsts, counts, self._histograms = [], [], [], []
         for samples, basis in zip(excerpts, bases, strict=True):
-            rows, first, count, histograms = basis.expand(samples, window)
+            rows, first, count, histograms = basis.expand(samples, windows)
             spectra.append(scipy.fft.rfft(rows).view(np.float32).take(columns, axis=1))
             firsts.append(first)
             counts.append(count)
@@ -62,7 +59,7 @@ class Likelihood:
         self._counts = np.array(counts)
         self._rows = np.cumsum(self._counts).reshape(self._counts.shape) - self._counts
         self._functions = np.array(firsts) + edges[:-1, None]
-        self._floor = _FLOOR * float(window @ window) * bins
+        self._floor = _FLOOR * float((windows**2).sum(axis=1).mean()) * bins
         self._shares = [histograms.mean(axis=0) for histograms in self._histograms]
 
     def normalize(self, d: Floats) -> Floats:

@@ -25,12 +25,13 @@ _DISTORTION_RUNS, _DISTORTION_FRAMES = 64, 256
 def identify(recording: Recording, params: Params, progress: Progress) -> Identification:
     band = useful_band(recording)
     fit = fit_sensors(recording, band, progress)
-    sensors, linearize = fit.sensors, Linearizer(fit.sensors)
-    directions = find_directions(recording, linearize, band, params.n_sources, progress)
+    directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, progress)
+    if directions.rare and directions.counted - len(directions.rare) < 2:  # it takes two sources to fix the sensors
+        fit = fit_sensors(recording, band, no_progress, directions.rare)
+        directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, no_progress)
     shared = shared_channels(directions)
-    if not shared.all():
-        sensors = tuple(sensor if shared[c] else linear_sensor(recording, c) for c, sensor in enumerate(sensors))
-        linearize = Linearizer(sensors)
+    sensors = [sensor if shared[c] else linear_sensor(recording, c) for c, sensor in enumerate(fit.sensors)]
+    linearize = Linearizer(sensors)
     directions = _ordered(directions, params.reference_channel)
     matrix = _mixing_matrix(directions)
     zones = find_zones(recording, linearize, directions, params, progress)

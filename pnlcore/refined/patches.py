@@ -4,17 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlcore.arrays import Floats, Ints
+from pnlcore.arrays import Floats
 from pnlcore.compiled import kernel
 from pnlcore.refined.phase import steady_quadrature
 from pnlcore.stft import analyze, frame_length, sine_window
 
 # Frame in seconds, then frames and bins of a patch. The short frame catches a voice between the others' syllables;
 # the long one gets between the partials of sustained notes.
-_SHAPES = ((0.032, 2, 4), (0.128, 3, 3))
+_SHAPES = ((0.032, 2, 4), (0.064, 1, 4), (0.128, 3, 3))
 _FIRST_BIN = 2
 _MOST_IMPURITY = 0.02  # a patch with more of its power off its direction says little about any source
-_MOST_SPOILT = 0.6  # clipped frames point along a channel and are left out, unless more than this share is clipped
 _FAINTEST = 1e-7  # of the mean patch: below it lie rounding noise and what is left of the distortion
 
 
@@ -34,11 +33,8 @@ class Patches:
     """See `steady_quadrature`."""
 
 
-def find_patches(y: Floats, clipped: Ints, sample_rate: int, band: float) -> Patches:
-    """`y` is (channels, frames), each channel scaled to unit power over the whole recording.
-
-    `clipped` lists the frames with a sample at a rail, in order.
-    """
+def find_patches(y: Floats, sample_rate: int, band: float) -> Patches:
+    """`y` is (channels, frames), each channel scaled to unit power over the whole recording."""
     channels, frames = y.shape
     parts = []
     covariance = np.zeros((channels, channels))
@@ -48,10 +44,6 @@ def find_patches(y: Floats, clipped: Ints, sample_rate: int, band: float) -> Pat
             continue
         window = sine_window(length, 2)
         spectra = analyze(y, window, length // 2)
-        starts = np.arange(spectra.shape[1]) * (length // 2)
-        spoilt = np.searchsorted(clipped, starts + length) > np.searchsorted(clipped, starts)
-        if spoilt.mean() < _MOST_SPOILT:
-            spectra[:, spoilt] = 0
         bands = max(1, (int(band * length / 2) - _FIRST_BIN) // bins)
         directions, impurity, power = _describe(spectra.view(np.float32), steps, bins, bands, covariance)
         power /= spectra.shape[1] * channels * length / 2 * float(window @ window)

@@ -14,19 +14,23 @@ from pnlcore.arrays import Floats
 from pnlcore.compiled import kernel
 from pnlcore.refined.patches import Patches
 
-SIGNIFICANT = 2.6  # on speech and music, chance stays under 1.8 and a source is rarely under 4
+SIGNIFICANT = 2.9  # on speech and music, chance stays under 2.1 and a source is rarely under 5
 
 _LEAST_REACH = np.radians(0.6)  # what is left of the distortion blurs even the purest patches
 _CORE, _RING = 0.5, 1.5  # in reaches
 _CLEARANCE = 2.0  # a patch cannot speak of a direction that is within this many reaches of a known source
-_SEEDS = 30  # a source takes one, and its rim now and then a second
+_EVEN_POWER = 2e-3  # chance peaks are mostly fainter than this share, and sources louder
+_MOST_BONUS = 0.7
+_SEEDS = 30
+_RIM_SEEDS = 6  # fruitless ones after which no more are taken from the rim of a known source
+_RIM = np.radians(5.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Peak:
     direction: Floats
     evidence: float
-    """The votes, in standard deviations of what chance gives."""
+    """The votes, in standard deviations of what chance gives, less 1 for each 10 dB by which the peak is faint."""
     power: float
     """Of the patches that voted for it, as a share of the whole."""
     precision: float
@@ -38,8 +42,11 @@ def find_peaks(patches: Patches) -> list[Peak]:
     reach2 = patches.impurity + _LEAST_REACH**2
     tried = np.zeros(len(reach2), dtype=bool)
     known = np.empty((0, len(patches.directions)))
+    rim = np.zeros(len(reach2), dtype=bool)
     peaks: list[Peak] = []
-    for _ in range(_SEEDS):
+    for seeds in range(_SEEDS):
+        if seeds - len(known) >= _RIM_SEEDS:
+            tried |= rim
         if tried.all():
             break
         seed = int(tried.argmin())  # the purest patch that no candidate explains
@@ -48,15 +55,17 @@ def find_peaks(patches: Patches) -> list[Peak]:
         tried[seed] = True
         nearest2 = 1 - ((known @ direction) ** 2).max(initial=0.0)
         able = np.searchsorted(reach2, nearest2 / _CLEARANCE**2)
-        miss2 = miss2[:able] / reach2[:able]
-        core = miss2 < _CORE**2
-        votes, ring = core.sum(), (miss2 < _RING**2).sum() - core.sum()
+        reaches2 = miss2[:able] / reach2[:able]
+        core = reaches2 < _CORE**2
+        votes, ring = core.sum(), (reaches2 < _RING**2).sum() - core.sum()
         if not votes:
             continue
-        evidence = (votes - ring / 2) / np.sqrt(votes + ring / 4)
-        peaks.append(Peak(direction, evidence, patches.power[:able][core].sum(), precision))
+        power = patches.power[:able][core].sum()
+        evidence = (votes - ring / 2) / np.sqrt(votes + ring / 4) + min(np.log10(power / _EVEN_POWER), _MOST_BONUS)
+        peaks.append(Peak(direction, evidence, power, precision))
         if evidence >= SIGNIFICANT:
             known = np.vstack([known, direction])
+            rim |= miss2 < _RIM**2 + _CLEARANCE**2 * reach2
     return peaks
 
 
