@@ -71,6 +71,7 @@ def run_task(
     found: Identification | None
     with open_audio(audio, limits.max_samples, scratch, tracker) as sound, _removed_on_failure(output, figure):
         tracker("decoding", 1.0)
+        tracker("checking", 0.0)
         if task == "identify":
             found = pnlcore.identify(sound.samples, sound.sample_rate, progress=tracker, **params)
             warnings, restored = (*sound.warnings, *found.warnings), None

@@ -85,5 +85,5 @@ export function curlCommands(files, params, renderParams, tasks, hasKey) {
   return [
     command("identify", params, [], "result.json"),
     ...tasks.map(({ task, name }) => command(task, renderParams, ["-F calibration=@result.json"], name)),
-  ].join("\n");
+  ].join("\n\n");
 }

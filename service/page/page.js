@@ -4,9 +4,10 @@ import { Api, Problem, curlCommands } from "./api.js";
 import { LISTEN_SECONDS, decodeFiles, levelledWav, readFloatWav } from "./sound.js";
 
 const STAGES = {
-  decoding: "reading the audio", sensors: "fitting the sensors", sources: "counting the sources",
-  zones: "finding where one source is alone", clustering: "clustering the zones", curves: "fitting the curves",
-  inversion: "inverting the sensors", audio: "making the audio", writing: "writing the result",
+  decoding: "reading the audio", checking: "checking the audio", sensors: "fitting the sensors",
+  sources: "counting the sources", zones: "finding where one source is alone", clustering: "clustering the zones",
+  curves: "fitting the curves", inversion: "inverting the sensors", audio: "making the audio",
+  writing: "writing the result",
 };
 const RENDERINGS = [
   { task: "linearize", doing: "Linearising", name: "linearized.wav" },

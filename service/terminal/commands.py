@@ -38,7 +38,7 @@ def run(
     plot: Path | None = None,
     split: bool = False,
 ) -> None:
-    with _one_line_errors(), ExitStack() as stack:
+    with _one_line_errors(), _quiet_stop(), ExitStack() as stack:
         output = output or _STANDARD
         if task != "identify":
             _check_wav_name(output, split)
@@ -83,7 +83,7 @@ def run(
 
 
 def write_example(output: Path) -> None:
-    with _one_line_errors(), ExitStack() as stack:
+    with _one_line_errors(), _quiet_stop(), ExitStack() as stack:
         _check_wav_name(output, split=False)
         _check_targets([output], [])
         made = _work_folder(output, stack) / "output"
@@ -94,8 +94,26 @@ def write_example(output: Path) -> None:
 
 
 @contextmanager
+def _quiet_stop() -> Iterator[None]:
+    """Ctrl-C and SIGTERM unwind, so that work files go. Compiled code turns the exception into others on the way."""
+    statuses = []
+
+    def stop(number: int, _: object) -> None:
+        statuses.append(128 + number)
+        sys.exit(statuses[0])
+
+    previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+        if statuses:
+            sys.exit(statuses[0])
+
+
+@contextmanager
 def _one_line_errors() -> Iterator[None]:
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that work files go
     try:
         yield
     except InputError as error:
@@ -106,8 +124,6 @@ def _one_line_errors() -> Iterator[None]:
     except OSError as error:
         say(f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error.strerror or error}.")
         sys.exit(1)
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 def _check_wav_name(output: Path, split: bool) -> None:
@@ -131,6 +147,8 @@ def _check_targets(targets: Sequence[Path], inputs: Sequence[Path]) -> None:
             raise InputError("invalid_output", f"There is no folder {target.parent} to write {target.name} in.")
         if target.is_file() and any(each.exists() and target.samefile(each) for each in inputs):
             raise InputError("invalid_output", f"{target} is an input, and would be lost. Write to another name.")
+        if target.exists() and not os.access(target, os.W_OK):  # a rename would not ask
+            raise InputError("invalid_output", f"{target} is write-protected. Write to another name.")
 
 
 def _numbered(path: Path, source: int) -> Path:

@@ -10,6 +10,7 @@ from pnlcore.result import AudioInfo
 
 _STAGES = {
     "decoding": "Reading the audio",
+    "checking": "Checking the audio",
     "sensors": "Fitting the sensors",
     "sources": "Counting the sources",
     "zones": "Finding single-source zones",

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -117,6 +118,19 @@ def test_bad_input_gives_one_line_and_touches_no_file(arguments, words):
     assert words in done.stderr
     assert files() == ["link-1.wav", "mix.wav", "notes.txt"]
     assert (Path("mix.wav").read_bytes(), Path("notes.txt").read_text()) == (example_wav(), "keep me")
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_inside_a_kernel_ends_quietly_and_leaves_nothing(monkeypatch, number):
+    def kernel(*_, **__):
+        try:
+            signal.raise_signal(number)
+        except BaseException as error:
+            raise SystemError("returned a result with an exception set") from error  # as numba does
+
+    monkeypatch.setattr("pnlcore.pipeline.open_recording", kernel)
+    done = pnlsca("separate", "mix.wav", "-o", "out.wav")
+    assert (done.exit_code, done.stderr, files()) == (128 + number, "", ["mix.wav"])
 
 
 def test_a_terminal_gets_a_progress_bar_and_the_json_stays_clean():

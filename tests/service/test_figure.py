@@ -73,6 +73,15 @@ def test_a_calibration_draws_the_curves_that_it_came_with(mix, data, tmp_path):
     assert len(titles(compose(applied))) == 4
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("x", [np.zeros((1, 2)), np.full((3000, 2), 50.0)], ids=["one silent frame", "out of range"])
+def test_a_calibration_is_drawn_over_any_recording(mix, tmp_path, x):
+    soundfile.write(tmp_path / "in.wav", x, 16_000, "FLOAT")
+    options = {"calibration": mix.with_name("calibration"), "figure": tmp_path / "data"}
+    run_task("linearize", [tmp_path / "in.wav"], {}, tmp_path / "out", **options)
+    assert len(titles(compose(FigureData.load(tmp_path / "data")))) == 4
+
+
 @pytest.mark.parametrize(
     ("task", "params", "panels"),
     [

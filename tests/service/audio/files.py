@@ -35,10 +35,12 @@ class Pipe(io.BytesIO):
         return False
 
 
-def by_ffmpeg(x, format, codec, rate=RATE, streaming=False, streams=1, options=None):
+def by_ffmpeg(x, format, codec, rate=RATE, streaming=False, streams=1, options=None, video=False):
     buffer = Pipe() if streaming else io.BytesIO()
     layout = {1: "mono", 2: "stereo", 6: "5.1", 8: "7.1"}[x.shape[1]]
     with av.open(buffer, "w", format, options=options) as container:
+        if video:
+            picture = container.add_stream("mpeg4", 25, width=64, height=64)
         more = {"wavpack": {"format": "s16p"}, "tta": {"format": "s16"}}.get(codec, {})  # they default to 8 bits
         for stream in [container.add_stream(codec, rate, layout=layout, **more) for _ in range(streams)]:
             for start in range(0, len(x), 4096):
@@ -47,6 +49,10 @@ def by_ffmpeg(x, format, codec, rate=RATE, streaming=False, streams=1, options=N
                 frame.sample_rate, frame.pts = rate, start
                 container.mux(stream.encode(frame))
             container.mux(stream.encode(None))
+        if video:
+            for _ in range(100):  # outlasts the audio
+                container.mux(picture.encode(av.VideoFrame.from_ndarray(np.zeros((64, 64, 3), np.uint8))))
+            container.mux(picture.encode(None))
     return buffer.getvalue()
 
 

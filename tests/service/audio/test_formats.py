@@ -134,6 +134,11 @@ def test_lossy_files_decode_with_a_warning(tmp_path, save):
     assert pitches == pytest.approx([170, 340], abs=1)
 
 
+@pytest.mark.parametrize(("format", "codec"), [("mp4", "alac"), ("mov", "pcm_s16le"), ("matroska", "flac")])
+def test_the_sound_of_a_video(tmp_path, format, codec):
+    assert_clean(read(tmp_path, by_ffmpeg(X, format, codec, video=True)))
+
+
 def test_a_second_stream_is_named(tmp_path):
     got = read(tmp_path, by_ffmpeg(X, "matroska", "flac", streams=2))
     assert got.codes == ["extra_audio_streams"]
