@@ -10,7 +10,7 @@ from pnlcore.calibration import Sensor
 from pnlcore.recording import Recording
 from pnlcore.refined.basis import DEGREE, GRID_STEPS, Basis, make_basis
 from pnlcore.refined.excerpts import choose_excerpts
-from pnlcore.refined.likelihood import Likelihood
+from pnlcore.refined.likelihood import Likelihood, Model
 from pnlcore.refined.simplification import simplify
 from pnlcore.refined.solver import Problem, solve
 from pnlcore.result import Spline
@@ -29,21 +29,23 @@ class SensorFit:
     converged: bool
     excerpts: int
     """How many frames the fit had."""
+    linear: bool
+    """No sensor was found to distort."""
 
 
 def fit_sensors(
-    recording: Recording, band: float, progress: Progress, favoured: Sequence[tuple[int, int]] = ()
+    recording: Recording, band: float, model: Model, progress: Progress, favoured: Sequence[tuple[int, int]] = ()
 ) -> SensorFit:
     """`band` is the share of the spectrum to use; `favoured` spans of frames are sure to take part."""
     channels = range(recording.info.channels)
     rest, peak = recording.rest, recording.peak
     raw, windows = choose_excerpts(recording, favoured)
     if raw.shape[1] < _FEWEST_EXCERPTS or (raw.min(axis=(1, 2)) == raw.max(axis=(1, 2))).any():
-        return SensorFit(tuple(linear_sensor(recording, c) for c in channels), 0, False, 0)
+        return SensorFit(tuple(linear_sensor(recording, c) for c in channels), 0, False, 0, True)
     excerpts = [(raw[c].astype(float, order="C") - rest[c]) / peak[c] for c in channels]
     low, high = (recording.low - rest) / peak, (recording.high - rest) / peak
     bases = [make_basis(excerpts[c][windows > 0], low[c], high[c]) for c in channels]
-    problem = Problem(Likelihood(excerpts, windows, bases, max(24, int(band * raw.shape[2] / 2))))
+    problem = Problem(Likelihood(excerpts, windows, bases, max(24, int(band * raw.shape[2] / 2)), model))
     free = solve(problem, progress)
     theta, linear = simplify(problem, free)
     d = np.exp(theta) * problem.widths
@@ -51,7 +53,8 @@ def fit_sensors(
         linear_sensor(recording, c) if linear[c] else _sensor(recording, c, bases[c], d[problem.likelihood.parts[c]])
         for c in channels
     ]
-    return SensorFit(tuple(sensors), free.iterations, free.converged or bool(linear.all()), raw.shape[1])
+    straight = bool(linear.all())
+    return SensorFit(tuple(sensors), free.iterations, free.converged or straight, raw.shape[1], straight)
 
 
 def useful_band(recording: Recording) -> float:

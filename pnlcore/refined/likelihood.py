@@ -9,6 +9,7 @@ the fit, and keeps what lies off that direction. ω counts the dimensions of the
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -18,11 +19,22 @@ from pnlcore.batched import invert_in_place
 from pnlcore.compiled import kernel
 from pnlcore.refined.basis import Basis
 
-_MAIN_WEIGHT = 0.02  # w: on speech, 1 loses 3 dB against it, and less gains nothing
 _PATCHES = 32  # an excerpt: at 16 kHz they tile the spectrum, and at higher rates the cost stays the same
 _FIRST_BIN = 2  # the bins below hold the DC offset, and what a recorder's high-pass took away
-_RELATIVE_FLOOR = 1e-6  # on the diagonal of R: float32 spectra resolve no deeper
 _FLOOR = 1e-9  # power a sample, against a mean power of 1: makes digital silence harmless
+
+
+class Model(NamedTuple):
+    main_weight: float
+    """w."""
+    relative_floor: float
+    """On the diagonal of R."""
+
+
+# On speech w = 1 loses 3 dB against this, and less gains nothing. Float32 spectra resolve no deeper than the floor.
+SEVERAL_SOURCES = Model(0.02, 1e-6)
+# One source leaves only noise off its direction, and its own waveform is all there is to go by. This gains 12 dB.
+ONE_SOURCE = Model(1.0, 3e-4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +51,7 @@ class Evaluation:
 class Likelihood:
     """L as a function of all channels' spline increments d. The spectrum is linear in d, so it is taken only once."""
 
-    def __init__(self, excerpts: list[Floats], windows: Floats, bases: list[Basis], top_bin: int) -> None:
+    def __init__(self, excerpts: list[Floats], windows: Floats, bases: list[Basis], top_bin: int, model: Model) -> None:
         bins = max(8 if top_bin >= 128 else 4, 2 * len(bases))
         starts = np.linspace(_FIRST_BIN, top_bin - bins, int(np.clip(top_bin // bins, 1, _PATCHES))).astype(np.int64)
         columns = (2 * starts + np.arange(2 * bins)[:, None]).ravel()  # real and imaginary parts; patches innermost
@@ -51,6 +63,7 @@ class Likelihood:
             counts.append(count)
             self._histograms.append(histograms)
         edges = np.cumsum([0, *(basis.size for basis in bases)])
+        self._model = model
         self.bases = bases
         self.parts = [slice(start, stop) for start, stop in pairwise(edges)]
         self.patches = len(starts) * len(excerpts[0])
@@ -71,7 +84,15 @@ class Likelihood:
         """With `weights` the cost is comparable to the evaluation that gave them; without, the curvature is taken."""
         fresh = weights is None
         cost, gradient, curvature, kept = _patch_terms(
-            self._spectra, self._rows, self._counts, self._functions, d, self.patch_size, self._floor, fresh
+            self._spectra,
+            self._rows,
+            self._counts,
+            self._functions,
+            d,
+            self.patch_size,
+            self._floor,
+            self._model,
+            fresh,
         )
         weights = kept if weights is None else weights
         if fresh:
@@ -87,7 +108,15 @@ class Likelihood:
 
 @kernel
 def _patch_terms(
-    spectra: Floats, rows: Ints, counts: Ints, functions: Ints, d: Floats, size: int, floor: float, curved: bool
+    spectra: Floats,
+    rows: Ints,
+    counts: Ints,
+    functions: Ints,
+    d: Floats,
+    size: int,
+    floor: float,
+    model: Model,
+    curved: bool,
 ) -> tuple[float, Floats, Floats, Floats]:
     """The first term of L, its gradient in d, the lower triangle of its curvature with R held fixed, and ω."""
     channels, excerpts = rows.shape
@@ -108,7 +137,7 @@ def _patch_terms(
                 scale, row = np.float32(d[functions[i, e] + k]), spectra[rows[i, e] + k]
                 for n in range(width):
                     out[n] += scale * row[n]
-        cost += _precisions(y, floor, precision, weights[e])
+        cost += _precisions(y, floor, model, precision, weights[e])
         for i in range(channels):
             for m in range(0, width, patches):
                 total[:] = 0
@@ -141,7 +170,7 @@ def _patch_terms(
 
 
 @kernel
-def _precisions(y: Floats, floor: float, out: Floats, weights: Floats) -> float:
+def _precisions(y: Floats, floor: float, model: Model, out: Floats, weights: Floats) -> float:
     """One excerpt's cost. `out` gets twice its derivative with respect to each patch's R, and `weights` gets ω."""
     channels, _, patches = out.shape
     power, trace = np.empty((channels, patches)), np.zeros(patches)
@@ -157,15 +186,15 @@ def _precisions(y: Floats, floor: float, out: Floats, weights: Floats) -> float:
                 out[j, i, q] = r[q]
         for q in range(patches):
             power[i, q] = out[i, i, q]
-            out[i, i, q] = power[i, q] * (1 + _RELATIVE_FLOOR) + floor
+            out[i, i, q] = power[i, q] * (1 + model.relative_floor) + floor
             trace[q] += power[i, q] + floor
     determinant = invert_in_place(out)
     cost = 0.0
     for q in range(patches):
-        cost += 0.5 * (np.log(determinant[q]) - (1 - _MAIN_WEIGHT) * np.log(trace[q]))
+        cost += 0.5 * (np.log(determinant[q]) - (1 - model.main_weight) * np.log(trace[q]))
     for i in range(channels):
         for q in range(patches):
-            main = (1 - _MAIN_WEIGHT) / trace[q]
+            main = (1 - model.main_weight) / trace[q]
             weights[i] += 1 - floor * out[i, i, q] - main * power[i, q]
-            out[i, i, q] = out[i, i, q] * (1 + _RELATIVE_FLOOR) - main
+            out[i, i, q] = out[i, i, q] * (1 + model.relative_floor) - main
     return cost

@@ -14,6 +14,7 @@ from pnlcore.refined.checks import doubts, shared_channels
 from pnlcore.refined.curves import SensorTable, inverse_curve, source_curves
 from pnlcore.refined.directions import Directions, find_directions
 from pnlcore.refined.inversion import fit_sensors, linear_sensor, useful_band
+from pnlcore.refined.likelihood import ONE_SOURCE, SEVERAL_SOURCES
 from pnlcore.refined.zones import Zones, find_zones
 from pnlcore.report import list_zones, pool_confidences
 from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseCurve
@@ -24,10 +25,10 @@ _DISTORTION_RUNS, _DISTORTION_FRAMES = 64, 256
 
 def identify(recording: Recording, params: Params, progress: Progress) -> Identification:
     band = useful_band(recording)
-    fit = fit_sensors(recording, band, progress)
+    fit = fit_sensors(recording, band, SEVERAL_SOURCES, progress)
     directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, progress)
-    if directions.rare and directions.counted - len(directions.rare) < 2:  # it takes two sources to fix the sensors
-        fit = fit_sensors(recording, band, no_progress, directions.rare)
+    if not fit.linear and directions.counted - len(directions.rare) < 2:  # the fit saw one source alone
+        fit = fit_sensors(recording, band, ONE_SOURCE, no_progress, directions.rare)
         directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, no_progress)
     shared = shared_channels(directions)
     sensors = [sensor if shared[c] else linear_sensor(recording, c) for c, sensor in enumerate(fit.sensors)]
