@@ -212,7 +212,7 @@ def _resting_level(mean: Floats, power: Floats) -> Floats:
     """The median level of the quietest slices. The overall mean will not do: an asymmetric sensor shifts it."""
     deviation = np.sqrt(power.mean(axis=0))
     loudness = (power / np.maximum(deviation**2, 1e-300)).sum(axis=1)
-    quiet = np.argsort(loudness, kind="stable")[: max(1, len(mean) // 8)]
+    quiet = np.argsort(loudness, kind="stable")[: max(4, len(mean) // 8)]
     level = np.median(mean[quiet], axis=0)
     error = 3 * mean[quiet].std(axis=0) / np.sqrt(len(quiet)) + _RECTIFIED * np.sqrt(power[quiet].mean(axis=0))
     return np.where(np.abs(level) > _OFFSET_SHARE * deviation + error, level, 0.0)

@@ -11,7 +11,7 @@ def list_zones(
 ) -> tuple[tuple[Zone, ...], list[Notice]]:
     """The zones in time order, thinned evenly to `most`. Small clusters are thinned last."""
     notices = []
-    kept = np.arange(len(starts))
+    kept: Ints = np.arange(len(starts))
     if len(starts) > most:
         kept = thin(clusters, most)
         notices.append(

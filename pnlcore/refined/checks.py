@@ -24,7 +24,7 @@ _FEW_EXCERPTS = 24
 def shared_channels(directions: Directions) -> Bools:
     """The channels that have a source in common with another. Refuses a recording with none."""
     present = _present(directions.columns)
-    shared = present[:, present.sum(axis=0) > 1].any(axis=1)
+    shared = present[:, present.sum(axis=0) > 1].sum(axis=1) > 0
     if not shared.any():
         raise InputError(
             "no_shared_source",

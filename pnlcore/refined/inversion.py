@@ -1,22 +1,25 @@
 """Estimate the sensors' inverses from the recording alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pnlcore.arrays import Floats, Progress
+from pnlcore.arrays import Floats, Progress, no_progress
 from pnlcore.calibration import Sensor
+from pnlcore.linearization import Linearizer
 from pnlcore.recording import Recording
 from pnlcore.refined.basis import DEGREE, GRID_STEPS, Basis, make_basis
 from pnlcore.refined.excerpts import choose_excerpts
-from pnlcore.refined.likelihood import Likelihood, Model
+from pnlcore.refined.likelihood import ONE_SOURCE, Likelihood, Model
 from pnlcore.refined.simplification import simplify
 from pnlcore.refined.solver import Problem, solve
 from pnlcore.result import Spline
 from pnlcore.stft import analyze, sine_window
 
 _FEWEST_EXCERPTS = 4
+_STRAIGHTER = 1.5  # factor by which undoing the sensors must bring a lone source closer to its line
+_STRAIGHT = 1e-8  # share of the power off the line that is rounding
 _SPEECH_BAND = 8_000  # Hz; above it, only what carries real power is worth its cost
 _BEYOND_BAND = 0.02  # share of the power that may lie above the band
 _EMPTY = 1e-8  # a bin this far under the mean was emptied by a resampler or a codec, after the sensor
@@ -29,8 +32,6 @@ class SensorFit:
     converged: bool
     excerpts: int
     """How many frames the fit had."""
-    linear: bool
-    """No sensor was found to distort."""
 
 
 def fit_sensors(
@@ -41,7 +42,7 @@ def fit_sensors(
     rest, peak = recording.rest, recording.peak
     raw, windows = choose_excerpts(recording, favoured)
     if raw.shape[1] < _FEWEST_EXCERPTS or (raw.min(axis=(1, 2)) == raw.max(axis=(1, 2))).any():
-        return SensorFit(tuple(linear_sensor(recording, c) for c in channels), 0, False, 0, True)
+        return SensorFit(tuple(linear_sensor(recording, c) for c in channels), 0, False, 0)
     excerpts = [(raw[c].astype(float, order="C") - rest[c]) / peak[c] for c in channels]
     low, high = (recording.low - rest) / peak, (recording.high - rest) / peak
     bases = [make_basis(excerpts[c][windows > 0], low[c], high[c]) for c in channels]
@@ -53,8 +54,30 @@ def fit_sensors(
         linear_sensor(recording, c) if linear[c] else _sensor(recording, c, bases[c], d[problem.likelihood.parts[c]])
         for c in channels
     ]
-    straight = bool(linear.all())
-    return SensorFit(tuple(sensors), free.iterations, free.converged or straight, raw.shape[1], straight)
+    return SensorFit(tuple(sensors), free.iterations, free.converged or bool(linear.all()), raw.shape[1])
+
+
+def refit_lone_source(
+    recording: Recording, band: float, first: SensorFit, others: Sequence[tuple[int, int]]
+) -> SensorFit:
+    """Fit again where `first` saw one source alone, but for the spans in which `others` are heard.
+
+    One source on a straight line gives no reason to bend the sensors, whatever its waveform may suggest.
+    """
+    raw, _ = choose_excerpts(recording, ())
+    if first.excerpts >= _FEWEST_EXCERPTS:
+        x = np.ascontiguousarray(raw.reshape(len(raw), -1).T)
+        before, after = _off_line(raw), _off_line(Linearizer(first.sensors)(x).reshape(raw.shape))
+        if np.median((before + _STRAIGHT) / (after + _STRAIGHT)) > _STRAIGHTER:
+            return fit_sensors(recording, band, ONE_SOURCE, no_progress, others)
+    return replace(first, sensors=tuple(linear_sensor(recording, c) for c in range(len(raw))))
+
+
+def _off_line(excerpts: Floats) -> Floats:
+    """For each of (channels, excerpts, length), the share of the standardised channels' power off their main line."""
+    centred = excerpts - excerpts.mean(axis=2, keepdims=True, dtype=float)
+    unit = (centred / (np.linalg.norm(centred, axis=2, keepdims=True) + 1e-300)).transpose(1, 0, 2)
+    return 1 - np.linalg.eigvalsh(unit @ unit.transpose(0, 2, 1))[:, -1] / len(excerpts)
 
 
 def useful_band(recording: Recording) -> float:

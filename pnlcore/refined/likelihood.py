@@ -99,7 +99,7 @@ class Likelihood:
             curvature = np.tril(curvature) + np.tril(curvature, -1).T
         for c, (basis, k) in enumerate(zip(self.bases, self.parts, strict=True)):
             mass, slope = weights[:, c] @ self._histograms[c], basis.grid_slopes @ d[k]
-            cost -= mass @ np.log(slope)
+            cost -= float(mass @ np.log(slope))
             gradient[k] -= (mass / slope) @ basis.grid_slopes
             if fresh:
                 curvature[k, k] += (basis.grid_slopes.T * (mass / slope**2)) @ basis.grid_slopes

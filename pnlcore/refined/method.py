@@ -13,8 +13,8 @@ from pnlcore.recording import Recording
 from pnlcore.refined.checks import doubts, shared_channels
 from pnlcore.refined.curves import SensorTable, inverse_curve, source_curves
 from pnlcore.refined.directions import Directions, find_directions
-from pnlcore.refined.inversion import fit_sensors, linear_sensor, useful_band
-from pnlcore.refined.likelihood import ONE_SOURCE, SEVERAL_SOURCES
+from pnlcore.refined.inversion import fit_sensors, linear_sensor, refit_lone_source, useful_band
+from pnlcore.refined.likelihood import SEVERAL_SOURCES
 from pnlcore.refined.zones import Zones, find_zones
 from pnlcore.report import list_zones, pool_confidences
 from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseCurve
@@ -27,8 +27,8 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
     band = useful_band(recording)
     fit = fit_sensors(recording, band, SEVERAL_SOURCES, progress)
     directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, progress)
-    if not fit.linear and directions.counted - len(directions.rare) < 2:  # the fit saw one source alone
-        fit = fit_sensors(recording, band, ONE_SOURCE, no_progress, directions.rare)
+    if directions.counted - len(directions.rare) < 2:  # the fit saw one source alone
+        fit = refit_lone_source(recording, band, fit, directions.rare)
         directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, no_progress)
     shared = shared_channels(directions)
     sensors = [sensor if shared[c] else linear_sensor(recording, c) for c, sensor in enumerate(fit.sensors)]
