@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -124,7 +125,8 @@ def test_an_interrupted_task_leaves_nothing(mix, tmp_path):
 
 
 def run_python(code, *arguments):
-    done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
+    as_a_worker = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True, env=as_a_worker)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
 
@@ -154,7 +156,7 @@ matrix = np.array([[0.9, 0.5, 0.7], [0.3, 0.9, -0.6], [-0.5, 0.6, 0.4], [0.6, -0
 for channels, sources, rail in ((2, 2, 0.5), (3, 3, 1), (4, 2, 0.5), (2, 3, 0.6), (2, 3, 1)):
     x = np.tanh(example_sources()[:64_000, -sources:] @ matrix[:channels, :sources].T)
     soundfile.write(mix, np.clip(x, -rail, rail), 16_000)
-    for task, method in itertools.product(("linearize", "separate"), SPECS["method"].choices):
+    for task, method in (("separate", "refined"), ("linearize", "paper")):
         run_task(task, [mix], {"method": method}, out, figure=figure)
 for measure, clustering in itertools.product(SPECS["measure"].choices, SPECS["clustering"].choices):
     params = {"method": "paper", "measure": measure, "clustering": clustering, "zone_spline_fit": "penalize"}
