@@ -1,7 +1,7 @@
 # Each target sets up what it needs. PYTHON must be 3.11 or later; `sdk` also needs Node.js 20 or later.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt --editable
 TOOLS := build/sdk-tools
 
 .PHONY: serve test lint openapi sdk pins
@@ -57,7 +57,7 @@ $(BIN)/python:
 # The generators have an environment of their own, because they cap packages that the service uses.
 $(TOOLS)/.python: openapi/requirements.txt
 	$(PYTHON) -m venv $(TOOLS)/venv
-	$(TOOLS)/venv/bin/pip install --quiet --disable-pip-version-check --requirement $<
+	$(TOOLS)/venv/bin/pip install --quiet --disable-pip-version-check --no-compile --requirement $<
 	touch $@
 
 $(TOOLS)/.node: openapi/package.json openapi/package-lock.json

@@ -1,7 +1,7 @@
 """Jobs while processes are killed at random: `python -m benchmarks.faults [sqlite] [redis] [s3]`.
 
 Each job has audio of its own, and its result must equal the direct route's byte for byte. The service runs with its
-default lease and attempts. Kills come at random, on average one for every four jobs on any machine. Exits 1 if a job
+default lease and attempts. Kills come at random, after every few jobs. Exits 1 if a job
 is lost, doubled or wrong.
 """
 
@@ -13,7 +13,7 @@ import tempfile
 import threading
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
@@ -25,47 +25,57 @@ from benchmarks.load import recording
 
 TASKS = ("identify", "linearize", "separate")
 SUBMITTERS = 4
+BACKLOG = 12  # jobs submitted and not finished
 
 
-def upload(number: int) -> dict[str, Any]:
+def upload(number: int, params: str) -> dict[str, Any]:
     """No two jobs have the same audio: each lacks another count of the last frames."""
     wav = recording()
-    return {"files": {"audio": wav[: len(wav) - 4 * number]}, "data": {}}
+    return {"files": {"audio": wav[: len(wav) - 4 * number]}, "data": {"params": params}}
 
 
-def submit(url: str, number: int, pause: float) -> str:
-    """As a careful caller does: the same key until there is a 202."""
-    request = upload(number)
-    request["data"]["task"] = TASKS[number % 3]
+class Storm:
+    """Submits and kills, both paced by the jobs that finish, so that a slow machine meets the same storm."""
 
-    def attempt() -> str | None:
-        time.sleep(pause)
-        with suppress(httpx.TransportError), client(url) as http:
-            return http.post("/v1/jobs", headers={"Idempotency-Key": str(number)}, **request).headers.get("location")
-        return None
+    def __init__(self, deployment: Deployment, params: str) -> None:
+        self.kills = Counter[str]()
+        self.stop = threading.Event()
+        self._deployment, self._params = deployment, params
+        self._finished = 0
 
-    return until(attempt, "a 202")
+    def submit(self, number: int) -> str:
+        """As a careful caller does: the same key until there is a 202."""
+        request, key = upload(number, self._params), {"Idempotency-Key": str(number)}
+        request["data"]["task"] = TASKS[number % 3]
+        with client(self._deployment.api.url) as http:
+            while not self.stop.wait(0.05):
+                with suppress(httpx.TransportError):
+                    if number < self._finished + BACKLOG:
+                        return http.post("/v1/jobs", headers=key, **request).raise_for_status().headers["location"]
+        raise CancelledError
 
+    def rage(self, http: httpx.Client, count: int, seed: int) -> None:
+        """Returns when nearly all jobs have finished."""
+        rng = random.Random(seed)
+        processes = list(dict.fromkeys([self._deployment.api, *self._deployment.runners]))
+        while (due := self._finished + rng.randint(1, 7)) < count:
+            until(lambda due=due: self._count_finished(http) >= due, "jobs to finish")
+            time.sleep(rng.uniform(0, 0.1))
+            if rng.random() < 0.25:
+                process = rng.choice(processes)
+                process.kill()
+                self.kills["API" if process is self._deployment.api else "pnlsca worker"] += 1
+                process.start()
+                process.wait_ready()
+            elif workers := rng.choice(self._deployment.runners).workers("jobs"):
+                send(rng.choice(workers), signal.SIGKILL)
+                self.kills["worker process"] += 1
+        self._finished = count
 
-def job_seconds(http: httpx.Client) -> float:
-    """The mean time of the three tasks."""
-    replies = [http.post(f"/v1/{task}", **upload(0)).raise_for_status() for task in TASKS]
-    return sum(reply.elapsed.total_seconds() for reply in replies) / len(replies)
-
-
-def kill_at_random(deployment: Deployment, seed: int, gap: float, stop: threading.Event, kills: Counter[str]) -> None:
-    rng = random.Random(seed)
-    processes = list(dict.fromkeys([deployment.api, *deployment.runners]))
-    while not stop.wait(rng.expovariate(1 / gap)):
-        if rng.random() < 0.25:
-            process = rng.choice(processes)
-            process.kill()
-            kills["API" if process is deployment.api else "pnlsca worker"] += 1
-            process.start()
-            process.wait_ready()
-        elif workers := rng.choice(deployment.runners).workers("jobs"):
-            send(rng.choice(workers), signal.SIGKILL)
-            kills["worker process"] += 1
+    def _count_finished(self, http: httpx.Client) -> int:
+        time.sleep(0.1)
+        self._finished = sum("finished_at" in job for job in all_jobs(http))
+        return self._finished
 
 
 def all_jobs(http: httpx.Client) -> list[dict[str, Any]]:
@@ -78,35 +88,27 @@ def all_jobs(http: httpx.Client) -> list[dict[str, Any]]:
         query["cursor"] = page["next_cursor"]
 
 
-def survive(deployment: Deployment, count: int, seed: int) -> bool:
-    url, stop, kills, began = deployment.api.url, threading.Event(), Counter[str](), time.monotonic()
-    with ThreadPoolExecutor(SUBMITTERS + 1) as threads, client(url) as http:
-
-        def none_queued() -> bool:
-            time.sleep(0.5)
-            with suppress(httpx.TransportError):
-                return all(job["status"] != "queued" for job in all_jobs(http))
-            return False
-
-        gap = 2 * job_seconds(http)  # two workers finish four jobs in it, and four more are submitted
-        killer = threads.submit(kill_at_random, deployment, seed, gap, stop, kills)
+def survive(deployment: Deployment, count: int, seed: int, params: str) -> bool:
+    storm, began = Storm(deployment, params), time.monotonic()
+    with ThreadPoolExecutor(SUBMITTERS) as threads, client(deployment.api.url) as http:
         try:
-            paths = list(threads.map(lambda number: submit(url, number, gap), range(count)))
-            until(none_queued, "the queue to empty", 3600)
+            submits = threads.map(storm.submit, range(count))
+            storm.rage(http, count, seed)
+            paths = list(submits)
         finally:
-            stop.set()
-        killer.result()
+            storm.stop.set()
         with suppress(TimeoutError):
             until(lambda: time.sleep(0.5) or all("finished_at" in job for job in all_jobs(http)), "the last jobs")
         seconds, jobs = time.monotonic() - began, all_jobs(http)
         results = [http.get(f"{path}/result") for path in paths]
         lost = sum(not result.is_success for result in results)
         wrong = sum(
-            result.is_success and result.content != http.post(f"/v1/{TASKS[number % 3]}", **upload(number)).content
+            result.content != http.post(f"/v1/{TASKS[number % 3]}", **upload(number, params)).content
             for number, result in enumerate(results)
+            if result.is_success
         )
     attempts = [job["attempts"] for job in jobs]
-    print(f"  {count} jobs in {seconds:.0f} s; killed: {', '.join(f'{n} x {name}' for name, n in kills.items())}")
+    print(f"  {count} jobs in {seconds:.0f} s; killed: {', '.join(f'{n} x {name}' for name, n in storm.kills.items())}")
     print(f"  {sum(n > 1 for n in attempts)} jobs were interrupted; the most attempts were {max(attempts)}")
     print(f"  lost {lost}, doubled {max(len(jobs) - count, 0)}, wrong {wrong}", flush=True)
     return lost == wrong == 0 and len(jobs) == count
@@ -119,7 +121,7 @@ def take_over(deployment: Deployment) -> bool:
         other.kill()
     with client(deployment.api.url) as http:
         with doomed.frozen("jobs"):
-            job = http.post("/v1/jobs", headers={"X-Request-ID": "orphan"}, **upload(0)).headers["location"]
+            job = http.post("/v1/jobs", headers={"X-Request-ID": "orphan"}, **upload(0, "{}")).headers["location"]
             doomed.worker_of("orphan")
             deployment.add("worker").wait_ready()
             doomed.kill()
@@ -134,6 +136,7 @@ def main() -> int:
     parser.add_argument("backends", nargs="*", metavar="BACKEND", help="sqlite, redis or s3 (default: the first two)")
     parser.add_argument("--jobs", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--params", default="{}", help="JSON sent with every job")
     args = parser.parse_args()
     if unknown := set(args.backends) - set(get_args(Backend)):
         parser.error(f"no such back end: {', '.join(sorted(unknown))}")
@@ -142,7 +145,7 @@ def main() -> int:
         print(backend, flush=True)
         settings = {"runners": 2, "workers": 2 if backend == "sqlite" else 1, "log_level": "debug"}
         with tempfile.TemporaryDirectory() as folder, Deployment(Path(folder), backend, **settings) as deployment:
-            passed &= survive(deployment, args.jobs, args.seed)
+            passed &= survive(deployment, args.jobs, args.seed, args.params)
             passed &= backend == "sqlite" or take_over(deployment)
     return int(not passed)
 
