@@ -173,3 +173,28 @@ def test_a_full_queue_refuses_jobs_and_holds_up_no_direct_request(deployment, ht
         assert post(http, "identify", mix).status_code == 200
     starts = [reach(http, job)["started_at"] for job in jobs]
     assert starts == sorted(starts, key=datetime.fromisoformat)
+
+
+def test_another_api_process_knows_the_same_jobs(deployment, http, mix):
+    key = {"Idempotency-Key": "sent to both"}
+    job = submit(http, mix, headers=key)
+    done = reach(http, job)
+    second = deployment.add("serve")
+    try:
+        with client(second.url, KEY) as other:
+            assert (submit(other, mix, headers=key), other.get(job).json()) == (job, done)
+            assert other.get(f"{job}/result").content == http.get(f"{job}/result").content
+    finally:
+        second.kill()
+
+
+@pytest.mark.parametrize("deployment", backends("s3"), indirect=True)
+def test_s3_down_means_503_and_recovery_without_a_restart(deployment, http, mix):
+    deployment.s3.kill()
+    try:
+        for reply in (post(http, "jobs", mix), http.get("/readyz")):
+            assert "S3" in problem(reply, 503, "store_unavailable")
+    finally:
+        deployment.s3.start()
+    assert http.get("/v1/jobs").json() == {"jobs": []}
+    reach(http, submit(http, mix))
