@@ -34,7 +34,7 @@ def restore(y: Floats, side: Ints, sample_rate: int) -> None:
     """Move the samples of `y`, (channels, frames) of about unit power, beyond the rail on their `side`."""
     length = frame_length(_FRAME_SECONDS, sample_rate)
     hop, window = length // 2, sine_window(length)
-    times, channels = np.nonzero(side.T)
+    times, channels = np.divmod(np.flatnonzero(side.T), len(y))
     signs, bounds = side[channels, times], y[channels, times]
     _arch(y, side)
     frames = sliding_window_view(y, length, axis=1)[:, ::hop]

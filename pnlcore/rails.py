@@ -13,6 +13,7 @@ OCTAVES = 20  # and one more bin, the first, for the samples on the extreme
 _WIDTHS = np.append(0.0, WIDEST * 2.0 ** np.arange(1 - OCTAVES, 1))
 
 _FEWEST = 5  # an unclipped peak is reached once, or by chance a few times in coarse PCM
+_COMMON = 1e-3  # so large a share of the samples is on no peak
 _EXCESS = 2  # a rail holds this many times more samples than the band inside it
 _BAND = 2.0**-10
 _RESOLUTION = 2.0**-14  # ties beside other values this close mean that the format no longer resolves a soft sensor
@@ -21,26 +22,31 @@ _EXCESS_SMEARED = 4  # the crests of a steady tone give 2.4
 _RIM = 0.35  # most of a smeared rail's samples that lie in its outer eighth; soft saturation puts more there
 
 
-def rail_depth(counts: Ints, frames: int) -> tuple[float, int] | None:
-    """How far inside the extreme the rail begins, as a share of the range, and how many samples it holds."""
-    within = np.cumsum(counts)
+def rail_depth(counts: Ints, pairs: int, frames: int) -> tuple[float, int] | None:
+    """How far inside the extreme the rail begins, as a share of the range, and how many samples it holds.
+
+    `pairs` counts neighbouring samples that are both on the extreme. Looped audio repeats its peak, but has none.
+    """
+    within, on = np.cumsum(counts), int(counts[0])
+    common = within > _COMMON * frames + _FEWEST
     # Noise or dither after the clipping smears the rail into a bump, which thins out on both sides.
     k = np.arange(4, OCTAVES)
-    bump = (within[k] >= _FEWEST_SMEARED) & (within[k - 3] < _RIM * within[k])
+    bump = (within[k] >= _FEWEST_SMEARED) & (within[k - 3] < _RIM * within[k]) & (common[k] | (on < _FEWEST))
     excess = bump * within[k] / (counts[k + 1] + 1)
     if excess.max() > _EXCESS_SMEARED:
         best = min(k[excess.argmax()] + 1, OCTAVES)  # one octave wider: a single sample taken as true spoils its run
         return float(_WIDTHS[best]), int(within[best])
-    on = int(counts[0])
     band, unresolved = (within[np.searchsorted(_WIDTHS, width)] - on for width in (_BAND, _RESOLUTION))
-    if on >= _FEWEST and (on > _EXCESS * band or unresolved >= _FEWEST or on > frames // 1000 + _FEWEST):
+    if common[0] or (on >= _FEWEST and pairs and (on > _EXCESS * band or unresolved >= _FEWEST)):
         return 0.0, on
     return None
 
 
 @kernel
-def count_near_extremes(x: Floats, slices: Ints, size: int, low: Floats, high: Floats, counts: Ints) -> None:
-    """Add these slices of `x` to `counts`, (channels, sides, OCTAVES + 1)."""
+def count_near_extremes(
+    x: Floats, slices: Ints, size: int, low: Floats, high: Floats, counts: Ints, pairs: Ints
+) -> None:
+    """Add these slices of `x` to `counts`, (channels, sides, OCTAVES + 1), and to `pairs`, (channels, sides)."""
     for c in range(x.shape[1]):
         widest = (high[c] - low[c]) * WIDEST
         for s in slices:
@@ -50,3 +56,4 @@ def count_near_extremes(x: Floats, slices: Ints, size: int, low: Floats, high: F
                 if distance < widest:
                     octave = 0 if distance == 0 else max(OCTAVES + math.frexp(distance / widest)[1], 1)
                     counts[c, int(above < below), octave] += 1
+                    pairs[c, int(above < below)] += distance == 0 and t > 0 and x[t - 1, c] == x[t, c]

@@ -225,13 +225,14 @@ def _find_rails(
     low, high = lows.min(axis=0), highs.max(axis=0)
     reached = (np.minimum(lows - low, high - highs) < (high - low) * WIDEST).any(axis=1)
     counts = np.zeros((info.channels, 2, OCTAVES + 1), dtype=np.int64)
+    pairs = np.zeros((info.channels, 2), dtype=np.int64)
     for start, stop in _spans(info, size):
         slices = np.flatnonzero(reached[start // size : -(-stop // size)])
         if len(slices):
-            count_near_extremes(_read(x, start, stop), slices, size, low, high, counts)
+            count_near_extremes(_read(x, start, stop), slices, size, low, high, counts, pairs)
     rails, clipped = np.tile([-np.inf, np.inf], (info.channels, 1)), np.zeros(info.channels, dtype=np.int64)
     for c, side in np.argwhere(counts.any(axis=2)):
-        if found := rail_depth(counts[c, side], info.frames):
+        if found := rail_depth(counts[c, side], pairs[c, side], info.frames):
             extreme, other = (high[c], low[c]) if side else (low[c], high[c])
             rail = extreme + found[0] * (other - extreme)
             if (rail - rest[c]) * (extreme - other) > 0:  # silence is no rail

@@ -13,7 +13,7 @@ from pnlcore.result import Curve, InverseCurve, Spline
 
 _TABLE_STEPS = 48  # points a span: linear interpolation between them errs by less than the fit does
 _LEAST_GAIN = 1e-4  # of a source in the reference channel, against its largest: φ cannot be vertical
-_LEAST_STEP = 1e-9  # between knots, as a share of the domain
+_LEAST_STEP = 1e-10  # between knots, as a share of their magnitude
 
 
 class SensorTable:
@@ -73,7 +73,8 @@ def _composed(reference: SensorTable, other: SensorTable, ratio: float, params: 
     marks = np.unique(np.concatenate([marks, np.linspace(low, high, 9)]))
     breaks = np.interp(np.linspace(0, len(marks) - 1, params.curve_knots), np.arange(len(marks)), marks)
     breaks = np.interp(breaks, reference.y, reference.x)
-    breaks += _LEAST_STEP * (np.linspace(breaks[0], breaks[-1], len(breaks)) - breaks) * len(breaks)
+    apart = _LEAST_STEP * (np.abs(breaks).max() or reference.x[-1] - reference.x[0]) * np.arange(len(breaks))
+    breaks = np.maximum.accumulate(breaks - apart) + apart
     degree = params.curve_degree
     knots = np.pad(breaks, degree, mode="edge")
     sites = np.clip(np.convolve(knots[1:-1], np.full(degree, 1 / degree), "valid"), breaks[0], breaks[-1])

@@ -24,6 +24,7 @@ _FAINTEST_IN_ONE_CHANNEL = 2e-3  # a channel's own noise and distortion point al
 _ONE_CHANNEL = 0.995
 _UNSPANNED = 1e-4  # share of the power outside the sources' span from which the rank says that
 _RARE = 0.25  # a source heard in a smaller share of the stretches may have had no part in the sensors' fit
+_LEAST_SCALE = float(np.finfo(np.float32).tiny)
 _SPARE_PATCHES = 4096
 
 
@@ -70,8 +71,9 @@ def find_directions(
     if richest is None or not sources:
         raise InputError(
             "no_usable_zones",
-            f"No source stands alone anywhere in time or frequency (the best confidence seen was {best:.3f}). "
-            "The channels may share no source, hold only noise, or be delayed or reverberant copies of each other. "
+            "Too few moments and frequencies hold one source alone, in one direction (the best confidence seen was "
+            f"{best:.3f}). The recording may be too short, or the channels may share no source, hold only noise, or "
+            "be delayed or reverberant copies of each other. "
             "Use speech or music from coincident microphones or a mixing desk.",
         )
     doubtful = any(_DOUBTFUL < peak.evidence / threshold < 1 / _DOUBTFUL for peak in candidates)
@@ -94,7 +96,7 @@ def _scales(recording: Recording, linearize: Linearizer) -> Floats:
     x = np.concatenate([recording.read_padded(s * size, (s + 1) * size) for s in drawn.tolist()])
     power = linearize(x).reshape(x.shape[1], len(drawn), size).var(axis=2, dtype=float)
     estimate = (power / loudness[drawn]).mean(axis=1) * loudness.mean()
-    return np.sqrt(np.where(estimate > 0, estimate, recording.slice_power.mean(axis=0)))
+    return np.sqrt(np.where(estimate > 0, estimate, recording.slice_power.mean(axis=0))).clip(_LEAST_SCALE)
 
 
 def _audible(peak: Peak) -> bool:

@@ -41,7 +41,7 @@ def fit_sensors(
     channels = range(recording.info.channels)
     rest, peak = recording.rest, recording.peak
     raw, windows = choose_excerpts(recording, favoured)
-    if raw.shape[1] < _FEWEST_EXCERPTS or (raw.min(axis=(1, 2)) == raw.max(axis=(1, 2))).any():
+    if raw.shape[1] < _FEWEST_EXCERPTS or not np.ptp(raw[:, windows > 0], axis=1).all():
         return SensorFit(tuple(linear_sensor(recording, c) for c in channels), 0, False, 0)
     excerpts = [(raw[c].astype(float, order="C") - rest[c]) / peak[c] for c in channels]
     low, high = (recording.low - rest) / peak, (recording.high - rest) / peak

@@ -45,10 +45,8 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
         for c, distortion in enumerate(_distortions(recording, linearize))
     )
     starts, labels = zones.accepted * zones.hop, zones.source[zones.accepted]
-    slopes = np.array([[curve.slope_at_zero for curve in cluster.curves] for cluster in clusters])
-    features = slopes[labels] if params.zone_details else None
     listed, omitted = list_zones(
-        starts, starts + zones.length, zones.confidence[zones.accepted], labels, features, params.max_zones
+        starts, starts + zones.length, zones.confidence[zones.accepted], labels, zones.slopes, params.max_zones
     )
     return Identification(
         audio=recording.info,

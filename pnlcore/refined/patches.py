@@ -26,6 +26,8 @@ class Patches:
     """Share of the power that lies off the direction."""
     power: Floats
     """As a share of all the power of a stretch of this length at the recording's mean level."""
+    hertz: Floats
+    seconds: Floats
     covariance: Floats
     """Of the channels, over all patches."""
     best_purity: float
@@ -50,15 +52,22 @@ def find_patches(y: Floats, sample_rate: int, band: float) -> Patches:
         audible = np.flatnonzero(power * len(power) > _FAINTEST)
         kept = audible[impurity[audible] < _MOST_IMPURITY]
         best = 1 - impurity[audible].min(initial=1.0)
-        parts.append((directions[:, kept], impurity[kept], power[kept], [best]))
+        hertz = (_FIRST_BIN + (kept % bands + 0.5) * bins) * sample_rate / length
+        times = (kept // bands * steps + (steps + 1) / 2) * length / 2 / sample_rate
+        parts.append((directions[:, kept], impurity[kept], power[kept], hertz, times, [best]))
     if not parts:
-        return Patches(np.empty((channels, 0)), np.empty(0), np.empty(0), covariance, 0.0, 0.0)
-    directions, impurity, power, best = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+        none = np.empty(0)
+        return Patches(np.empty((channels, 0)), none, none, none, none, covariance, 0.0, 0.0)
+    directions, impurity, power, hertz, times, best = (
+        np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
+    )
     order = np.argsort(impurity, kind="stable")
     return Patches(
         np.ascontiguousarray(directions[:, order]),
         impurity[order],
         power[order] / len(parts),
+        hertz[order],
+        times[order],
         covariance,
         float(best.max()),
         steady_quadrature(spectra[:, :, _FIRST_BIN : _FIRST_BIN + bands * bins]),  # of the longest frames

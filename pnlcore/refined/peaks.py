@@ -21,6 +21,11 @@ _CORE, _RING = 0.5, 1.5  # in reaches
 _CLEARANCE = 2.0  # a patch cannot speak of a direction that is within this many reaches of a known source
 _EVEN_POWER = 2e-3  # chance peaks are mostly fainter than this share, and sources louder
 _MOST_BONUS = 0.7
+# A hum or a splice that two sources share has a direction of its own. So the votes of one tone or one click count
+# for little, unless they carry real power.
+_FAINT = 5e-3
+_TONE, _CLICK = 130.0, 0.2  # Hz and seconds: the widest and the longest patch
+_ONE_EVENT = 4
 _SEEDS = 30
 _RIM_SEEDS = 6  # fruitless ones after which no more are taken from the rim of a known source
 _RIM = np.radians(5.0)
@@ -61,12 +66,23 @@ def find_peaks(patches: Patches) -> list[Peak]:
         if not votes:
             continue
         power = patches.power[:able][core].sum()
+        if power < _FAINT:
+            tone, click = (
+                _most_within(patches.hertz[:able][core], _TONE),
+                _most_within(patches.seconds[:able][core], _CLICK),
+            )
+            votes -= max(tone, click, _ONE_EVENT) - _ONE_EVENT
         evidence = (votes - ring / 2) / np.sqrt(votes + ring / 4) + min(np.log10(power / _EVEN_POWER), _MOST_BONUS)
         peaks.append(Peak(direction, evidence, power, precision))
         if evidence >= SIGNIFICANT:
             known = np.vstack([known, direction])
             rim |= miss2 < _RIM**2 + _CLEARANCE**2 * reach2
     return peaks
+
+
+def _most_within(values: Floats, width: float) -> int:
+    values = np.sort(values)
+    return int((np.searchsorted(values, values + width) - np.arange(len(values))).max())
 
 
 @kernel

@@ -2,7 +2,8 @@
 
 An instantaneous mixture puts each source in two channels in phase or in opposition, so the sine of twice their phase
 difference is 0. Overlapping sources give other values, but at random. A delay, an echo or a filter gives the same
-value in the same bin all along, and so in both halves of a stretch.
+value in the same bin all along, and so in both halves of a stretch. Opposite delays for two sources cancel in the sine,
+but they turn the cosine negative in some bins, which the model never does on average.
 """
 
 import numpy as np
@@ -15,25 +16,29 @@ _BINS_PER_VALUE = 2  # neighbouring bins of a Hann window are not independent
 
 
 def steady_quadrature(spectra: Complexes) -> float:
-    """The mean square of that sine's steady part, for the worst pair of (channels, steps, bins). 0 fits the model."""
-    first, second = _mean_sines(np.ascontiguousarray(spectra))
-    products = first * second
+    """The mean square of the steady departure, for the worst pair of (channels, steps, bins). 0 fits the model."""
+    sines, cosines = _mean_phasors(np.ascontiguousarray(spectra))
+    negative = np.minimum(cosines, 0) * cosines[::-1]
+    products = np.concatenate([sines[0] * sines[1], negative.mean(axis=0)])
     error = products.std(axis=1) * np.sqrt(_BINS_PER_VALUE / products.shape[1])
     return max(float((products.mean(axis=1) - _STANDARD_ERRORS * error).max()), 0.0)
 
 
 @kernel
-def _mean_sines(spectra: Complexes) -> Floats:
-    """(halves, pairs, bins)."""
+def _mean_phasors(spectra: Complexes) -> Floats:
+    """(sine and cosine, halves, pairs, bins)."""
     channels, steps, bins = spectra.shape
-    means = np.zeros((2, channels * (channels - 1) // 2, bins))
+    means = np.zeros((2, 2, channels * (channels - 1) // 2, bins))
     for i in range(channels):
         for j in range(i):
             for t in range(steps):
                 a, b = spectra[i, t].view(np.float32), spectra[j, t].view(np.float32)
-                out = means[2 * t // steps, i * (i - 1) // 2 + j]
+                half, pair = 2 * t // steps, i * (i - 1) // 2 + j
+                sines, cosines = means[0, half, pair], means[1, half, pair]
                 for n in range(bins):
                     real = np.float64(a[2 * n] * b[2 * n] + a[2 * n + 1] * b[2 * n + 1])
                     imaginary = np.float64(a[2 * n + 1] * b[2 * n] - a[2 * n] * b[2 * n + 1])
-                    out[n] += 4 / steps * real * imaginary / (real * real + imaginary * imaginary + 1e-60)
+                    weight = 2 / steps / (real * real + imaginary * imaginary + 1e-60)
+                    sines[n] += weight * 2 * real * imaginary
+                    cosines[n] += weight * (real * real - imaginary * imaginary)
     return means

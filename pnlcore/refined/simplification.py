@@ -11,8 +11,8 @@ from pnlcore.refined.solver import Problem, Solution
 
 # Cost a patch and a channel. A free fit of undistorted speech or music gains up to 0.004; tanh(t) on speech that peaks
 # at 1 gains 0.01 and more.
-_LINEAR_ALLOWANCE = 0.006
-_SYMMETRIC_ALLOWANCE = 0.0015
+_IDENTITY_ALLOWANCE = 0.006  # for all channels at once
+_ALLOWANCE = 0.004  # for each further constraint
 _CHANCE = 2.0  # times what a parameter gains by chance; it matters for short recordings
 _MIRRORED_AT = np.array([0.25, 0.5, 0.75])  # shares of the range that both sides of 0 reach
 
@@ -23,7 +23,7 @@ def simplify(problem: Problem, free: Solution) -> tuple[Floats, Bools]:
     channels = len(likelihood.bases)
     chance = _CHANCE / likelihood.patch_size
     identity = problem(problem.log_slopes(problem.widths), free.weights)
-    if identity.cost - free.cost < channels * _LINEAR_ALLOWANCE * likelihood.patches + chance * len(free.theta):
+    if identity.cost - free.cost < channels * _IDENTITY_ALLOWANCE * likelihood.patches + chance * len(free.theta):
         return np.zeros_like(free.theta), np.ones(channels, dtype=bool)
 
     theta, cost = free.theta, free.cost
@@ -35,7 +35,7 @@ def simplify(problem: Problem, free: Solution) -> tuple[Floats, Bools]:
         if not straight and group[0] in held:
             continue
         added = {c: (_straight if straight else _symmetric)(problem, free.theta, c) for c in group}
-        allowance = _SYMMETRIC_ALLOWANCE * likelihood.patches * len(group)
+        allowance = _ALLOWANCE * likelihood.patches * len(group)
         allowance += chance * sum(len(rows) for rows, _ in added.values())
         rows, errors = (np.concatenate(column) for column in zip(*(held | added).values(), strict=True))
         spread = free.covariance @ rows.T

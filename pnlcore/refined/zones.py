@@ -32,13 +32,15 @@ class Zones:
     """Indices."""
     reach: Floats
     """(2, zones): the lowest and the highest sample of the reference channel."""
+    slopes: Floats | None
+    """With `zone_details`, (accepted, channels - 1): each linearised channel regressed on the reference."""
     misfit: float
 
 
 def find_zones(
     recording: Recording, linearize: Linearizer, directions: Directions, params: Params, progress: Progress
 ) -> Zones:
-    info, columns = recording.info, directions.columns
+    info, columns = recording.info, np.ascontiguousarray(directions.columns)
     length = min(max(round(params.zone_seconds * info.sample_rate), _FEWEST_FRAMES), info.frames)
     hop = max(1, round(length * (1 - params.zone_overlap)))
     count = (info.frames - length) // hop + 1
@@ -48,23 +50,14 @@ def find_zones(
             f"These params give {count} zones, and the limit is {_MOST_ZONES}. "
             "Raise zone_seconds or lower zone_overlap.",
         )
-    source, measures = np.empty(count, dtype=np.int8), np.empty((4, count), dtype=np.float32)
+    source = np.empty(count, dtype=np.int8)
+    measures = np.empty((4 + info.channels * params.zone_details, count), dtype=np.float32)
     for start, stop in recording.spans(hop):
         progress("zones", start / info.frames)
         x = recording.read(start, stop + length - 1)
         if len(x) >= length:
             y = linearize(x) / directions.scales.astype(np.float32)[:, None]
-            _measure(
-                y,
-                x,
-                params.reference_channel,
-                np.ascontiguousarray(columns),
-                length,
-                hop,
-                start // hop,
-                source,
-                measures,
-            )
+            _measure(y, x, params.reference_channel, columns, length, hop, start // hop, source, measures)
     power, off = measures[0], measures[1]
     similarity = (columns.T @ columns - np.eye(columns.shape[1])) ** 2
     visible = np.maximum(1 - similarity.max(axis=1), 1e-6).astype(np.float32)[source]  # of the most similar source
@@ -73,14 +66,20 @@ def find_zones(
     confidence = np.clip(1 - (unexplained + 1e-30) / (power * visible + 1e-30), 0, 1)
     accepted = np.flatnonzero(confidence > params.min_confidence)
     misfit = off[accepted].sum(dtype=float) / power[accepted].sum(dtype=float) if len(accepted) else 0.0
-    return Zones(length, hop, confidence, source, accepted, measures[2:], float(misfit))
+    slopes = None
+    if params.zone_details:
+        slopes = measures[4:, accepted].T * (directions.scales / directions.scales[params.reference_channel])
+        slopes = np.delete(slopes, params.reference_channel, axis=1)
+    return Zones(length, hop, confidence, source, accepted, measures[2:4], slopes, float(misfit))
 
 
 @kernel
 def _measure(
     y: Floats, x: Floats, reference: int, columns: Floats, length: int, hop: int, first: int, source: Ints, out: Floats
 ) -> None:
-    """For each zone: its nearest source, its power, the power off that source, and the reference channel's extremes."""
+    """For each zone: its nearest source, its power, the power off that source, the reference channel's extremes,
+    and the channels' slopes if `out` has rows for them.
+    """
     channels, sources = columns.shape
     r = np.empty((channels, channels))
     for zone in range((y.shape[1] - length) // hop + 1):
@@ -104,3 +103,5 @@ def _measure(
             low, high = min(low, x[t, reference]), max(high, x[t, reference])
         out[0, first + zone], out[1, first + zone] = power, max(power - best, 0.0)
         out[2, first + zone], out[3, first + zone] = low, high
+        for i in range(len(out) - 4):
+            out[4 + i, first + zone] = r[i, reference] / (r[reference, reference] + 1e-20 * power + 1e-300)
