@@ -22,10 +22,7 @@ def main() -> None:
     parser.add_argument("--only", action="append", choices=_EXPERIMENTS, help="run this experiment; may be repeated")
     parser.add_argument("--page", type=Path, help="also put the tables in this Markdown page, and figures beside it")
     args = parser.parse_args()
-    try:
-        material = Material.load(args.speech, args.quick)
-    except ValueError as error:
-        parser.error(str(error))
+    material = Material.load(args.speech, args.quick)
     for name in args.only or _EXPERIMENTS:
         report = _EXPERIMENTS[name](material)
         print(f"## {name}\n\n{report.markdown}\n", flush=True)

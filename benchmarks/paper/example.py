@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.paper.material import CONDITIONS, RATE, Material, Mixture
+from benchmarks.paper.material import CONDITIONS, RATE, Material
 from benchmarks.paper.page import Report, table
 from benchmarks.paper.scoring import as_published, identify, number, score
+from benchmarks.scenes import Scene
 from pnlcore import Identification
 from pnlcore.arrays import Floats
 
@@ -27,7 +28,7 @@ def run(material: Material) -> Report:
     for name, setting in _SETTINGS.items():
         for condition in CONDITIONS:
             mixtures = list(material.triples(condition))
-            results = [identify(x, **setting(x), zone_details=True) for x in map(Mixture.observed, mixtures)]
+            results = [identify(x, **setting(x), zone_details=True) for x in map(Scene.observed, mixtures)]
             scores = [score(found, m.true_curves()) for found, m in zip(results, mixtures, strict=True)]
             # The paper does not say which source has which error, so errors go by rank.
             medians = np.median([np.sort(each.errors)[::-1] for each in scores], axis=0)
@@ -42,7 +43,7 @@ def run(material: Material) -> Report:
     return Report(markdown, {"signals": _signals(shown[0], shown[1]), "curves": _curves(shown[0], shown[1])})
 
 
-def _signals(mixture: Mixture, found: Identification) -> Figure:
+def _signals(mixture: Scene, found: Identification) -> Figure:
     """Fig. 3."""
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     axes = figure.subplots(3, 2, sharex=True)
@@ -63,7 +64,7 @@ def _signals(mixture: Mixture, found: Identification) -> Figure:
     return figure
 
 
-def _curves(mixture: Mixture, found: Identification) -> Figure:
+def _curves(mixture: Scene, found: Identification) -> Figure:
     """Figs. 4 and 5."""
     figure = Figure(figsize=(10, 3.3), layout="constrained")
     everything, zones, curves = figure.subplots(1, 3, sharex=True, sharey=True)

@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from benchmarks.paper.material import CONDITIONS, RATE, WEIGHTS, Material, Mixture
+from benchmarks.paper.material import CONDITIONS, RATE, WEIGHTS, Material
 from benchmarks.paper.page import Report, table
+from benchmarks.scenes import Scene
 from pnlcore.arrays import Bools, Floats
 from pnlcore.paper.confidence import confidence, linear_confidence
 from pnlcore.paper.zones import Zoning
@@ -51,7 +52,7 @@ def rates(distorted: Floats, clean: Floats) -> tuple[Floats, Floats]:
         return both[1:, 1:] / both[0, 1:], neither[:-1, :-1] / neither[-1, :-1]
 
 
-def _measure(mixture: Mixture) -> tuple[Floats, Floats, Bools]:
+def _measure(mixture: Scene) -> tuple[Floats, Floats, Bools]:
     """(measures, zones) on the distorted and on the clean mixture, and whether a source is truly alone."""
     zonings = [Zoning.of(open_recording(x, RATE), Params()) for x in (mixture.observed(), mixture.linear())]
     every = np.arange(zonings[0].count)

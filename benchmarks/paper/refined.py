@@ -6,9 +6,10 @@ import numpy as np
 
 from benchmarks.paper.clusterings import COLUMNS, best_published
 from benchmarks.paper.example import PUBLISHED
-from benchmarks.paper.material import CONDITIONS, WEIGHTS, Material, Mixture
+from benchmarks.paper.material import CONDITIONS, WEIGHTS, Material
 from benchmarks.paper.page import Report, table
 from benchmarks.paper.scoring import identify, number, score, summary
+from benchmarks.scenes import Scene
 
 
 def run(material: Material) -> Report:
@@ -22,5 +23,5 @@ def run(material: Material) -> Report:
     return Report(table(["Mixtures", "Best published", *COLUMNS], rows))
 
 
-def _cells(mixtures: Iterable[Mixture]) -> list[str]:
+def _cells(mixtures: Iterable[Scene]) -> list[str]:
     return summary([score(identify(mixture.observed()), mixture.true_curves()) for mixture in mixtures])
