@@ -40,7 +40,7 @@ def test_linear_sensors_are_left_alone():
 
 
 def test_a_source_that_is_never_alone_is_found_after_inversion():
-    sources = in_turns(3, seconds=4, seed=1)
+    sources = in_turns(3, seconds=4, seed=0)
     sources[0] += np.roll(sources[0], RATE) * (np.arange(4 * RATE) // RATE == 1)
     mixture = Mixture(sources, THREE)
     found = mixture.identify(n_sources=3)

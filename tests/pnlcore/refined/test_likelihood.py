@@ -1,0 +1,47 @@
+"""The compiled cost against its definition, written plainly."""
+
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+
+from pnlcore.refined.basis import make_basis
+from pnlcore.refined.likelihood import Likelihood, Model
+from pnlcore.stft import sine_window
+
+
+@pytest.fixture(scope="module")
+def setting():
+    rng = np.random.default_rng(0)
+    z = np.tensordot([[1, 0.5], [-0.4, 1]], rng.laplace(size=(2, 6, 256)), 1)
+    excerpts = list(np.tanh(z / 4))
+    windows = np.tile(sine_window(256, 2), (6, 1))
+    bases = [make_basis(x.ravel(), x.min(), x.max()) for x in excerpts]
+    d = np.concatenate([basis.widths * rng.uniform(0.7, 1.4, basis.size) for basis in bases])
+    return excerpts, windows, bases, d
+
+
+def test_the_widths_give_the_identity(setting):
+    for x, basis in zip(setting[0], setting[2], strict=True):
+        assert basis.functions(x) @ basis.widths == pytest.approx(x, abs=1e-12)
+
+
+def test_the_cost_is_the_gaussian_likelihood(setting):
+    excerpts, windows, bases, d = setting
+    likelihood = Likelihood(excerpts, windows, bases, 128, Model(1.0, 0.0))
+    channels = list(zip(excerpts, bases, likelihood.parts, strict=True))
+    spectra = np.fft.rfft(np.array([basis.functions(x) @ d[k] for x, basis, k in channels]) * windows)
+    slopes = np.array([basis.functions(x, 1) @ d[k] for x, basis, k in channels])
+    expected = -16 * np.average(np.log(slopes), axis=2, weights=windows[0] ** 2).sum()
+    for start in np.linspace(2, 120, 16).astype(int):
+        patch = spectra[:, :, start : start + 8]
+        expected += np.linalg.slogdet(np.einsum("ieb,jeb->eij", patch, patch.conj()).real)[1].sum() / 2
+    assert likelihood(d).cost == pytest.approx(expected, abs=0.1)  # the slopes are sampled on a grid
+
+
+def test_the_gradient_is_that_of_the_cost(setting):
+    excerpts, windows, bases, d = setting
+    likelihood = Likelihood(excerpts, windows, bases, 128, Model(0.02, 1e-6))
+    here = likelihood(d)
+    numeric = approx_fprime(np.log(d), lambda theta: likelihood(np.exp(theta), here.weights).cost, 1e-3)
+    assert here.gradient == pytest.approx(numeric, abs=0.03)
+    assert np.abs(here.gradient).max() > 0.5
