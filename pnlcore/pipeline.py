@@ -8,6 +8,7 @@ import numpy as np
 
 from pnlcore import paper, refined
 from pnlcore.arrays import Progress, Samples, no_progress
+from pnlcore.blas import one_thread
 from pnlcore.calibration import Calibration, read_calibration
 from pnlcore.errors import InputError
 from pnlcore.params import Params, resolve
@@ -93,7 +94,8 @@ def _identify(recording: Recording, params: Params, notices: list[Notice], progr
             f"{recording.info.channels} channels, counted from 0.",
         )
     method = refined if params.fits_sensors_first else paper
-    found = method.identify(recording, params, progress)
+    with one_thread():
+        found = method.identify(recording, params, progress)
     return replace(found, warnings=(*notices, *recording.warnings, *found.warnings))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pnlcore import declipping, separation
 from pnlcore.arrays import Floats, Progress
+from pnlcore.blas import one_thread
 from pnlcore.calibration import Calibration
 from pnlcore.linearization import Linearizer
 from pnlcore.recording import Recording
@@ -56,9 +57,10 @@ def _blocks(
         y = linearize(x)
         if restoring or matrix is not None:
             y = np.clip(y, -_LOUDEST * levels, _LOUDEST * levels, out=y) / levels
-            if restoring:
-                declipping.restore(y, recording.at_rail(x), rate)
-            y = y * levels if matrix is None else separation.unmix(y, matrix, rate) / gains[:, None]
+            with one_thread():
+                if restoring:
+                    declipping.restore(y, recording.at_rail(x), rate)
+                y = y * levels if matrix is None else separation.unmix(y, matrix, rate) / gains[:, None]
         yield np.ascontiguousarray(np.nan_to_num(y[:, margin : margin + stop - start].T.astype(np.float32), copy=False))
     progress("audio", 1.0)
 
