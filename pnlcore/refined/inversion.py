@@ -13,7 +13,7 @@ from pnlcore.refined.basis import DEGREE, GRID_STEPS, Basis, make_basis
 from pnlcore.refined.excerpts import choose_excerpts
 from pnlcore.refined.likelihood import ONE_SOURCE, Likelihood, Model
 from pnlcore.refined.simplification import simplify
-from pnlcore.refined.solver import Problem, solve
+from pnlcore.refined.solver import solve
 from pnlcore.result import Spline
 from pnlcore.stft import analyze, sine_window
 
@@ -46,12 +46,12 @@ def fit_sensors(
     excerpts = [(raw[c].astype(float, order="C") - rest[c]) / peak[c] for c in channels]
     low, high = (recording.low - rest) / peak, (recording.high - rest) / peak
     bases = [make_basis(excerpts[c][windows > 0], low[c], high[c]) for c in channels]
-    problem = Problem(Likelihood(excerpts, windows, bases, max(24, int(band * raw.shape[2] / 2)), model))
-    free = solve(problem, progress)
-    theta, linear = simplify(problem, free)
-    d = np.exp(theta) * problem.widths
+    likelihood = Likelihood(excerpts, windows, bases, max(24, int(band * raw.shape[2] / 2)))
+    free = solve(likelihood, model, progress)
+    theta, linear = simplify(free)
+    d = np.exp(theta) * free.problem.widths
     sensors = [
-        linear_sensor(recording, c) if linear[c] else _sensor(recording, c, bases[c], d[problem.likelihood.parts[c]])
+        linear_sensor(recording, c) if linear[c] else _sensor(recording, c, bases[c], d[likelihood.parts[c]])
         for c in channels
     ]
     return SensorFit(tuple(sensors), free.iterations, free.converged or bool(linear.all()), raw.shape[1])

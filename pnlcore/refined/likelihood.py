@@ -20,6 +20,7 @@ from pnlcore.compiled import kernel
 from pnlcore.refined.basis import Basis
 
 _PATCHES = 32  # an excerpt: at 16 kHz they tile the spectrum, and at higher rates the cost stays the same
+_WHOLE_BAND = 3.0  # patches that the whole band counts for: the overtones of a lone tone are apart in all others
 _FIRST_BIN = 2  # the bins below hold the DC offset, and what a recorder's high-pass took away
 _FLOOR = 1e-9  # power a sample, against a mean power of 1: makes digital silence harmless
 
@@ -31,8 +32,8 @@ class Model(NamedTuple):
     """On the diagonal of R."""
 
 
-# On speech w = 1 loses 3 dB against this, and less gains nothing. Float32 spectra resolve no deeper than the floor.
-SEVERAL_SOURCES = Model(0.02, 1e-6)
+# On speech w = 1 loses 3 dB against this, and less gains nothing. A float32 curvature resolves no lower floor.
+SEVERAL_SOURCES = Model(0.02, 3e-6)
 # One source leaves only noise off its direction, and its own waveform is all there is to go by. This gains 12 dB.
 ONE_SOURCE = Model(1.0, 3e-4)
 
@@ -51,7 +52,7 @@ class Evaluation:
 class Likelihood:
     """L as a function of all channels' spline increments d. The spectrum is linear in d, so it is taken only once."""
 
-    def __init__(self, excerpts: list[Floats], windows: Floats, bases: list[Basis], top_bin: int, model: Model) -> None:
+    def __init__(self, excerpts: list[Floats], windows: Floats, bases: list[Basis], top_bin: int) -> None:
         bins = max(8 if top_bin >= 128 else 4, 2 * len(bases))
         starts = np.linspace(_FIRST_BIN, top_bin - bins, int(np.clip(top_bin // bins, 1, _PATCHES))).astype(np.int64)
         columns = (2 * starts + np.arange(2 * bins)[:, None]).ravel()  # real and imaginary parts; patches innermost
@@ -63,7 +64,6 @@ class Likelihood:
             counts.append(count)
             self._histograms.append(histograms)
         edges = np.cumsum([0, *(basis.size for basis in bases)])
-        self._model = model
         self.bases = bases
         self.parts = [slice(start, stop) for start, stop in pairwise(edges)]
         self.patches = len(starts) * len(excerpts[0])
@@ -80,7 +80,7 @@ class Likelihood:
         channels = zip(self.bases, self.parts, self._shares, strict=True)
         return np.concatenate([d[k] / np.sqrt(share @ (basis.grid_values @ d[k]) ** 2) for basis, k, share in channels])
 
-    def __call__(self, d: Floats, weights: Floats | None = None) -> Evaluation:
+    def __call__(self, d: Floats, model: Model, weights: Floats | None = None) -> Evaluation:
         """With `weights` the cost is comparable to the evaluation that gave them; without, the curvature is taken."""
         fresh = weights is None
         cost, gradient, curvature, kept = _patch_terms(
@@ -91,7 +91,7 @@ class Likelihood:
             d,
             self.patch_size,
             self._floor,
-            self._model,
+            model,
             fresh,
         )
         weights = kept if weights is None else weights
@@ -125,7 +125,7 @@ def _patch_terms(
     cost, gradient, curvature = 0.0, np.zeros(len(d)), np.zeros((len(d), len(d)))
     weights = np.zeros((excerpts, channels))
     y = np.empty((channels, width), dtype=np.float32)
-    precision = np.empty((channels, channels, patches))
+    precision = np.empty((channels, channels, patches + 1))
     z = np.empty(width, dtype=np.float32)
     weighted = np.empty((len(d), width), dtype=np.float32)
     total = np.empty(patches)
@@ -172,8 +172,9 @@ def _patch_terms(
 @kernel
 def _precisions(y: Floats, floor: float, model: Model, out: Floats, weights: Floats) -> float:
     """One excerpt's cost. `out` gets twice its derivative with respect to each patch's R, and `weights` gets ω."""
-    channels, _, patches = out.shape
-    power, trace = np.empty((channels, patches)), np.zeros(patches)
+    channels, _, count = out.shape
+    patches = count - 1  # the last is the whole band
+    power, trace = np.empty((channels, count)), np.zeros(count)
     for i in range(channels):
         for j in range(i + 1):
             r = out[i, j]
@@ -183,18 +184,24 @@ def _precisions(y: Floats, floor: float, model: Model, out: Floats, weights: Flo
                 for q in range(patches):
                     r[q] += np.float64(a[q]) * np.float64(b[q])
             for q in range(patches):
+                r[patches] += r[q]
+            for q in range(count):
                 out[j, i, q] = r[q]
-        for q in range(patches):
+        for q in range(count):
             power[i, q] = out[i, i, q]
             out[i, i, q] = power[i, q] * (1 + model.relative_floor) + floor
             trace[q] += power[i, q] + floor
     determinant = invert_in_place(out)
     cost = 0.0
-    for q in range(patches):
-        cost += 0.5 * (np.log(determinant[q]) - (1 - model.main_weight) * np.log(trace[q]))
-    for i in range(channels):
-        for q in range(patches):
-            main = (1 - model.main_weight) / trace[q]
-            weights[i] += 1 - floor * out[i, i, q] - main * power[i, q]
+    for q in range(count):
+        times, main = _WHOLE_BAND if q == patches else 1.0, (1 - model.main_weight) / trace[q]
+        cost += times / 2 * (np.log(determinant[q]) - (1 - model.main_weight) * np.log(trace[q]))
+        for i in range(channels):
+            weights[i] += times * (1 - floor * out[i, i, q] - main * power[i, q])
             out[i, i, q] = out[i, i, q] * (1 + model.relative_floor) - main
+    for i in range(channels):
+        for j in range(channels):
+            whole = _WHOLE_BAND * out[i, j, patches]
+            for q in range(patches):
+                out[i, j, q] += whole
     return cost

@@ -17,12 +17,12 @@ _CHANCE = 2.0  # times what a parameter gains by chance; it matters for short re
 _MIRRORED_AT = np.array([0.25, 0.5, 0.75])  # shares of the range that both sides of 0 reach
 
 
-def simplify(problem: Problem, free: Solution) -> tuple[Floats, Bools]:
+def simplify(free: Solution) -> tuple[Floats, Bools]:
     """θ under the constraints that the data allow, and which channels are linear."""
-    likelihood = problem.likelihood
+    problem, likelihood = free.problem, free.problem.likelihood
     channels = len(likelihood.bases)
     chance = _CHANCE / likelihood.patch_size
-    identity = problem(problem.log_slopes(problem.widths), free.weights)
+    identity = problem(problem.normalize(np.zeros_like(free.theta)), free.weights)
     if identity.cost - free.cost < channels * _IDENTITY_ALLOWANCE * likelihood.patches + chance * len(free.theta):
         return np.zeros_like(free.theta), np.ones(channels, dtype=bool)
 

@@ -27,21 +27,22 @@ def test_the_widths_give_the_identity(setting):
 
 def test_the_cost_is_the_gaussian_likelihood(setting):
     excerpts, windows, bases, d = setting
-    likelihood = Likelihood(excerpts, windows, bases, 128, Model(1.0, 0.0))
+    likelihood = Likelihood(excerpts, windows, bases, 128)
     channels = list(zip(excerpts, bases, likelihood.parts, strict=True))
     spectra = np.fft.rfft(np.array([basis.functions(x) @ d[k] for x, basis, k in channels]) * windows)
     slopes = np.array([basis.functions(x, 1) @ d[k] for x, basis, k in channels])
-    expected = -16 * np.average(np.log(slopes), axis=2, weights=windows[0] ** 2).sum()
-    for start in np.linspace(2, 120, 16).astype(int):
-        patch = spectra[:, :, start : start + 8]
-        expected += np.linalg.slogdet(np.einsum("ieb,jeb->eij", patch, patch.conj()).real)[1].sum() / 2
-    assert likelihood(d).cost == pytest.approx(expected, abs=0.1)  # the slopes are sampled on a grid
+    expected = -(16 + 3) * np.average(np.log(slopes), axis=2, weights=windows[0] ** 2).sum()
+    patches = np.array([spectra[:, :, start : start + 8] for start in np.linspace(2, 120, 16).astype(int)])
+    covariances = np.einsum("pieb,pjeb->peij", patches, patches.conj()).real
+    expected += (np.linalg.slogdet(covariances)[1].sum() + 3 * np.linalg.slogdet(covariances.sum(axis=0))[1].sum()) / 2
+    assert likelihood(d, Model(1.0, 0.0)).cost == pytest.approx(expected, abs=0.1)  # the slopes are sampled on a grid
 
 
 def test_the_gradient_is_that_of_the_cost(setting):
     excerpts, windows, bases, d = setting
-    likelihood = Likelihood(excerpts, windows, bases, 128, Model(0.02, 1e-6))
-    here = likelihood(d)
-    numeric = approx_fprime(np.log(d), lambda theta: likelihood(np.exp(theta), here.weights).cost, 1e-3)
+    likelihood = Likelihood(excerpts, windows, bases, 128)
+    model = Model(0.02, 1e-6)
+    here = likelihood(d, model)
+    numeric = approx_fprime(np.log(d), lambda theta: likelihood(np.exp(theta), model, here.weights).cost, 1e-3)
     assert here.gradient == pytest.approx(numeric, abs=0.03)
     assert np.abs(here.gradient).max() > 0.5

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
+from scipy.signal import lfilter
 
 import pnlcore
 from benchmarks.accuracy import GROUPS, curve_error
@@ -70,6 +71,14 @@ def test_sources_that_are_never_alone_in_time():
     assert found.n_sources == 3
     assert found.diagnostics.zones_accepted < 0.05 * found.diagnostics.zones_examined
     assert curve_error(found, mixture) < 1e-5
+
+
+@pytest.mark.parametrize("pole", [0.0, 0.9])
+def test_sources_that_only_take_turns(pole):
+    """Any power of g keeps such sources on their lines."""
+    noise = lfilter([1], [1, -pole], np.random.default_rng(0).standard_normal((2, 3 * RATE)))
+    turns = np.arange(3 * RATE) // 4000 % 2 == [[0], [1]]
+    assert linearized_db(replace(scene(), sources=turns * noise / np.abs(noise).max(), bits=16)) > 38
 
 
 def test_one_source_gives_its_curve_and_says_what_stays_open():
