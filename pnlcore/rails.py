@@ -25,7 +25,7 @@ _RIM = 0.35  # most of a smeared rail's samples that lie in its outer eighth; so
 def rail_depth(counts: Ints, pairs: int, frames: int) -> tuple[float, int] | None:
     """How far inside the extreme the rail begins, as a share of the range, and how many samples it holds.
 
-    `pairs` counts neighbouring samples that are both on the extreme. Looped audio repeats its peak, but has none.
+    `pairs` counts neighbouring samples that are both on the extreme. A tone or a loop repeats its peak, but has none.
     """
     within, on = np.cumsum(counts), int(counts[0])
     common = within > _COMMON * frames + _FEWEST
@@ -37,7 +37,7 @@ def rail_depth(counts: Ints, pairs: int, frames: int) -> tuple[float, int] | Non
         best = min(k[excess.argmax()] + 1, OCTAVES)  # one octave wider: a single sample taken as true spoils its run
         return float(_WIDTHS[best]), int(within[best])
     band, unresolved = (within[np.searchsorted(_WIDTHS, width)] - on for width in (_BAND, _RESOLUTION))
-    if common[0] or (on >= _FEWEST and pairs and (on > _EXCESS * band or unresolved >= _FEWEST)):
+    if pairs and on >= _FEWEST and (common[0] or on > _EXCESS * band or unresolved >= _FEWEST):
         return 0.0, on
     return None
 

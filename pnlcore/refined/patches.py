@@ -26,6 +26,8 @@ class Patches:
     """Share of the power that lies off the direction."""
     power: Floats
     """As a share of all the power of a stretch of this length at the recording's mean level."""
+    prominence: Floats
+    """The share of the power of all bands at that moment."""
     hertz: Floats
     seconds: Floats
     covariance: Floats
@@ -54,11 +56,12 @@ def find_patches(y: Floats, sample_rate: int, band: float) -> Patches:
         best = 1 - impurity[audible].min(initial=1.0)
         hertz = (_FIRST_BIN + (kept % bands + 0.5) * bins) * sample_rate / length
         times = (kept // bands * steps + (steps + 1) / 2) * length / 2 / sample_rate
-        parts.append((directions[:, kept], impurity[kept], power[kept], hertz, times, [best]))
+        prominence = power[kept] / power.reshape(-1, bands).sum(axis=1)[kept // bands]
+        parts.append((directions[:, kept], impurity[kept], power[kept], prominence, hertz, times, [best]))
     if not parts:
         none = np.empty(0)
-        return Patches(np.empty((channels, 0)), none, none, none, none, covariance, 0.0, 0.0)
-    directions, impurity, power, hertz, times, best = (
+        return Patches(np.empty((channels, 0)), none, none, none, none, none, covariance, 0.0, 0.0)
+    directions, impurity, power, prominence, hertz, times, best = (
         np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
     )
     order = np.argsort(impurity, kind="stable")
@@ -66,6 +69,7 @@ def find_patches(y: Floats, sample_rate: int, band: float) -> Patches:
         np.ascontiguousarray(directions[:, order]),
         impurity[order],
         power[order] / len(parts),
+        prominence[order],
         hertz[order],
         times[order],
         covariance,

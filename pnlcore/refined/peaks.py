@@ -26,6 +26,9 @@ _MOST_BONUS = 0.7
 _FAINT = 5e-3
 _TONE, _CLICK = 130.0, 0.2  # Hz and seconds: the widest and the longest patch
 _ONE_EVENT = 4
+# Cuts, clipping and what is left of the distortion spray faint patches around loud sounds. A faint source is told
+# from that by standing out at some moment.
+_SPRAY, _PROMINENT = 2e-4, 0.02
 _SEEDS = 30
 _RIM_SEEDS = 6  # fruitless ones after which no more are taken from the rim of a known source
 _RIM = np.radians(5.0)
@@ -66,6 +69,8 @@ def find_peaks(patches: Patches) -> list[Peak]:
         if not votes:
             continue
         power = patches.power[:able][core].sum()
+        if power < _SPRAY and patches.prominence[:able][core].max() < _PROMINENT:
+            continue
         if power < _FAINT:
             tone, click = (
                 _most_within(patches.hertz[:able][core], _TONE),

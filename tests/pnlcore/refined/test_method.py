@@ -81,6 +81,15 @@ def test_sources_that_only_take_turns(pole):
     assert linearized_db(replace(scene(), sources=turns * noise / np.abs(noise).max(), bits=16)) > 38
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_tones_switched_on_and_off_show_neither_a_third_source_nor_a_rail(seed):
+    t, pitches = np.arange(3 * RATE) / RATE, np.random.default_rng(seed).uniform(150, 900, (2, 1))
+    tones = np.sin(2 * np.pi * pitches * t) * (t // 0.25 % 2 == [[0], [1]])
+    result = pnlcore.linearize(replace(scene(), sources=tones, bits=16).observed(), RATE)
+    assert result.identification.n_sources == 2
+    assert result.restored_share == 0
+
+
 def test_one_source_gives_its_curve_and_says_what_stays_open():
     mixture = scene(1)
     found = pnlcore.identify(mixture.observed(), RATE)
