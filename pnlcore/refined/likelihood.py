@@ -7,6 +7,7 @@ of a locally Gaussian model. A small w leaves out each patch's main direction, w
 the fit, and keeps what lies off that direction. ω counts the dimensions of the channel that the first term keeps.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -23,6 +24,7 @@ _PATCHES = 32  # an excerpt: at 16 kHz they tile the spectrum, and at higher rat
 _WHOLE_BAND = 3.0  # patches that the whole band counts for: the overtones of a lone tone are apart in all others
 _FIRST_BIN = 2  # the bins below hold the DC offset, and what a recorder's high-pass took away
 _FLOOR = 1e-9  # power a sample, against a mean power of 1: makes digital silence harmless
+_CACHED_ROWS = 64  # transformed at once, so that they stay in the processor's cache
 
 
 class Model(NamedTuple):
@@ -56,19 +58,14 @@ class Likelihood:
         bins = max(8 if top_bin >= 128 else 4, 2 * len(bases))
         starts = np.linspace(_FIRST_BIN, top_bin - bins, int(np.clip(top_bin // bins, 1, _PATCHES))).astype(np.int64)
         columns = (2 * starts + np.arange(2 * bins)[:, None]).ravel()  # real and imaginary parts; patches innermost
-        spectra, firsts, counts, self._histograms = [], [], [], []
-        for samples, basis in zip(excerpts, bases, strict=True):
-            rows, first, count, histograms = basis.expand(samples, windows)
-            spectra.append(scipy.fft.rfft(rows).view(np.float32).take(columns, axis=1))
-            firsts.append(first)
-            counts.append(count)
-            self._histograms.append(histograms)
+        expanded = (basis.expand(samples, windows) for samples, basis in zip(excerpts, bases, strict=True))
+        rows, firsts, counts, self._histograms = zip(*expanded, strict=True)
         edges = np.cumsum([0, *(basis.size for basis in bases)])
         self.bases = bases
         self.parts = [slice(start, stop) for start, stop in pairwise(edges)]
         self.patches = len(starts) * len(excerpts[0])
         self.patch_size = 2 * bins
-        self._spectra = np.concatenate(spectra)
+        self._spectra = _spectra(rows, columns)
         self._counts = np.array(counts)
         self._rows = np.cumsum(self._counts).reshape(self._counts.shape) - self._counts
         self._functions = np.array(firsts) + edges[:-1, None]
@@ -104,6 +101,17 @@ class Likelihood:
             if fresh:
                 curvature[k, k] += (basis.grid_slopes.T * (mass / slope**2)) @ basis.grid_slopes
         return Evaluation(cost, gradient * d, curvature * np.outer(d, d) if fresh else curvature, weights)
+
+
+def _spectra(channels: Sequence[Floats], columns: Ints) -> Floats:
+    """The chosen parts of the spectrum of every channel's rows."""
+    spectra, done = np.empty((sum(map(len, channels)), len(columns)), dtype=np.float32), 0
+    for rows in channels:
+        for start in range(0, len(rows), _CACHED_ROWS):
+            whole = scipy.fft.rfft(rows[start : start + _CACHED_ROWS]).view(np.float32)
+            whole.take(columns, axis=1, out=spectra[done : done + len(whole)], mode="clip")
+            done += len(whole)
+    return spectra
 
 
 @kernel
@@ -162,11 +170,33 @@ def _patch_terms(
                     row, out = spectra[rows[j, e] + k], weighted[k]
                     for n in range(width):
                         out[n] = row[n] * z[n]
-                block = np.dot(spectra[rows[i, e] : rows[i, e] + counts[i, e]], weighted[: counts[j, e]].T)
-                for a in range(counts[i, e]):
-                    for b in range(counts[j, e]):
-                        curvature[functions[i, e] + a, functions[j, e] + b] += block[a, b]
+                own = spectra[rows[i, e] : rows[i, e] + counts[i, e]]
+                _add_products(own, weighted[: counts[j, e]], i == j, curvature[functions[i, e] :, functions[j, e] :])
     return cost, gradient, curvature, weights
+
+
+@kernel
+def _add_products(a: Floats, b: Floats, lower: bool, out: Floats) -> None:
+    """Add a bᵀ to the corner of `out`, or at least its lower triangle.
+
+    For so few rows BLAS spends most of its time packing them. Tiles of three by three sums fit the registers.
+    """
+    tile = np.empty((3, 3), dtype=np.float32)
+    for i in range(0, len(a), 3):
+        a0, a1, a2 = a[i], a[min(i + 1, len(a) - 1)], a[min(i + 2, len(a) - 1)]
+        for j in range(0, i + 1 if lower else len(b), 3):
+            b0, b1, b2 = b[j], b[min(j + 1, len(b) - 1)], b[min(j + 2, len(b) - 1)]
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = np.float32(0)
+            for n in range(len(a0)):
+                s00, s01, s02 = s00 + a0[n] * b0[n], s01 + a0[n] * b1[n], s02 + a0[n] * b2[n]
+                s10, s11, s12 = s10 + a1[n] * b0[n], s11 + a1[n] * b1[n], s12 + a1[n] * b2[n]
+                s20, s21, s22 = s20 + a2[n] * b0[n], s21 + a2[n] * b1[n], s22 + a2[n] * b2[n]
+            tile[0, 0], tile[0, 1], tile[0, 2] = s00, s01, s02
+            tile[1, 0], tile[1, 1], tile[1, 2] = s10, s11, s12
+            tile[2, 0], tile[2, 1], tile[2, 2] = s20, s21, s22
+            for row in range(min(3, len(a) - i)):
+                for column in range(min(3, len(b) - j)):
+                    out[i + row, j + column] += tile[row, column]
 
 
 @kernel

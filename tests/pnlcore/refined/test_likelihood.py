@@ -46,3 +46,20 @@ def test_the_gradient_is_that_of_the_cost(setting):
     numeric = approx_fprime(np.log(d), lambda theta: likelihood(np.exp(theta), model, here.weights).cost, 1e-3)
     assert here.gradient == pytest.approx(numeric, abs=0.03)
     assert np.abs(here.gradient).max() > 0.5
+
+
+def test_the_curvature_is_that_of_the_cost_with_the_covariances_held(setting):
+    excerpts, windows, bases, d = setting
+    likelihood = Likelihood(excerpts, windows, bases, 128)
+    rows = [
+        np.fft.rfft(np.moveaxis(basis.functions(x), 2, 0) * windows) for x, basis in zip(excerpts, bases, strict=True)
+    ]
+    spectra = np.array([np.tensordot(d[k], own, 1) for k, own in zip(likelihood.parts, rows, strict=True)])
+    bins = np.linspace(2, 120, 16).astype(int)[:, None] + np.arange(8)
+    covariances = np.einsum("iepb,jepb->epij", spectra[..., bins], spectra[..., bins].conj()).real
+    precisions = np.linalg.inv(covariances) + 3 * np.linalg.inv(covariances.sum(axis=1, keepdims=True))
+    between = np.einsum("kepb,lepb,ep->kl", rows[0][..., bins], rows[1][..., bins].conj(), precisions[..., 0, 1]).real
+    first, second = likelihood.parts
+    curvature = likelihood(d, Model(1.0, 0.0)).curvature
+    assert curvature[first, second] == pytest.approx(between * np.outer(d[first], d[second]), rel=1e-3, abs=1e-3)
+    assert np.linalg.eigvalsh(curvature).min() > 0
