@@ -1,8 +1,9 @@
 """Time and peak memory against a recording's length, from file to file, each task in a new process.
 
-python -m benchmarks.length SPEECH_FOLDER [--minutes 1 10 60] [--method paper]
+python -m benchmarks.length SPEECH_FOLDER [--minutes 1 10 60] [--rounds 3] [--method paper]
 
 The recording is 48 kHz stereo: two talkers all along, and a third for three seconds. An hour needs 5 GB of disk.
+The lengths take turns, so that a busy moment slows them alike, and each time is the median of the rounds.
 """
 
 import argparse
@@ -42,28 +43,35 @@ def _run(task: TaskName, audio: Path, output: Path, method: str) -> tuple[float,
     return seconds, int(status.split("VmHWM:")[1].split()[0]) / 1024
 
 
+def _measure(audio: Path, method: str) -> list[tuple[float, float]]:
+    """Of identify and of separate."""
+    jobs = [("identify", audio.with_suffix(".json")), ("separate", audio.with_name("sources.wav"))]
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        runs = [pool.apply(_run, (task, audio, output, method)) for task, output in jobs]
+    jobs[1][1].unlink()
+    return runs
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("speech", type=Path)
     parser.add_argument("--minutes", type=int, nargs="+", default=[1, 10, 60])
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--method", default="refined")
     args = parser.parse_args()
     speech = load_speech(args.speech, RATE, 3)
-    print_head("Minutes", "`identify`", "`separate`", "Peak memory", "Sources found", "JSON")
-    first = None
-    for minutes in args.minutes:
-        with (
-            tempfile.TemporaryDirectory() as name,
-            multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool,
-        ):
-            audio, result, sources = (Path(name) / file for file in ("mix.wav", "result.json", "sources.wav"))
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder) / f"{minutes}.wav" for minutes in args.minutes]
+        for minutes, audio in zip(args.minutes, files, strict=True):
             _write(audio, Stage(speech, 0), minutes)
-            jobs = (("identify", audio, result, args.method), ("separate", audio, sources, args.method))
-            seconds, memory = np.array([pool.apply(_run, job) for job in jobs]).T
-            first = seconds if first is None else first
-            times = (f"{value:.1f} s ({ratio:.1f}×)" for value, ratio in zip(seconds, seconds / first, strict=True))
-            found, size = json.loads(result.read_bytes())["n_sources"], result.stat().st_size / 1e6
-            print_row(minutes, *times, f"{memory.max():.0f} MiB", f"{found} of 3", f"{size:.1f} MB")
+        runs = np.array([[_measure(audio, args.method) for audio in files] for _ in range(args.rounds)])
+        results = [audio.with_suffix(".json").read_bytes() for audio in files]
+    seconds, memory = np.median(runs[..., 0], axis=0), runs[..., 1].max(axis=(0, 2))
+    print_head("Minutes", "`identify`", "`separate`", "Peak memory", "Sources found", "JSON")
+    for minutes, own, peak, result in zip(args.minutes, seconds, memory, results, strict=True):
+        times = (f"{value:.1f} s ({ratio:.1f}×)" for value, ratio in zip(own, own / seconds[0], strict=True))
+        found = json.loads(result)["n_sources"]
+        print_row(minutes, *times, f"{peak:.0f} MiB", f"{found} of 3", f"{len(result) / 1e6:.1f} MB")
 
 
 if __name__ == "__main__":

@@ -98,12 +98,14 @@ def overhead(api: Process, repeats: int) -> Iterator[Row]:
 
         local()
         before = processor_ms(api)
-        inside, over = np.median([(milliseconds(local), milliseconds(remote)) for _ in range(repeats)], axis=0)
+        # Each request is set against the call just before it, as a shared machine's speed drifts by more than this.
+        pairs = np.array([(milliseconds(local), milliseconds(remote)) for _ in range(repeats)])
+        inside, added = np.median(pairs[:, 0]), np.median(np.diff(pairs))
         in_api, in_worker = (processor_ms(api) - before) / repeats
         yield (
-            f"overhead, {label(task, params)}: {over:.1f} ms over HTTP, {inside:.1f} ms in process, "
-            f"{over - inside:+.1f} ms ({over / inside - 1:+.0%}); CPU {in_api:.1f} ms API + {in_worker:.1f} ms worker",
-            over - inside <= max(15, 0.15 * inside),
+            f"overhead, {label(task, params)}: {inside:.1f} ms in process, "
+            f"{added:+.1f} ms ({added / inside:+.0%}) over HTTP; CPU {in_api:.1f} ms API + {in_worker:.1f} ms worker",
+            added <= max(15, 0.15 * inside),
         )
 
 
@@ -200,7 +202,7 @@ def measure(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=50, help="requests for each figure of overhead")
+    parser.add_argument("--repeats", type=int, default=100, help="requests for each figure of overhead")
     parser.add_argument("--seconds", type=float, default=15, help="load for each figure of throughput")
     parser.add_argument("--hour", action="store_true", help="also send an hour of audio; needs 7 GB of disk")
     args = parser.parse_args()
