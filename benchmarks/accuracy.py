@@ -7,11 +7,12 @@ import argparse
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.signal import resample_poly
+from scipy.signal import butter, lfilter, resample_poly
 from sklearn.decomposition import FastICA
 from threadpoolctl import threadpool_limits
 
@@ -50,6 +51,11 @@ def _high_rate(stage: Stage) -> Scene:
     return replace(scene, sources=resample_poly(scene.sources, 3, 1, axis=1), rate=3 * scene.rate)
 
 
+def _filtered(order: int, hertz: float, kind: str) -> Callable[[Stage], Scene]:
+    after = partial(lfilter, *butter(order, hertz, kind, fs=16_000), axis=0)
+    return lambda stage: replace(stage.scene(2, 2), after=after)
+
+
 GROUPS: dict[str, Callable[[Stage], Scene]] = {
     "Paper, λ = 0.1": lambda stage: stage.paper(0.1),
     "Paper, λ = 0.5": lambda stage: stage.paper(0.5),
@@ -72,6 +78,10 @@ GROUPS: dict[str, Callable[[Stage], Scene]] = {
     "48 kHz": _high_rate,
 }
 MUSIC_GROUPS = ("2 in 2", "3 in 2")
+OUTSIDE_THE_MODEL = {
+    "High-pass at 20 Hz after the sensors": _filtered(1, 20, "highpass"),
+    "Low-pass at 7 kHz after the sensors": _filtered(6, 7000, "lowpass"),
+}
 
 
 def curve_error(found: pnlcore.Identification | None, scene: Scene) -> float:
@@ -100,7 +110,7 @@ def _ours(scene: Scene, x: Floats, method: str) -> tuple[float, bool, float, flo
         pass
     counted = found is not None and found.n_sources == count
     linear_db = worst_channel_db(linear, scene.linear())
-    return curve_error(found, scene), counted, linear_db, separation_db(separated, scene.sources)
+    return curve_error(found, scene), counted, linear_db, separation_db(separated, scene.separated())
 
 
 def _measure(scene: Scene) -> list[float]:
@@ -108,7 +118,7 @@ def _measure(scene: Scene) -> list[float]:
     with warnings.catch_warnings(action="ignore"):
         ica = FastICA(min(count, x.shape[1]), random_state=0).fit_transform(x)
     undistorted = pnlcore.separate(scene.linear(), scene.rate, n_sources=count).samples
-    peers = separation_db(ica, scene.sources), separation_db(undistorted, scene.sources)
+    peers = separation_db(ica, scene.separated()), separation_db(undistorted, scene.separated())
     return [worst_channel_db(x, scene.linear()), *_ours(scene, x, "refined"), *_ours(scene, x, "paper"), *peers]
 
 
@@ -132,7 +142,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     stage = Stage(scenes.load_speech(args.speech, 16_000, 5), args.seed)
-    groups = [(name, make, stage) for name, make in GROUPS.items()]
+    groups = [(name, make, stage) for name, make in (GROUPS | OUTSIDE_THE_MODEL).items()]
     if args.music:
         band = Stage(scenes.load_speech(args.music, 16_000, 3), args.seed)
         groups += [(f"Music, {name}", GROUPS[name], band) for name in MUSIC_GROUPS]

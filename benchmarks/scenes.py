@@ -36,12 +36,17 @@ class Scene:
     bits: int | None = None
     noise_db: float | None = None
     """White noise after the sensors, this far below each channel."""
+    after: Callable[[Floats], Floats] = np.asarray
+    """A filter of (frames, channels) after the sensors. The truth passes through it too."""
 
     def linear(self) -> Floats:
-        return (self.matrix @ self.sources).T
+        return self.after((self.matrix @ self.sources).T)
+
+    def separated(self) -> Floats:
+        return self.after(self.sources.T).T
 
     def observed(self) -> Floats:
-        x = bend(self.linear(), self.sensors)
+        x = self.after(bend((self.matrix @ self.sources).T, self.sensors))
         if self.noise_db is not None:
             x += x.std(axis=0) * 10 ** (-self.noise_db / 20) * np.random.default_rng(0).standard_normal(x.shape)
         return x if self.bits is None else np.round(x * 2 ** (self.bits - 1)) / 2 ** (self.bits - 1)
