@@ -210,6 +210,9 @@ def _refuse_empty_channels(low: Floats, high: Floats, mean: Floats, power: Float
 
 def _resting_level(mean: Floats, power: Floats) -> Floats:
     """The median level of the quietest slices. The overall mean will not do: an asymmetric sensor shifts it."""
+    recorded = (mean != 0).any(axis=1) | (power != 0).any(axis=1)  # digital silence is an editor's, not the sensor's
+    if recorded.any():
+        mean, power = mean[recorded], power[recorded]
     deviation = np.sqrt(power.mean(axis=0))
     loudness = (power / np.maximum(deviation**2, 1e-300)).sum(axis=1)
     quiet = np.argsort(loudness, kind="stable")[: max(4, len(mean) // 8)]

@@ -23,7 +23,7 @@ _FAINTEST = 1e-5  # share of the power under which a peak is no source
 _FAINTEST_IN_ONE_CHANNEL = 2e-3  # a channel's own noise and distortion point along it, so more is asked there
 _ONE_CHANNEL = 0.995
 _UNSPANNED = 1e-4  # share of the power outside the sources' span from which the rank says that
-_RARE = 0.25  # a source heard in a smaller share of the stretches may have had no part in the sensors' fit
+_RARE = 0.25  # a source heard in a smaller share of the sounding stretches may have had no part in the sensors' fit
 _LEAST_SCALE = float(np.finfo(np.float32).tiny)
 _SPARE_PATCHES = 4096
 
@@ -134,7 +134,8 @@ def _chosen(candidates: list[Peak], threshold: float, covariance: Floats) -> lis
 
 
 def _rare(sources: list[Peak], found: dict[tuple[int, int], list[Peak]]) -> tuple[tuple[int, int], ...]:
-    homes = set()
+    sounding = sum(any(peak.evidence >= SIGNIFICANT for peak in peaks) for peaks in found.values())
+    homes = []
     for source in sources:
         heard = [
             (peak.evidence, span)
@@ -142,9 +143,9 @@ def _rare(sources: list[Peak], found: dict[tuple[int, int], list[Peak]]) -> tupl
             for peak in peaks
             if peak.evidence >= SIGNIFICANT and abs(peak.direction @ source.direction) > _SAME_SOURCE
         ]
-        if 0 < len(heard) < _RARE * len(found):
-            homes.add(max(heard)[1])
-    return tuple(sorted(homes))
+        if 0 < len(heard) < _RARE * sounding:
+            homes.append(max(heard)[1])
+    return tuple(homes)
 
 
 def _unspanned(directions: list[Floats], covariance: Floats) -> float:

@@ -11,7 +11,7 @@ from pnlcore.linearization import Linearizer
 from pnlcore.recording import Recording
 from pnlcore.refined.basis import DEGREE, GRID_STEPS, Basis, make_basis
 from pnlcore.refined.excerpts import choose_excerpts
-from pnlcore.refined.likelihood import ONE_SOURCE, Likelihood, Model
+from pnlcore.refined.likelihood import ONE_SOURCE, SEVERAL_SOURCES, Likelihood, Model
 from pnlcore.refined.simplification import simplify
 from pnlcore.refined.solver import solve
 from pnlcore.result import Spline
@@ -70,6 +70,8 @@ def refit_lone_source(
         before, after = _off_line(raw), _off_line(Linearizer(first.sensors)(x).reshape(raw.shape))
         if np.median((before + _STRAIGHT) / (after + _STRAIGHT)) > _STRAIGHTER:
             return fit_sensors(recording, band, ONE_SOURCE, no_progress, others)
+    if others:
+        return fit_sensors(recording, band, SEVERAL_SOURCES, no_progress, others)
     return replace(first, sensors=tuple(linear_sensor(recording, c) for c in range(len(raw))))
 
 

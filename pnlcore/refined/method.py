@@ -27,8 +27,8 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
     band = useful_band(recording)
     fit = fit_sensors(recording, band, SEVERAL_SOURCES, progress)
     directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, progress)
-    if directions.counted - len(directions.rare) < 2:  # the fit saw one source alone
-        fit = refit_lone_source(recording, band, fit, directions.rare)
+    if directions.counted - len(directions.rare) == 1:  # the fit saw one source alone
+        fit = refit_lone_source(recording, band, fit, sorted(set(directions.rare)))
         directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, no_progress)
     shared = shared_channels(directions)
     sensors = [sensor if shared[c] else linear_sensor(recording, c) for c, sensor in enumerate(fit.sensors)]
