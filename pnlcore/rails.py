@@ -20,18 +20,20 @@ _RESOLUTION = 2.0**-14  # ties beside other values this close mean that the form
 _FEWEST_SMEARED = 30
 _EXCESS_SMEARED = 4  # the crests of a steady tone give 2.4
 _RIM = 0.35  # most of a smeared rail's samples that lie in its outer eighth; soft saturation puts more there
+_ROUGH = 0.2  # share of dips among the samples inside a smeared rail: noise gives a third, and a smooth crest none
 
 
-def rail_depth(counts: Ints, pairs: int, frames: int) -> tuple[float, int] | None:
+def rail_depth(tally: Ints, pairs: int, frames: int) -> tuple[float, int] | None:
     """How far inside the extreme the rail begins, as a share of the range, and how many samples it holds.
 
     `pairs` counts neighbouring samples that are both on the extreme. A tone or a loop repeats its peak, but has none.
     """
-    within, on = np.cumsum(counts), int(counts[0])
+    counts, (within, inside, dips), on = tally[0], np.cumsum(tally, axis=1), int(tally[0, 0])
     common = within > _COMMON * frames + _FEWEST
     # Noise or dither after the clipping smears the rail into a bump, which thins out on both sides.
     k = np.arange(4, OCTAVES)
     bump = (within[k] >= _FEWEST_SMEARED) & (within[k - 3] < _RIM * within[k]) & (common[k] | (on < _FEWEST))
+    bump &= dips[k] >= _ROUGH * inside[k]
     excess = bump * within[k] / (counts[k + 1] + 1)
     if excess.max() > _EXCESS_SMEARED:
         best = min(k[excess.argmax()] + 1, OCTAVES)  # one octave wider: a single sample taken as true spoils its run
@@ -44,16 +46,32 @@ def rail_depth(counts: Ints, pairs: int, frames: int) -> tuple[float, int] | Non
 
 @kernel
 def count_near_extremes(
-    x: Floats, slices: Ints, size: int, low: Floats, high: Floats, counts: Ints, pairs: Ints
+    x: Floats, slices: Ints, size: int, low: Floats, high: Floats, tally: Ints, pairs: Ints
 ) -> None:
-    """Add these slices of `x` to `counts`, (channels, sides, OCTAVES + 1), and to `pairs`, (channels, sides)."""
+    """Add these slices of `x` to `tally`, (channels, sides, 3, OCTAVES + 1), and to `pairs`, (channels, sides).
+
+    The tally is of samples, of runs of three by their innermost sample, and of such runs that dip in the middle.
+    """
     for c in range(x.shape[1]):
         widest = (high[c] - low[c]) * WIDEST
         for s in slices:
             for t in range(s * size, min((s + 1) * size, len(x))):
                 below, above = x[t, c] - low[c], high[c] - x[t, c]
                 distance = min(below, above)
-                if distance < widest:
-                    octave = 0 if distance == 0 else max(OCTAVES + math.frexp(distance / widest)[1], 1)
-                    counts[c, int(above < below), octave] += 1
-                    pairs[c, int(above < below)] += distance == 0 and t > 0 and x[t - 1, c] == x[t, c]
+                if not 0 <= distance < widest:
+                    continue
+                side = int(above < below)
+                tally[c, side, 0, _octave(distance / widest)] += 1
+                pairs[c, side] += distance == 0 and t > 0 and x[t - 1, c] == x[t, c]
+                if 0 < t < len(x) - 1:
+                    before, after = x[t - 1, c], x[t + 1, c]
+                    beside = high[c] - min(before, after) if side else max(before, after) - low[c]
+                    if beside < widest:
+                        octave = _octave(max(distance, beside) / widest)
+                        tally[c, side, 1, octave] += 1
+                        tally[c, side, 2, octave] += distance >= beside
+
+
+@kernel
+def _octave(share: float) -> int:
+    return 0 if share == 0 else max(OCTAVES + math.frexp(share)[1], 1)

@@ -12,6 +12,7 @@ from pnlcore.compiled import kernel
 from pnlcore.errors import InputError
 from pnlcore.rails import OCTAVES, WIDEST, count_near_extremes, rail_depth
 from pnlcore.result import AudioInfo, Notice
+from pnlcore.strays import usual_range
 
 MAX_CHANNELS = 8
 MIN_RATE, MAX_RATE = 1_000, 768_000
@@ -31,6 +32,8 @@ class Recording:
     info: AudioInfo
     low: Floats
     high: Floats
+    usual: Floats
+    """(channels, 2): the lowest and the highest sample, but for stray ones."""
     rest: Floats
     """The level when nothing sounds: exactly 0 unless there is a DC offset."""
     rails: Floats
@@ -98,9 +101,10 @@ def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) 
     if to_identify:
         _refuse_empty_channels(low, high, mean, power)
     rest = _resting_level(mean, power)
-    rails, clipped = _find_rails(x, info, size, lows, highs, rest)
+    usual = usual_range(lows, highs)
+    rails, clipped = _find_rails(x, info, size, lows, highs, usual, rest)
     share = clipped / info.frames
-    return Recording(x, info, low, high, rest, rails, share, size, power, tuple(_notices(rest, share)))
+    return Recording(x, info, low, high, usual, rest, rails, share, size, power, tuple(_notices(rest, share)))
 
 
 def _as_array(x: Any) -> Floats:
@@ -222,20 +226,20 @@ def _resting_level(mean: Floats, power: Floats) -> Floats:
 
 
 def _find_rails(
-    x: Samples, info: AudioInfo, size: int, lows: Floats, highs: Floats, rest: Floats
+    x: Samples, info: AudioInfo, size: int, lows: Floats, highs: Floats, usual: Floats, rest: Floats
 ) -> tuple[Floats, Ints]:
     """The rails, and each channel's count of samples at them."""
-    low, high = lows.min(axis=0), highs.max(axis=0)
+    low, high = usual.T.copy()
     reached = (np.minimum(lows - low, high - highs) < (high - low) * WIDEST).any(axis=1)
-    counts = np.zeros((info.channels, 2, OCTAVES + 1), dtype=np.int64)
+    tally = np.zeros((info.channels, 2, 3, OCTAVES + 1), dtype=np.int64)
     pairs = np.zeros((info.channels, 2), dtype=np.int64)
     for start, stop in _spans(info, size):
         slices = np.flatnonzero(reached[start // size : -(-stop // size)])
         if len(slices):
-            count_near_extremes(_read(x, start, stop), slices, size, low, high, counts, pairs)
+            count_near_extremes(_read(x, start, stop), slices, size, low, high, tally, pairs)
     rails, clipped = np.tile([-np.inf, np.inf], (info.channels, 1)), np.zeros(info.channels, dtype=np.int64)
-    for c, side in np.argwhere(counts.any(axis=2)):
-        if found := rail_depth(counts[c, side], pairs[c, side], info.frames):
+    for c, side in np.argwhere(tally.any(axis=(2, 3))):
+        if found := rail_depth(tally[c, side], pairs[c, side], info.frames):
             extreme, other = (high[c], low[c]) if side else (low[c], high[c])
             rail = extreme + found[0] * (other - extreme)
             if (rail - rest[c]) * (extreme - other) > 0:  # silence is no rail

@@ -127,7 +127,10 @@ class Diagnostics:
     """Rounds of the sensor fit, or of K-medians."""
     converged: bool
     misfit: float
-    """Share of the energy of single-source audio that lies off its cluster's curve or direction. 0 is a perfect fit."""
+    """Typical share of the energy that lies off the source's curve or direction, where one source dominates.
+
+    0 is a perfect fit. Noise and the other sources raise it too, so compare it between like recordings.
+    """
     zones_examined: int
     zones_accepted: int
 

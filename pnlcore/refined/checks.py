@@ -18,6 +18,7 @@ _PARALLEL = np.cos(np.radians(4.0))
 _ALIKE = np.cos(np.radians(1.5))  # for columns with their signs dropped
 _QUADRATURE = 0.001  # mixtures that fit the model give 0.0001 or less; an echo 20 dB down gives 0.003
 _UNSPANNED = 0.02
+_STIRRING = 1e-4  # a source that was missed lies mostly within the span of the others, so it leaves little
 _FEW_EXCERPTS = 24
 
 
@@ -84,17 +85,19 @@ def _count_doubts(directions: Directions, params: Params) -> Iterator[Notice]:
             "Only one source is heard. That fixes its curves φ, but not a bend that all sensors share, so the inverse "
             "curves are rough. Calibrate on a recording with two sources or more.",
         )
+    unexplained = directions.unspanned > _UNSPANNED or directions.stirring > _STIRRING + directions.unspanned / 10
     if params.n_sources is not None:
-        if params.n_sources != counted and not directions.doubtful:
+        if params.n_sources != counted and not (directions.doubtful or (unexplained and params.n_sources > counted)):
             yield Notice(
                 "uncertain_count",
                 f"n_sources is {params.n_sources}, but the recording shows {counted}. Leave it out to use that count.",
             )
-    elif directions.doubtful or directions.unspanned > _UNSPANNED:
+    elif directions.doubtful or unexplained:
         cause = (
             "the evidence for one is close to chance"
             if directions.doubtful
-            else f"{directions.unspanned:.0%} of the power is noise or comes from a source that never stands alone"
+            else f"{100 * directions.unspanned:.2g}% of the power is left, from a source that never stands alone, from "
+            "noise, or from distortion that could not be undone"
         )
         yield Notice(
             "uncertain_count", f"The count of {counted} is uncertain: {cause}. Give n_sources if you know the number."

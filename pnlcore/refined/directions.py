@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from pnlcore.arrays import Floats, Progress
+from pnlcore.distortion import draw_runs
 from pnlcore.errors import InputError
 from pnlcore.linearization import Linearizer
 from pnlcore.params import MAX_SOURCES
@@ -39,7 +40,10 @@ class Directions:
     doubtful: bool
     unspanned: float
     """Share of the power that no mixture of the sources explains."""
+    stirring: float
+    """The part of that which is no noise: it is not white, and it comes and goes."""
     quadrature: float
+    misfit: float
     rare: tuple[tuple[int, int], ...]
     """For each source that is heard in few stretches, the start and stop of the one where it is clearest."""
 
@@ -64,15 +68,15 @@ def find_directions(
         quadrature += patches.quadrature * np.trace(patches.covariance)
         best = max(best, patches.best_purity)
         richest = patches if richest is None or len(patches.power) > len(richest.power) else richest
-    total = np.trace(covariance) + 1e-300
+    total = float(np.trace(covariance)) + 1e-300
     threshold = SIGNIFICANT + _EVIDENCE_PER_LOG_STRETCH * np.log(len(edges) - 1)
     candidates = _merged([peak for peaks in found.values() for peak in peaks if peak.evidence > 0])
     sources = _chosen(candidates, threshold, covariance / total)
     if richest is None or not sources:
         raise InputError(
             "no_usable_zones",
-            "Too few moments and frequencies hold one source alone, in one direction (the best confidence seen was "
-            f"{best:.3f}). The recording may be too short, or the channels may share no source, hold only noise, or "
+            "No direction recurs often enough to be a source. The best confidence seen was "
+            f"{best:.3f}, and one moment alone does not suffice. The recording may be too short, or the channels may share no source, hold only noise, or "
             "be delayed or reverberant copies of each other. "
             "Use speech or music from coincident microphones or a mixing desk.",
         )
@@ -80,9 +84,9 @@ def find_directions(
     ranked = [peak.direction for peak in (*sources, *(peak for peak in candidates if peak not in sources))]
     columns = _completed(ranked, n_sources or len(sources), richest)
     unspanned = _unspanned(ranked[: len(sources)], covariance / total)
-    return Directions(
-        columns, scales, len(sources), doubtful, unspanned, float(quadrature / total), _rare(sources, found)
-    )
+    stirring = _stirring(recording, linearize, scales, ranked[: len(sources)]) if unspanned > _FAINTEST else 0.0
+    misfit, rare = _misfit(columns, richest), _rare(sources, found)
+    return Directions(columns, scales, len(sources), doubtful, unspanned, stirring, quadrature / total, misfit, rare)
 
 
 def _scales(recording: Recording, linearize: Linearizer) -> Floats:
@@ -148,9 +152,25 @@ def _rare(sources: list[Peak], found: dict[tuple[int, int], list[Peak]]) -> tupl
     return tuple(homes)
 
 
+def _misfit(columns: Floats, patches: Patches) -> float:
+    """The geometric mean, by power, of the share of a nearly pure patch that lies off its nearest source."""
+    off = 1 - (1 - patches.impurity) * ((columns.T @ patches.directions) ** 2).max(axis=0)
+    return float(np.exp(np.average(np.log(np.maximum(off, 1e-12)), weights=patches.power)))
+
+
 def _unspanned(directions: list[Floats], covariance: Floats) -> float:
     span = np.linalg.qr(np.array(directions).T)[0]
     return max(float(np.trace(covariance) - np.trace(span.T @ covariance @ span)), 0.0)
+
+
+def _stirring(recording: Recording, linearize: Linearizer, scales: Floats, directions: list[Floats]) -> float:
+    runs, weights = draw_runs(recording, 96, 1024)
+    x = runs.reshape(-1, len(scales))
+    y = linearize(x) / scales[:, None] * clear_of_rails(recording, x)
+    span = np.linalg.qr(np.array(directions).T)[0]
+    left = (y - span @ (span.T @ y)).reshape(len(scales), *runs.shape[:2])
+    coloured = (left[:, :, 1:] * left[:, :, :-1]).mean(axis=(0, 2))
+    return float(weights @ coloured - 2 * max(np.quantile(coloured, 0.2), 0.0))
 
 
 def _completed(ranked: list[Floats], count: int, patches: Patches) -> Floats:

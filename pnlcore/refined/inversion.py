@@ -39,12 +39,12 @@ def fit_sensors(
 ) -> SensorFit:
     """`band` is the share of the spectrum to use; `favoured` spans of frames are sure to take part."""
     channels = range(recording.info.channels)
-    rest, peak = recording.rest, recording.peak
+    rest, peak = recording.rest, _usual_peak(recording)
     raw, windows = choose_excerpts(recording, favoured)
     if raw.shape[1] < _FEWEST_EXCERPTS or not np.ptp(raw[:, windows > 0], axis=1).all():
         return SensorFit(tuple(linear_sensor(recording, c) for c in channels), 0, False, 0)
     excerpts = [(raw[c].astype(float, order="C") - rest[c]) / peak[c] for c in channels]
-    low, high = (recording.low - rest) / peak, (recording.high - rest) / peak
+    low, high = (recording.usual.T - rest) / peak
     bases = [make_basis(excerpts[c][windows > 0], low[c], high[c]) for c in channels]
     likelihood = Likelihood(excerpts, windows, bases, max(24, int(band * raw.shape[2] / 2)))
     free = solve(likelihood, model, progress)
@@ -103,10 +103,27 @@ def linear_sensor(recording: Recording, channel: int) -> Sensor:
 
 def _sensor(recording: Recording, channel: int, basis: Basis, d: Floats) -> Sensor:
     """Back to the recording's units, with slope 1 at rest."""
-    rest, peak = recording.rest[channel], recording.peak[channel]
+    rest, peak, (low, high) = recording.rest[channel], _usual_peak(recording)[channel], recording.usual[channel]
     knots = basis.functions.t * peak + rest
-    domain = float(recording.low[channel]), float(recording.high[channel])
-    knots[: DEGREE + 1], knots[-DEGREE - 1 :] = min(knots[0], domain[0]), max(knots[-1], domain[1])
+    knots[: DEGREE + 1], knots[-DEGREE - 1 :] = min(knots[0], low), max(knots[-1], high)
     steps = np.concatenate([[0.0], np.cumsum(d)]) * peak / (basis.grid_slopes[basis.below * GRID_STEPS] @ d)
-    spline = Spline(knots, steps - steps[basis.below + 2], DEGREE)
+    domain = float(recording.low[channel]), float(recording.high[channel])
+    spline = _continued(Spline(knots, steps - steps[basis.below + 2], DEGREE), *domain)
     return Sensor(spline, domain, tuple(recording.rails[channel].tolist()))
+
+
+def _continued(spline: Spline, low: float, high: float) -> Spline:
+    """Out to the stray samples at the curve's mean slope, so that they stray no further than they did."""
+    knots, values = spline.knots, spline.coefficients
+    slope, along = (values[-1] - values[0]) / (knots[-1] - knots[0]), np.arange(1, DEGREE + 1) / DEGREE
+    if high > knots[-1]:
+        values = np.append(values, values[-1] + slope * (high - knots[-1]) * along)
+        knots = np.append(knots[:-1], [high] * (DEGREE + 1))
+    if low < knots[0]:
+        values = np.append(values[0] + slope * (low - knots[0]) * along[::-1], values)
+        knots = np.append([low] * (DEGREE + 1), knots[1:])
+    return Spline(knots, values, DEGREE)
+
+
+def _usual_peak(recording: Recording) -> Floats:
+    return np.abs(recording.usual.T - recording.rest).max(axis=0)

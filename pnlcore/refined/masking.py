@@ -1,4 +1,4 @@
-"""Fade all channels out around clipped samples.
+"""Fade all channels out around clipped and stray samples.
 
 A gain that the channels share keeps every source on its direction, so the rest of a clipped frame stays of use.
 """
@@ -12,8 +12,12 @@ _FADE_SECONDS = 0.001  # shorter fades smear the spectrum; longer ones lose the 
 
 
 def clear_of_rails(recording: Recording, x: Floats) -> Floats:
-    """For each frame of the block `x`: 0 where a channel is at a rail, rising smoothly to 1 away from there."""
-    clipped = np.flatnonzero(recording.at_rail(x).any(axis=0))
+    """For each frame of the block `x`: 0 where a channel is at a rail or strays, rising smoothly to 1 away from there."""
+    spoilt = recording.at_rail(x).any(axis=0)
+    for c, (low, high) in enumerate(recording.usual):
+        if low > recording.low[c] or high < recording.high[c]:
+            spoilt |= (x[:, c] < low) | (x[:, c] > high)
+    clipped = np.flatnonzero(spoilt)
     if not len(clipped):
         return np.ones(len(x), dtype=np.float32)
     frames = np.arange(len(x))

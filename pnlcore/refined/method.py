@@ -7,6 +7,7 @@ import numpy as np
 
 from pnlcore.arrays import Floats, Progress, no_progress
 from pnlcore.calibration import Sensor
+from pnlcore.distortion import distortion, draw_runs
 from pnlcore.linearization import Linearizer
 from pnlcore.params import Params
 from pnlcore.recording import Recording
@@ -20,7 +21,7 @@ from pnlcore.report import list_zones, pool_confidences
 from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseCurve
 
 _RESIDUAL_ZONES = 48  # of each source, spread over the recording
-_DISTORTION_RUNS, _DISTORTION_FRAMES = 64, 256
+_DISTORTION_DRAWS, _DISTORTION_FRAMES = 192, 2048
 
 
 def identify(recording: Recording, params: Params, progress: Progress) -> Identification:
@@ -41,8 +42,8 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
     tables = [SensorTable(sensor) for sensor in sensors]
     clusters = tuple(_cluster(k, column, recording, tables, zones, params) for k, column in enumerate(matrix.T))
     inverses = tuple(
-        inverse_curve(recording, c, sensors[c], distortion, params.curve_points)
-        for c, distortion in enumerate(_distortions(recording, linearize))
+        inverse_curve(recording, c, sensors[c], strength, params.curve_points)
+        for c, strength in enumerate(_distortions(recording, linearize))
     )
     starts, labels = zones.accepted * zones.hop, zones.source[zones.accepted]
     listed, omitted = list_zones(
@@ -56,7 +57,7 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
         clusters=clusters,
         mixing_matrix=matrix,
         inverse_nonlinearities=inverses,
-        diagnostics=Diagnostics(fit.iterations, fit.converged, zones.misfit, len(zones.source), len(starts)),
+        diagnostics=Diagnostics(fit.iterations, fit.converged, directions.misfit, len(zones.source), len(starts)),
         warnings=(*doubts(fit, directions, shared, params), *omitted),
         zone_confidences=(
             pool_confidences(zones.confidence, zones.length, zones.hop, params.max_zones)
@@ -103,11 +104,6 @@ def _cluster(
 
 
 def _distortions(recording: Recording, linearize: Linearizer) -> list[float]:
-    """What a straight line leaves of each g(x), on runs of frames spread over the audible part of the recording."""
-    loudness = recording.loudness
-    audible = np.flatnonzero(loudness > 0.01 * loudness.mean())
-    starts = audible[:: 1 + len(audible) // _DISTORTION_RUNS] * recording.slice_frames
-    x = np.concatenate([recording.read(start, start + _DISTORTION_FRAMES) for start in starts.tolist()])
-    y, x = linearize(x).astype(float), x.T - recording.rest[:, None]
-    left = y - x * ((x * y).sum(axis=1) / ((x * x).sum(axis=1) + 1e-300))[:, None]
-    return np.sqrt((left**2).sum(axis=1) / ((y**2).sum(axis=1) + 1e-300)).round(6).tolist()
+    runs, weights = draw_runs(recording, _DISTORTION_DRAWS, _DISTORTION_FRAMES)
+    linear = linearize(runs.reshape(-1, runs.shape[2])).reshape(-1, *runs.shape[:2])
+    return [distortion(runs[:, :, c], g, weights) for c, g in enumerate(linear)]

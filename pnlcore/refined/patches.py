@@ -6,7 +6,7 @@ import numpy as np
 
 from pnlcore.arrays import Floats
 from pnlcore.compiled import kernel
-from pnlcore.refined.phase import steady_quadrature
+from pnlcore.refined.phase import steady_quadrature, unrepeated_frames
 from pnlcore.stft import analyze, frame_length, sine_window
 
 # Frame in seconds, then frames and bins of a patch. The short frame catches a voice between the others' syllables;
@@ -15,6 +15,7 @@ _SHAPES = ((0.032, 2, 4), (0.064, 1, 4), (0.128, 3, 3))
 _FIRST_BIN = 2
 _MOST_IMPURITY = 0.02  # a patch with more of its power off its direction says little about any source
 _FAINTEST = 1e-7  # of the mean patch: below it lie rounding noise and what is left of the distortion
+_SLIGHT_QUADRATURE = 3e-4  # not worth the search for a loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,8 @@ class Patches:
     """The share of the power of all bands at that moment."""
     hertz: Floats
     seconds: Floats
+    lasting: Floats
+    """Seconds from the patch's first sample to its last."""
     covariance: Floats
     """Of the channels, over all patches."""
     best_purity: float
@@ -57,13 +60,17 @@ def find_patches(y: Floats, sample_rate: int, band: float) -> Patches:
         hertz = (_FIRST_BIN + (kept % bands + 0.5) * bins) * sample_rate / length
         times = (kept // bands * steps + (steps + 1) / 2) * length / 2 / sample_rate
         prominence = power[kept] / power.reshape(-1, bands).sum(axis=1)[kept // bands]
-        parts.append((directions[:, kept], impurity[kept], power[kept], prominence, hertz, times, [best]))
+        lasting = np.full(len(kept), (steps + 1) * length / 2 / sample_rate)
+        parts.append((directions[:, kept], impurity[kept], power[kept], prominence, hertz, times, lasting, [best]))
     if not parts:
         none = np.empty(0)
-        return Patches(np.empty((channels, 0)), none, none, none, none, none, covariance, 0.0, 0.0)
-    directions, impurity, power, prominence, hertz, times, best = (
+        return Patches(np.empty((channels, 0)), none, none, none, none, none, none, covariance, 0.0, 0.0)
+    directions, impurity, power, prominence, hertz, times, lasting, best = (
         np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
     )
+    longest = spectra[:, :, _FIRST_BIN : _FIRST_BIN + bands * bins]
+    if (quadrature := steady_quadrature(longest)) > _SLIGHT_QUADRATURE:
+        quadrature = steady_quadrature(longest[:, : max(unrepeated_frames(y, sample_rate) // (length // 2) - 1, 2)])
     order = np.argsort(impurity, kind="stable")
     return Patches(
         np.ascontiguousarray(directions[:, order]),
@@ -72,9 +79,10 @@ def find_patches(y: Floats, sample_rate: int, band: float) -> Patches:
         prominence[order],
         hertz[order],
         times[order],
+        lasting[order],
         covariance,
         float(best.max()),
-        steady_quadrature(spectra[:, :, _FIRST_BIN : _FIRST_BIN + bands * bins]),  # of the longest frames
+        quadrature,
     )
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlcore.arrays import Floats
+from pnlcore.arrays import Floats, Ints
 from pnlcore.compiled import kernel
 from pnlcore.refined.patches import Patches
 
@@ -26,6 +26,8 @@ _MOST_BONUS = 0.7
 _FAINT = 5e-3
 _TONE, _CLICK = 130.0, 0.2  # Hz and seconds: the widest and the longest patch
 _ONE_EVENT = 4
+_INSTANT = 0.8  # share of the votes
+_MANY_INSTANTS = 1.0  # seconds; in less, one instant may be all that a source gets
 # Cuts, clipping and what is left of the distortion spray faint patches around loud sounds. A faint source is told
 # from that by standing out at some moment.
 _SPRAY, _PROMINENT = 2e-4, 0.02
@@ -71,6 +73,8 @@ def find_peaks(patches: Patches) -> list[Peak]:
         power = patches.power[:able][core].sum()
         if power < _SPRAY and patches.prominence[:able][core].max() < _PROMINENT:
             continue
+        if _is_one_instant(patches, np.flatnonzero(core)):
+            continue
         if power < _FAINT:
             tone, click = (
                 _most_within(patches.hertz[:able][core], _TONE),
@@ -83,6 +87,14 @@ def find_peaks(patches: Patches) -> list[Peak]:
             known = np.vstack([known, direction])
             rim |= miss2 < _RIM**2 + _CLEARANCE**2 * reach2
     return peaks
+
+
+def _is_one_instant(patches: Patches, voters: Ints) -> bool:
+    """Whether nearly all of these patches hold the same instant, as those of a click or a bump do, however loud."""
+    middle, half = patches.seconds[voters], patches.lasting[voters] / 2
+    starts, stops = np.sort(middle - half), np.sort(middle + half)
+    holding = np.arange(1, len(voters) + 1) - np.searchsorted(stops, starts, "right")
+    return bool(holding.max() > _INSTANT * len(voters) and np.ptp(patches.seconds) > _MANY_INSTANTS)
 
 
 def _most_within(values: Floats, width: float) -> int:

@@ -3,16 +3,33 @@
 An instantaneous mixture puts each source in two channels in phase or in opposition, so the sine of twice their phase
 difference is 0. Overlapping sources give other values, but at random. A delay, an echo or a filter gives the same
 value in the same bin all along, and so in both halves of a stretch. Opposite delays for two sources cancel in the sine,
-but they turn the cosine negative in some bins, which the model never does on average.
+but they turn the cosine negative in some bins, which the model never does on average. A loop repeats its
+chance values too, so it is measured over one turn.
 """
 
 import numpy as np
+import scipy.fft
 
 from pnlcore.arrays import Complexes, Floats
 from pnlcore.compiled import kernel
 
 _STANDARD_ERRORS = 3.0  # taken off, so that a short recording does not raise the measure by chance
 _BINS_PER_VALUE = 2  # neighbouring bins of a Hann window are not independent
+_SHORTEST_LOOP = 0.25  # seconds
+_REPEATED = 0.9  # correlation with the sound one turn earlier
+
+
+def unrepeated_frames(y: Floats, sample_rate: int) -> int:
+    """The frames of `y`, (channels, frames), before it starts to repeat itself."""
+    frames, least = y.shape[1], round(_SHORTEST_LOOP * sample_rate)
+    spectrum = scipy.fft.rfft(y, 2 * scipy.fft.next_fast_len(frames, real=True))
+    products = scipy.fft.irfft((np.abs(spectrum) ** 2).sum(axis=0))
+    energy = np.cumsum((y**2).sum(axis=0), dtype=float)
+    lags = np.arange(least, frames - least)
+    # The floor keeps silence at both ends from passing for a repeat.
+    expected = np.sqrt(energy[frames - 1 - lags] * (energy[-1] - energy[lags - 1])) + 1e-3 * energy[-1]
+    turns = lags[products[lags] > _REPEATED * expected]
+    return int(turns[0]) if len(turns) else frames
 
 
 def steady_quadrature(spectra: Complexes) -> float:

@@ -34,7 +34,6 @@ class Zones:
     """(2, zones): the lowest and the highest sample of the reference channel."""
     slopes: Floats | None
     """With `zone_details`, (accepted, channels - 1): each linearised channel regressed on the reference."""
-    misfit: float
 
 
 def find_zones(
@@ -65,12 +64,11 @@ def find_zones(
     unexplained = np.where(power * visible > _ABOVE_NOISE * noise, np.maximum(off - noise, 0), off)
     confidence = np.clip(1 - (unexplained + 1e-30) / (power * visible + 1e-30), 0, 1)
     accepted = np.flatnonzero(confidence > params.min_confidence)
-    misfit = off[accepted].sum(dtype=float) / power[accepted].sum(dtype=float) if len(accepted) else 0.0
     slopes = None
     if params.zone_details:
         slopes = measures[4:, accepted].T * (directions.scales / directions.scales[params.reference_channel])
         slopes = np.delete(slopes, params.reference_channel, axis=1)
-    return Zones(length, hop, confidence, source, accepted, measures[2:4], slopes, float(misfit))
+    return Zones(length, hop, confidence, source, accepted, measures[2:4], slopes)
 
 
 @kernel

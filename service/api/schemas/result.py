@@ -110,7 +110,10 @@ class Diagnostics(Schema):
     converged: bool
     """Whether those rounds ended of their own accord."""
     misfit: float
-    """Share of the energy of single-source audio that lies off its cluster's curve or direction. 0 is a perfect fit."""
+    """Typical share of the energy that lies off the source's curve or direction, where one source dominates.
+
+    0 is a perfect fit. Noise and the other sources raise it too, so compare it between like recordings.
+    """
     zones_examined: int
     """Zones whose confidence was measured."""
     zones_accepted: int
