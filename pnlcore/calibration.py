@@ -38,7 +38,7 @@ class Calibration:
     @classmethod
     def of(cls, found: Identification) -> "Calibration":
         if found.inverse_nonlinearities is None or found.mixing_matrix is None:
-            causes = " ".join(notice.message for notice in found.warnings)
+            causes = " ".join(notice.message for notice in found.warnings if notice.code == "sensors_not_estimated")
             raise InputError("not_invertible", f"The sensors could not be estimated from this recording. {causes}")
         return cls(tuple(map(Sensor.of, found.inverse_nonlinearities)), found.mixing_matrix)
 

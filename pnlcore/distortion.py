@@ -8,6 +8,7 @@ from pnlcore.recording import Recording
 from pnlcore.stft import sine_window
 
 _PATCH_BINS, _PATCHES = 4, 32
+_FLOOR = 1e-7  # share of a run's power that is noise
 
 
 def draw_runs(recording: Recording, draws: int, longest: int) -> tuple[Floats, Floats]:
@@ -33,12 +34,15 @@ def distortion(x: Floats, g: Floats, weights: Floats) -> float:
 
 
 def incoherence(y: Floats) -> Floats:
-    """For each run of (channels, runs, frames): the mean log share of a band that its neighbour channel leaves open.
+    """For each run of (channels, runs, frames): the mean log of the power that lies off each band's direction.
 
     Bent sensors spray each source over other bands and directions, so the right inverses lower this.
     """
-    spectra = scipy.fft.rfft(y.astype(np.float32) * sine_window(y.shape[2], 2))[:, :, 2:]
+    spectra = scipy.fft.rfft(y.astype(float, order="C") * sine_window(y.shape[2], 2))[:, :, 2:]
     bands = min(_PATCHES, spectra.shape[2] // _PATCH_BINS)
-    parts = spectra[:, :, : bands * _PATCH_BINS].view(np.float32).astype(float).reshape(*y.shape[:2], bands, -1)
+    parts = spectra[:, :, : bands * _PATCH_BINS].view(float).reshape(*y.shape[:2], bands, -1)
     power, shared = np.einsum("crbk,crbk->crb", parts, parts), np.einsum("crbk,crbk->crb", parts[1:], parts[:-1])
-    return np.log(1 + 1e-5 - shared**2 / (power[1:] * power[:-1] + 1e-300)).mean(axis=(0, 2))
+    total = power.sum(axis=2, keepdims=True) + 1e-300
+    power, shared = power / total, shared / np.sqrt(total[1:]) / np.sqrt(total[:-1])
+    off = (power[1:] * power[:-1] - shared**2) / (power[1:] + power[:-1] + 1e-300)
+    return np.log(off + _FLOOR).mean(axis=(0, 2))

@@ -81,6 +81,8 @@ def stream(
     else:
         found, rig = None, read_calibration(calibration)
         notices = [*recording.warnings, *rig.check(recording, params)]
+        with one_thread():
+            notices += refined.disagreements(recording, rig, separating=task == "separate")
     return replace(
         render(task, recording, rig, resolved.restore_clipping, progress), warnings=tuple(notices), identification=found
     )

@@ -20,7 +20,7 @@ _RESOLUTION = 2.0**-14  # ties beside other values this close mean that the form
 _FEWEST_SMEARED = 30
 _EXCESS_SMEARED = 4  # the crests of a steady tone give 2.4
 _RIM = 0.35  # most of a smeared rail's samples that lie in its outer eighth; soft saturation puts more there
-_ROUGH = 0.2  # share of dips among the samples inside a smeared rail: noise gives a third, and a smooth crest none
+_ROUGH = 0.18  # share of dips among the samples inside a smeared rail: noise gives a third, and a smooth crest none
 
 
 def rail_depth(tally: Ints, pairs: int, frames: int) -> tuple[float, int] | None:
@@ -33,7 +33,7 @@ def rail_depth(tally: Ints, pairs: int, frames: int) -> tuple[float, int] | None
     # Noise or dither after the clipping smears the rail into a bump, which thins out on both sides.
     k = np.arange(4, OCTAVES)
     bump = (within[k] >= _FEWEST_SMEARED) & (within[k - 3] < _RIM * within[k]) & (common[k] | (on < _FEWEST))
-    bump &= dips[k] >= _ROUGH * inside[k]
+    bump &= dips[k] + np.sqrt(inside[k]) >= _ROUGH * inside[k]
     excess = bump * within[k] / (counts[k + 1] + 1)
     if excess.max() > _EXCESS_SMEARED:
         best = min(k[excess.argmax()] + 1, OCTAVES)  # one octave wider: a single sample taken as true spoils its run

@@ -79,6 +79,22 @@ def one_curve() -> Notice:
     )
 
 
+def left_linear() -> Notice:
+    return Notice(
+        "poor_fit",
+        "The curves are bent, but undoing that distorts the recording, so the bend comes from impure zones. "
+        "The sensors are taken as linear. Raise min_confidence, or use method 'refined'.",
+    )
+
+
+def more_than_counted(counted: int, params: Params) -> Notice:
+    return Notice(
+        "uncertain_count",
+        f"n_sources is {params.n_sources}, but the recording shows {counted} even in time-frequency. The others are "
+        "guesses. Lower n_sources, or use method 'refined'.",
+    )
+
+
 def found_without_zones(clusters: Ints) -> Notice:
     return Notice(
         "sources_never_alone",

@@ -61,8 +61,8 @@ class _Problem(NamedTuple):
     prior: Floats
 
 
-def invert(fits: list[Fit], ranges: Floats, rails: Floats) -> Inversion:
-    """`ranges` and `rails` are (channels, 2)."""
+def invert(fits: list[Fit], ranges: Floats, rails: Floats) -> tuple[Inversion | None, Inversion]:
+    """The bent sensors, where the curves show any, and linear ones. `ranges` and `rails` are (channels, 2)."""
     parts = [_sample(fit, rails) for fit in fits]
     points, weights = (np.concatenate(column, axis=-1) for column in zip(*parts, strict=True))
     points = np.clip(points, ranges[:, :1], ranges[:, 1:])
@@ -76,11 +76,17 @@ def invert(fits: list[Fit], ranges: Floats, rails: Floats) -> Inversion:
     start = np.concatenate([np.zeros(len(points) * size), np.ravel([fit.slopes_at_zero for fit in fits], order="F")])
     unknowns, residuals = _minimise(problem, start)
     chance = len(points) * size * max(float(residuals @ residuals) / len(residuals), 1.0)
+    linear = _inversion(problem, points, np.concatenate([np.zeros(len(points) * size), ratios.ravel()]), straight)
     if straight @ straight - residuals @ residuals < _EVIDENCE * chance:
-        unknowns, residuals = np.concatenate([np.zeros(len(points) * size), ratios.ravel()]), straight
-    gains = np.exp(unknowns[: len(points) * size].reshape(len(points), size))
+        return None, linear
+    return _inversion(problem, points, unknowns, residuals), linear
+
+
+def _inversion(problem: _Problem, points: Floats, unknowns: Floats, residuals: Floats) -> Inversion:
+    bases, sources = problem.bases, problem.member.shape[1]
+    gains = np.exp(unknowns[: len(bases) * len(bases[0].at_zero)].reshape(len(bases), -1))
     scale = np.array([basis.at_zero @ gain for basis, gain in zip(bases, gains, strict=True)])
-    columns = np.vstack([np.ones(len(fits)), unknowns[gains.size :].reshape(ratios.shape)]) * scale[0] / scale[:, None]
+    columns = np.vstack([np.ones(sources), unknowns[gains.size :].reshape(-1, sources)]) * scale[0] / scale[:, None]
     coefficients = [basis.integral @ gain / unit for basis, gain, unit in zip(bases, gains, scale, strict=True)]
     extent = np.sum(problem.weights**2 * (points[0] ** 2 + points[1:] ** 2))
     misfit = float(np.sqrt(residuals @ residuals / max(extent, 1e-300)))

@@ -32,11 +32,17 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
         notices.append(doubts.one_curve())
     elif params.mixture == "post_nonlinear":
         progress("inversion", 0.0)
-        inversion = invert(fits, zoning.ranges, zoning.rails)
-        inverses, matrix = units.inverses_of(inversion, zoning, params.curve_points), units.matrix_of(inversion, zoning)
+        bent, linear = invert(fits, zoning.ranges, zoning.rails)
+        inversion = bent or linear
         notices += doubts.of_inversion(inversion, grouping, zoning)
+        inverses, harmful = units.inverses_of(inversion, zoning, params.curve_points)
+        if bent and harmful:
+            inversion, (inverses, _) = linear, units.inverses_of(linear, zoning, params.curve_points)
+            notices.append(doubts.left_linear())
+        matrix = units.matrix_of(inversion, zoning)
         if len(fits) < (params.n_sources or 0):
-            columns, more = find_overlapped(recording, inverses, matrix, params)
+            columns, more, counted = find_overlapped(recording, inverses, matrix, params)
+            notices += [doubts.more_than_counted(counted, params)] if counted < len(fits) + len(more) and more else []
             matrix, curves = np.hstack([matrix, columns]), curves + more
         progress("inversion", 1.0)
 

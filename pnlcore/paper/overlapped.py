@@ -13,13 +13,13 @@ from pnlcore.result import Curve, InverseCurve
 
 def find_overlapped(
     recording: Recording, inverses: tuple[InverseCurve, ...], known: Floats, params: Params
-) -> tuple[Floats, list[tuple[Curve, ...]]]:
-    """The columns (channels, sources) that `known` lacks of `n_sources`, and the curves of each."""
+) -> tuple[Floats, list[tuple[Curve, ...]], int]:
+    """The columns (channels, sources) that `known` lacks of `n_sources`, the curves of each, and the count seen."""
     try:
-        found = refined.find_columns(recording, inverses, params.n_sources)
+        found, counted = refined.find_columns(recording, inverses, params.n_sources)
     except InputError:  # that many are not there either: the result keeps the zones' sources, and warns
-        return known[:, :0], []
+        return known[:, :0], [], known.shape[1]
     _, matched = linear_sum_assignment(np.abs(known.T @ found), maximize=True)
     columns = np.delete(found, matched, axis=1)
     columns = columns * np.where(columns[params.reference_channel] < 0, -1, 1)
-    return columns, [refined.curves_of_column(inverses, column, params) for column in columns.T]
+    return columns, [refined.curves_of_column(inverses, column, params) for column in columns.T], counted

@@ -1,16 +1,19 @@
 """Curves and inverses as the result gives them: in the recording's own units and channel order."""
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from pnlcore.arrays import Floats
+from pnlcore.distortion import distortion, draw_runs, incoherence
 from pnlcore.paper.curves import Fit
 from pnlcore.paper.inversion import DEGREE, Inversion
 from pnlcore.paper.zones import Zoning
 from pnlcore.params import Params
-from pnlcore.recording import Recording
 from pnlcore.result import Curve, InverseCurve, Spline
 
-_DISTORTION_RUNS, _DISTORTION_FRAMES = 16, 64  # enough to tell a distortion to a tenth or so of itself
+_DRAWS, _RUN_FRAMES = 12, 2048  # enough to tell a distortion to a tenth or so of itself
+_TABLE_POINTS = 256
+_WORSE = 0.03  # rise of the incoherence; inverses that harm undistorted speech give more
 
 
 def curves_of(fit: Fit, zoning: Zoning, sampled: int) -> tuple[Curve, ...]:
@@ -49,10 +52,12 @@ def features_of(features: Floats, zoning: Zoning, params: Params) -> Floats:
     return (features * unit).reshape(len(features), -1)
 
 
-def inverses_of(inversion: Inversion, zoning: Zoning, sampled: int) -> tuple[InverseCurve, ...]:
+def inverses_of(inversion: Inversion, zoning: Zoning, sampled: int) -> tuple[tuple[InverseCurve, ...], bool]:
+    """The inverse curves, and whether they bend the recording's loud passages further."""
     recording = zoning.recording
-    heard, weights = _some_frames(recording)
-    inverses = []
+    runs, weights = draw_runs(recording, _DRAWS, _RUN_FRAMES)
+    heard = runs.transpose(2, 0, 1).astype(float, order="C")
+    inverses, undone = [], np.empty_like(heard)
     for channel, i in enumerate(np.argsort(zoning.order).tolist()):
         domain = (float(recording.low[channel]), float(recording.high[channel]))
         knots = np.clip(zoning.rest[i] + zoning.peak[i] * inversion.knots[i], *domain)
@@ -60,30 +65,19 @@ def inverses_of(inversion: Inversion, zoning: Zoning, sampled: int) -> tuple[Inv
         spline = Spline(knots, zoning.peak[i] * inversion.coefficients[i], DEGREE)
         g, x = spline.to_scipy(), np.linspace(*domain, sampled)
         lower, upper = (float(rail) if np.isfinite(rail) else None for rail in recording.rails[channel])
-        distortion = _distortion(heard[:, channel], g(heard[:, channel]), weights)
+        undone[channel] = _looked_up(g, domain, heard[channel])
+        strength = distortion(heard[channel], undone[channel], weights)
         clipped = float(recording.clipped_share[channel])
-        inverses.append(InverseCurve(channel, domain, spline, x, g(x), distortion, clipped, lower, upper))
-    return tuple(inverses)
+        inverses.append(InverseCurve(channel, domain, spline, x, g(x), strength, clipped, lower, upper))
+    return tuple(inverses), bool((incoherence(undone) - incoherence(heard)).mean() > _WORSE)
+
+
+def _looked_up(g: BSpline, domain: tuple[float, float], x: Floats) -> Floats:
+    grid = np.linspace(*domain, _TABLE_POINTS)
+    return np.interp(x, grid, g(grid))
 
 
 def matrix_of(inversion: Inversion, zoning: Zoning) -> Floats:
     """Unit columns, with a positive entry for the reference channel."""
     columns = (inversion.columns * (zoning.peak / zoning.peak.max())[:, None])[np.argsort(zoning.order)]
     return columns / np.linalg.norm(columns, axis=0)
-
-
-def _some_frames(recording: Recording) -> tuple[Floats, Floats]:
-    """Runs of frames drawn by their energy, as distortion lives in the loud ones, and weights that undo that bias."""
-    power = recording.slice_power @ recording.peak**-2
-    energy = np.cumsum(power)
-    slices = np.searchsorted(energy, energy[-1] * (np.arange(_DISTORTION_RUNS) + 0.5) / _DISTORTION_RUNS)
-    size = recording.slice_frames
-    runs = [recording.read(start, start + size)[:: max(size // _DISTORTION_FRAMES, 1)] for start in slices * size]
-    weights = np.repeat(1 / np.maximum(power[slices], 1e-30), [len(run) for run in runs])
-    return np.concatenate(runs).astype(float), weights / weights.sum()
-
-
-def _distortion(x: Floats, g: Floats, weights: Floats) -> float:
-    x, g = x - weights @ x, g - weights @ g
-    sizes = np.sqrt(weights @ x**2) * np.sqrt(weights @ g**2)
-    return float(np.sqrt(max(1 - (weights @ (x * g) / sizes) ** 2, 0.0))) if sizes else 0.0

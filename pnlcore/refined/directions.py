@@ -75,9 +75,9 @@ def find_directions(
     if richest is None or not sources:
         raise InputError(
             "no_usable_zones",
-            "No direction recurs often enough to be a source. The best confidence seen was "
-            f"{best:.3f}, and one moment alone does not suffice. The recording may be too short, or the channels may share no source, hold only noise, or "
-            "be delayed or reverberant copies of each other. "
+            f"No direction recurs often enough to be a source. The best confidence seen was {best:.3f}, but a few such "
+            "moments do not suffice. The recording may be too short, or the channels may share no source, hold only "
+            "noise, or be delayed or reverberant copies of each other. "
             "Use speech or music from coincident microphones or a mixing desk.",
         )
     doubtful = any(_DOUBTFUL < peak.evidence / threshold < 1 / _DOUBTFUL for peak in candidates)

@@ -12,7 +12,7 @@ _FADE_SECONDS = 0.001  # shorter fades smear the spectrum; longer ones lose the 
 
 
 def clear_of_rails(recording: Recording, x: Floats) -> Floats:
-    """For each frame of the block `x`: 0 where a channel is at a rail or strays, rising smoothly to 1 away from there."""
+    """For each frame of the block `x`: 0 where a channel is at a rail or strays, rising smoothly to 1."""
     spoilt = recording.at_rail(x).any(axis=0)
     for c, (low, high) in enumerate(recording.usual):
         if low > recording.low[c] or high < recording.high[c]:

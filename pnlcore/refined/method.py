@@ -67,11 +67,13 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
     )
 
 
-def find_columns(recording: Recording, inverse_curves: Sequence[InverseCurve], n_sources: int | None) -> Floats:
-    """A whole linear SCA, in time-frequency, of the channels that these curves linearise: (channels, sources)."""
+def find_columns(
+    recording: Recording, inverse_curves: Sequence[InverseCurve], n_sources: int | None
+) -> tuple[Floats, int]:
+    """A whole linear SCA, in time-frequency, of the channels that these curves linearise: the matrix and the count."""
     linearize = Linearizer(map(Sensor.of, inverse_curves))
     directions = find_directions(recording, linearize, useful_band(recording), n_sources, no_progress)
-    return _mixing_matrix(_ordered(directions, 0))
+    return _mixing_matrix(_ordered(directions, 0)), directions.counted
 
 
 def curves_of_column(inverse_curves: Sequence[InverseCurve], column: Floats, params: Params) -> tuple[Curve, ...]:

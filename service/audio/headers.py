@@ -128,6 +128,8 @@ def _is_explained(file: Window, family: _Chunks, end: int) -> bool:
         return True
     for position in (end, end + -end % family.align):
         chunk = _chunk_at(file, position, family)
+        if chunk and chunk[0].upper() in (b"RIFF", b"RIFX", b"RF64", b"FORM"):  # another file, joined on
+            return False
         if chunk and re.fullmatch(rb"[\w .-]{4}", chunk[0]) and chunk[1] + chunk[2] <= file.size:
             return True
         if file.at(position, 16).startswith(_TAGS):

@@ -3,6 +3,7 @@
 const ENDED = ["succeeded", "failed", "cancelled"];
 const RETRY_MS = 1000;
 const MAX_RETRIES = 30; // a job outlives a restart of the service, so the page waits for one
+const SHORT_UPLOAD_BYTES = 8 << 20;
 
 export class Problem extends Error {
   constructor({ detail, title, code }, status) {
@@ -27,7 +28,10 @@ export class Api {
   async run(fields, parts, onProgress) {
     const body = new FormData();
     for (const field of fields) body.append(...field);
-    const { id } = await (await this.request("v1/jobs", { method: "POST", body })).json();
+    // A submit that is cut off may still make a job, with an id that nobody learns. So a short one is left to finish.
+    const bytes = fields.reduce((sum, [, value]) => sum + (value.size ?? 0), 0);
+    const signal = bytes > SHORT_UPLOAD_BYTES ? this.signal : null;
+    const { id } = await (await this.request("v1/jobs", { method: "POST", body, signal })).json();
     const path = `v1/jobs/${encodeURIComponent(id)}`;
     const erase = () => this.request(path, { method: "DELETE", signal: null, keepalive: true }).catch(() => {});
     addEventListener("pagehide", erase);

@@ -134,3 +134,22 @@ def test_any_json_is_refused_or_gives_finite_audio(path, value):
     x = np.random.default_rng(0).uniform(-2, 2, (50, 2))
     with suppress(pnlcore.InputError):
         assert np.isfinite(pnlcore.separate(x, RATE, calibration=changed(path, value)).samples).all()
+
+
+@pytest.mark.parametrize(
+    ("other", "tasks"),
+    [
+        ({}, set()),
+        ({"sensors": [lambda t: 0.5 * t] * 2}, {"linearize", "separate"}),
+        ({"matrix": [[0.98, 0.2], [0.2, -0.98]]}, {"separate"}),
+    ],
+    ids=["same rig", "linear sensors", "moved sources"],
+)
+def test_a_recording_from_another_rig_is_warned_of(saved, other, tasks):
+    x = scene(seed=1, **other).observed()
+    warned = {
+        task
+        for task in ("linearize", "separate")
+        if "unlike_calibration" in codes(getattr(pnlcore, task)(x, RATE, calibration=saved))
+    }
+    assert warned == tasks

@@ -1,7 +1,11 @@
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import pnlcore
+from benchmarks.scenes import Stage, load_speech, worst_channel_db
 from tests.pnlcore.paper.mixtures import EQ_25, EQ_26, RATE, THREE, TWO, Mixture, codes, decibels, in_turns
 
 
@@ -48,6 +52,22 @@ def test_a_source_that_is_never_alone_is_found_after_inversion():
     assert "sources_never_alone" in codes(found)
     assert found.mixing_matrix == pytest.approx(THREE / np.linalg.norm(THREE, axis=0), abs=0.03)
     assert np.diag(mixture.errors(found)).max() < 1e-4
+
+
+def test_sources_that_are_not_there_are_doubted():
+    found = Mixture(in_turns(2), TWO).identify(n_sources=4)
+    assert (found.n_sources, "uncertain_count" in codes(found)) == (4, True)
+
+
+def test_impure_zones_do_not_bend_undistorted_speech(speech_folder):
+    stage, doubted = Stage(load_speech(speech_folder, 16_000, 2), 0), 0
+    for _ in range(60):
+        x = replace(stage.scene(2, 2), matrix=np.array([[0.91, 0.42], [0.42, 0.91]])).linear()
+        with suppress(pnlcore.InputError):
+            result = pnlcore.linearize(x, 16_000, method="paper")
+            doubted += "poor_fit" in codes(result)
+            assert worst_channel_db(result.samples, x) > 30
+    assert doubted
 
 
 def test_separation_follows_the_cluster_order():

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import hilbert
 
 import pnlcore
 from benchmarks.scenes import bend, separation_db
@@ -78,6 +79,26 @@ def test_more_sources_than_directions_are_refused():
 def test_power_that_no_source_explains_makes_the_count_uncertain():
     mixture = scene(matrix=[[0.8, 0.5], [-0.5, 0.7], [0.4, -0.6]])
     assert "uncertain_count" in codes(pnlcore.identify(replace(mixture, noise_db=8).observed(), RATE))
+
+
+def test_a_faint_source_that_is_never_alone_makes_the_count_uncertain_but_a_given_one_stands():
+    mixture = scene(matrix=[[0.8, 0.5, 0.7], [-0.5, 0.7, 0.1], [0.4, -0.6, 0.1]])
+    mixture.sources[2] = 0.15 * hilbert(mixture.sources[0]).imag  # in every moment and band of the first
+    found = pnlcore.identify(mixture.observed(), RATE)
+    assert (found.n_sources, "uncertain_count" in codes(found)) == (2, True)
+    assert "uncertain_count" not in codes(pnlcore.identify(mixture.observed(), RATE, n_sources=3))
+
+
+def test_white_noise_beside_a_spare_channel_leaves_the_count_certain():
+    mixture = scene(matrix=[[0.8, 0.5], [-0.5, 0.7], [0.4, -0.6]], noise_db=30)
+    assert codes(pnlcore.identify(mixture.observed(), RATE)) == set()
+
+
+@pytest.mark.parametrize("seconds", [1, 2])
+def test_a_loop_is_no_echo_and_hides_none(seconds):
+    x = np.tile(scene(pauses=False).observed()[: seconds * RATE], (8 // seconds, 1))
+    assert codes(pnlcore.identify(x, RATE)) == set()
+    assert "delay_or_echo" in codes(pnlcore.identify(np.c_[x[:, 0], np.roll(x[:, 1], 1)], RATE))
 
 
 def test_a_faint_hum_is_no_source():

@@ -12,7 +12,8 @@ from scipy.signal import lfilter
 
 import pnlcore
 from benchmarks.accuracy import GROUPS, curve_error
-from benchmarks.scenes import Stage, load_speech, separation_db, worst_channel_db
+from benchmarks.scenes import Stage, decibels, load_speech, separation_db, worst_channel_db
+from pnlcore.recording import open_recording
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
 
 
@@ -149,6 +150,51 @@ def test_a_dc_offset_is_the_resting_level():
     assert worst_channel_db(result.samples, mixture.linear()) > 45
 
 
+def test_digital_silence_hides_no_dc_offset():
+    x = np.pad(scene().observed() + np.array([0.1, -0.05]), ((2 * RATE, 0), (0, 0)))
+    found = pnlcore.identify(x, RATE)
+    assert (codes(found), found.n_sources) == ({"dc_offset"}, 2)
+    assert [
+        curve(rest) for curve, rest in zip(found.inverse_nonlinearities, (0.1, -0.05), strict=True)
+    ] == pytest.approx([0, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize(("before", "after"), [(40, 0), (30, 30)])
+def test_long_silence_changes_neither_the_fit_nor_the_distortion(before, after):
+    mixture = scene()
+    padded = replace(mixture, sources=np.pad(mixture.sources, ((0, 0), (before * RATE, after * RATE))), noise_db=60)
+    result = pnlcore.linearize(padded.observed(), RATE)
+    assert worst_channel_db(result.samples, padded.linear()) > 45
+    truths = [10 ** (-decibels(x, z) / 20) for x, z in zip(mixture.observed().T, mixture.linear().T, strict=True)]
+    assert [curve.distortion for curve in result.identification.inverse_nonlinearities] == pytest.approx(
+        truths, rel=0.05
+    )
+
+
+@pytest.mark.parametrize("click", [(0.99, 0), (0.99, -0.99), (0.3, 0.3)])
+def test_a_click_is_no_source_and_is_not_blown_up(click):
+    mixture = scene()
+    x = mixture.observed()
+    x[5000] = click
+    result = pnlcore.separate(x, RATE)
+    assert (result.samples.shape[1], codes(result)) == (2, set())
+    assert np.abs(result.samples).max() < 5
+    assert separation_db(np.delete(result.samples, 5000, axis=0), np.delete(mixture.sources, 5000, axis=1)) > 45
+
+
+def test_a_click_hides_no_rail():
+    x = np.clip(scene().linear(), -0.4, 0.4)
+    x[5000] = 0.99
+    assert [curve.upper_rail for curve in pnlcore.identify(x, RATE).inverse_nonlinearities] == pytest.approx([0.4, 0.4])
+
+
+def test_the_misfit_shows_sensors_that_could_not_be_undone():
+    mixture = scene()
+    smoothed = replace(mixture, after=lambda x: lfilter([0.2], [1, -0.8], x, axis=0))
+    good, bad = (pnlcore.identify(each.observed(), RATE).diagnostics.misfit for each in (mixture, smoothed))
+    assert 0 < 10 * good < bad
+
+
 def test_an_asymmetric_sensor_on_endless_sound_is_no_offset():
     mixture = scene(sensors=SENSORS[2:], pauses=False)
     assert codes(pnlcore.identify(mixture.observed(), RATE)) == set()
@@ -219,6 +265,13 @@ def test_real_speech(speech_folder, group, linear_db, separated_db):
 
 def test_real_music(music_folder):
     check_group(Stage(load_speech(music_folder, RATE, 3), 0), "2 in 2", 45, 44)
+
+
+def test_the_crests_of_softly_saturated_music_are_no_smeared_rail(music_folder):
+    stage = Stage(load_speech(music_folder, RATE, 3), 1)
+    for _ in range(100):
+        recording = open_recording(stage.scene(2, 1).observed(), RATE)
+        assert (np.abs(recording.rails) >= np.abs(recording.usual)).all()
 
 
 def check_group(stage, group, linear_db, separated_db):

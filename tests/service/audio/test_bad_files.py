@@ -83,6 +83,10 @@ def test_damage_inside_a_flac_is_left_out(tmp_path):
     np.testing.assert_array_equal(got.x[-7000:], X[-7000:])
 
 
+def test_a_second_file_joined_on_is_named(tmp_path):
+    assert read(tmp_path, WAV + WAV).codes == ["unread_data"]
+
+
 def test_audio_beyond_a_stale_header_is_named(tmp_path):
     got = read(tmp_path, with_sizes(WAV, 4 * RATE))
     assert got.codes == ["unread_data"]
