@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pnlcore.arrays import Floats, Ints
+from pnlcore.arrays import Bools, Floats, Ints
 from pnlcore.compiled import kernel
 
 # Samples are counted by their distance from the extreme, in octaves of the channel's range.
@@ -12,7 +12,7 @@ WIDEST = 2.0**-4
 OCTAVES = 20  # and one more bin, the first, for the samples on the extreme
 _WIDTHS = np.append(0.0, WIDEST * 2.0 ** np.arange(1 - OCTAVES, 1))
 
-_FEWEST = 5  # an unclipped peak is reached once, or by chance a few times in coarse PCM
+FEWEST = 5  # an unclipped peak is reached once, or by chance a few times in coarse PCM
 _COMMON = 1e-3  # so large a share of the samples is on no peak
 _EXCESS = 2  # a rail holds this many times more samples than the band inside it
 _BAND = 2.0**-10
@@ -28,20 +28,24 @@ def rail_depth(tally: Ints, pairs: int, frames: int) -> tuple[float, int] | None
 
     `pairs` counts neighbouring samples that are both on the extreme. A tone or a loop repeats its peak, but has none.
     """
-    counts, (within, inside, dips), on = tally[0], np.cumsum(tally, axis=1), int(tally[0, 0])
-    common = within > _COMMON * frames + _FEWEST
-    # Noise or dither after the clipping smears the rail into a bump, which thins out on both sides.
-    k = np.arange(4, OCTAVES)
-    bump = (within[k] >= _FEWEST_SMEARED) & (within[k - 3] < _RIM * within[k]) & (common[k] | (on < _FEWEST))
-    bump &= dips[k] + np.sqrt(inside[k]) >= _ROUGH * inside[k]
-    excess = bump * within[k] / (counts[k + 1] + 1)
-    if excess.max() > _EXCESS_SMEARED:
-        best = min(k[excess.argmax()] + 1, OCTAVES)  # one octave wider: a single sample taken as true spoils its run
-        return float(_WIDTHS[best]), int(within[best])
+    (within, inside, dips), on = np.cumsum(tally, axis=1), int(tally[0, 0])
+    common = within > _COMMON * frames + FEWEST
+    if within[-1] >= _FEWEST_SMEARED and (octave := _smeared(tally[0], within, inside, dips, common)):
+        return float(_WIDTHS[octave]), int(within[octave])
     band, unresolved = (within[np.searchsorted(_WIDTHS, width)] - on for width in (_BAND, _RESOLUTION))
-    if pairs and on >= _FEWEST and (common[0] or on > _EXCESS * band or unresolved >= _FEWEST):
+    if pairs and on >= FEWEST and (common[0] or on > _EXCESS * band or unresolved >= FEWEST):
         return 0.0, on
     return None
+
+
+def _smeared(counts: Ints, within: Ints, inside: Ints, dips: Ints, common: Bools) -> int | None:
+    """Noise or dither after the clipping smears the rail into a bump, which thins out on both sides. Its octave."""
+    k = np.arange(4, OCTAVES)
+    bump = (within[k] >= _FEWEST_SMEARED) & (within[k - 3] < _RIM * within[k]) & (common[k] | (counts[0] < FEWEST))
+    bump &= dips[k] + np.sqrt(inside[k]) >= _ROUGH * inside[k]
+    excess = bump * within[k] / (counts[k + 1] + 1)
+    # One octave wider: a single sample taken as true spoils its run.
+    return int(k[excess.argmax()]) + 1 if excess.max() > _EXCESS_SMEARED else None
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from pnlcore.arrays import Floats, Ints, Samples
 from pnlcore.compiled import kernel
 from pnlcore.errors import InputError
-from pnlcore.rails import OCTAVES, WIDEST, count_near_extremes, rail_depth
+from pnlcore.rails import FEWEST, OCTAVES, WIDEST, count_near_extremes, rail_depth
 from pnlcore.result import AudioInfo, Notice
 from pnlcore.strays import usual_range
 
@@ -49,7 +50,7 @@ class Recording:
         """The largest distance from the resting level."""
         return np.maximum(self.high - self.rest, self.rest - self.low)
 
-    @property
+    @cached_property
     def loudness(self) -> Floats:
         """Each slice's power, with every channel at the same mean level."""
         return (self.slice_power / self.slice_power.mean(axis=0)).sum(axis=1)
@@ -93,6 +94,8 @@ def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) 
             f"The recording lasts {info.frames / info.sample_rate:.3g} s ({info.frames} frames). "
             f"At least {MIN_SECONDS} s is needed, and a few seconds give a far better result.",
         )
+    if info.frames * info.channels <= BLOCK_SAMPLES:
+        x = _read(x, 0, info.frames)  # converted once, not in each pass
     size = round(_SLICE_SECONDS * info.sample_rate)
     mean, power, lows, highs = _slices(x, info, size)
     if not np.isfinite(mean).all():
@@ -238,7 +241,7 @@ def _find_rails(
         if len(slices):
             count_near_extremes(_read(x, start, stop), slices, size, low, high, tally, pairs)
     rails, clipped = np.tile([-np.inf, np.inf], (info.channels, 1)), np.zeros(info.channels, dtype=np.int64)
-    for c, side in np.argwhere(tally.any(axis=(2, 3))):
+    for c, side in np.argwhere(tally[:, :, 0].sum(axis=2) >= FEWEST):
         if found := rail_depth(tally[c, side], pairs[c, side], info.frames):
             extreme, other = (high[c], low[c]) if side else (low[c], high[c])
             rail = extreme + found[0] * (other - extreme)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline
 
-from pnlcore.arrays import Bools, Floats
+from pnlcore.arrays import Bools, Floats, Ints
+from pnlcore.compiled import kernel
 from pnlcore.params import Params
 
 _PENALTY = 1e-6  # on bends in the coefficients: light enough to decide only those that the zone does not reach
@@ -41,16 +42,32 @@ def as_angles(features: Floats, levels: Floats, params: Params) -> Floats:
 
 def slopes_at_zero(points: Floats, neighbors: int, by_pca: bool) -> Features:
     """Eq. 24: the line through the `neighbors` points nearest to the origin."""
-    nearest = np.argpartition(np.einsum("zct,zct->zt", points, points), neighbors - 1, axis=1)[:, None, :neighbors]
-    near = np.take_along_axis(points, nearest, axis=2).astype(float)
-    mean = near.mean(axis=2)
-    near -= mean[:, :, None]
-    covariance = near @ near.transpose(0, 2, 1)
+    nearest = np.argpartition(np.einsum("zct,zct->zt", points, points), neighbors - 1, axis=1)
+    mean, covariance = _moments(np.ascontiguousarray(points, np.float32), nearest, neighbors)
     direction = _principal_direction(covariance) if by_pca else covariance[:, 0]
     with np.errstate(divide="ignore", invalid="ignore"):
         slopes = direction[:, 1:] / direction[:, :1]
         offsets = mean[:, 1:] - covariance[:, 0, 1:] / covariance[:, 0, :1] * mean[:, :1]
     return Features(slopes[:, :, None], offsets, np.isfinite(slopes + offsets).all(axis=1))
+
+
+@kernel
+def _moments(points: Floats, order: Ints, count: int) -> tuple[Floats, Floats]:
+    """The mean and the scatter matrix of each zone's first `count` points in `order`."""
+    zones, channels, _ = points.shape
+    means, scatters = np.zeros((zones, channels)), np.zeros((zones, channels, channels))
+    for z in range(zones):
+        for i in range(channels):
+            first, total = np.float64(points[z, i, order[z, 0]]), 0.0  # so that a constant channel has no scatter
+            for n in range(count):
+                total += points[z, i, order[z, n]] - first
+            means[z, i] = first + total / count
+            for j in range(i + 1):
+                total = 0.0
+                for n in range(count):
+                    total += (points[z, i, order[z, n]] - means[z, i]) * (points[z, j, order[z, n]] - means[z, j])
+                scatters[z, i, j] = scatters[z, j, i] = total
+    return means, scatters
 
 
 def _principal_direction(covariance: Floats) -> Floats:

@@ -69,12 +69,17 @@ def inverses_of(inversion: Inversion, zoning: Zoning, sampled: int) -> tuple[tup
         strength = distortion(heard[channel], undone[channel], weights)
         clipped = float(recording.clipped_share[channel])
         inverses.append(InverseCurve(channel, domain, spline, x, g(x), strength, clipped, lower, upper))
-    return tuple(inverses), bool((incoherence(undone) - incoherence(heard)).mean() > _WORSE)
+    return tuple(inverses), incoherence(undone) - incoherence(heard) > _WORSE
 
 
 def _looked_up(g: BSpline, domain: tuple[float, float], x: Floats) -> Floats:
-    grid = np.linspace(*domain, _TABLE_POINTS)
-    return np.interp(x, grid, g(grid))
+    """`np.interp` would search the grid, which is even."""
+    table, place = (
+        g(np.linspace(*domain, _TABLE_POINTS)),
+        (x - domain[0]) * ((_TABLE_POINTS - 1) / (domain[1] - domain[0])),
+    )
+    cell = place.astype(np.intp)
+    return table.take(cell, mode="clip") + (place - cell) * np.diff(table).take(cell, mode="clip")
 
 
 def matrix_of(inversion: Inversion, zoning: Zoning) -> Floats:

@@ -37,8 +37,7 @@ def disagreements(recording: Recording, rig: Calibration, separating: bool) -> I
 def _bends_further(recording: Recording, linearize: Linearizer) -> bool:
     runs, _ = draw_runs(recording, 48, 2048)
     x, channels = runs.reshape(-1, runs.shape[2]), runs.transpose(2, 0, 1)
-    rise = incoherence(linearize(x).reshape(channels.shape)) - incoherence(channels)
-    return bool(rise.mean() > _WORSE)
+    return incoherence(linearize(x).reshape(channels.shape)) - incoherence(channels) > _WORSE
 
 
 def _has_other_source(recording: Recording, linearize: Linearizer, rig: Calibration) -> bool:
