@@ -117,7 +117,8 @@ def _fit(points: Floats, weights: Floats, kept: Bools, rails: Floats, knot_count
         normal, right = penalty.copy(), np.zeros((size, points.shape[1] - 1))
         _add_normal_equations(sums, basis, first, degree, normal, right)
         coefficients = np.linalg.solve(normal, right)
-        table = _table(x, basis @ coefficients, warp, rails)
+        y = basis @ coefficients
+        table = Table(x, y, _slopes(x, y), warp, rails)
         distances = table.distances(points)
         if done < _ROUNDS - 1:
             relative = distances.relative
@@ -164,27 +165,36 @@ def _progress(sums: Floats) -> Floats:
 
 def _knots(x: Floats, progress: Floats, count: int, degree: int) -> Floats:
     """Even in `progress`, at least a node apart, with the ends repeated."""
-    nodes, index = np.arange(_NODES), np.clip(np.arange(-degree, count + degree), 0, count - 1)
+    nodes, index = np.arange(_NODES), np.minimum(np.maximum(np.arange(-degree, count + degree), 0), count - 1)
     places = np.interp(index / (count - 1), progress, nodes) * (_NODES - count) / (_NODES - 1) + index
     return np.interp(places, nodes, x)
 
 
+@kernel
 def _penalty(knots: Floats, degree: int) -> Floats:
     """How far each corner of the control polygon lies from the line through its neighbours. Lines are free."""
-    sites = np.convolve(knots[1:-1], np.full(degree, 1 / degree), "valid")
-    steps = np.diff(sites)
-    share = (steps[1:] / (steps[1:] + steps[:-1]))[:, None]
-    unit = np.eye(len(sites))
-    bends = share * unit[:-2] - unit[1:-1] + (1 - share) * unit[2:]
-    return bends.T @ bends + 1e-12 * unit
+    size = len(knots) - degree - 1
+    penalty = np.zeros((size, size))
+    for k in range(size):
+        penalty[k, k] += 1e-12
+        if k < size - 2:
+            before, after = knots[k + degree + 1] - knots[k + 1], knots[k + degree + 2] - knots[k + 2]
+            bend = (after / (before + after), -1.0, before / (before + after))
+            for i in range(3):
+                for j in range(3):
+                    penalty[k + i, k + j] += bend[i] * bend[j]
+    return penalty
 
 
-def _table(x: Floats, y: Floats, warp: Floats, rails: Floats) -> Table:
-    end = int(_END_SHARE * _NODES)
-    slopes = np.empty_like(y)
-    slopes[1:-1] = (y[2:] - y[:-2]) / (x[2:] - x[:-2])[:, None]
-    slopes[0], slopes[-1] = (y[end] - y[0]) / (x[end] - x[0]), (y[-1] - y[-1 - end]) / (x[-1] - x[-1 - end])
-    return Table(x, y, slopes, warp, rails)
+@kernel
+def _slopes(x: Floats, y: Floats) -> Floats:
+    slopes, end = np.empty_like(y), int(_END_SHARE * _NODES)
+    for node in range(_NODES):
+        before = node - end if node == _NODES - 1 else max(node - 1, 0)
+        after = end if node == 0 else min(node + 1, _NODES - 1)
+        for c in range(y.shape[1]):
+            slopes[node, c] = (y[after, c] - y[before, c]) / (x[after] - x[before])
+    return slopes
 
 
 @kernel

@@ -48,7 +48,7 @@ def slopes_at_zero(points: Floats, neighbors: int, by_pca: bool) -> Features:
     with np.errstate(divide="ignore", invalid="ignore"):
         slopes = direction[:, 1:] / direction[:, :1]
         offsets = mean[:, 1:] - covariance[:, 0, 1:] / covariance[:, 0, :1] * mean[:, :1]
-    return Features(slopes[:, :, None], offsets, np.isfinite(slopes + offsets).all(axis=1))
+    return Features(slopes[:, :, None], offsets, np.asarray(np.isfinite(slopes + offsets).all(axis=1)))
 
 
 @kernel
