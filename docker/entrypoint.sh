@@ -9,7 +9,7 @@ if [ -z "${NUMBA_CPU_NAME:-}" ] && grep -qw avx2 /proc/cpuinfo; then
 fi
 
 if [ "${1:-}" = --compile ]; then
-    NUMBA_CACHE_DIR=$baked python -c 'from service.task import warm_up; warm_up()'
+    NUMBA_CACHE_DIR=$baked python -P -c 'from service.task import warm_up; warm_up()'
     exec chmod -R a+rX "$baked"
 fi
 
