@@ -10,6 +10,7 @@ from pnlcore.paper.inversion import DEGREE, Inversion
 from pnlcore.paper.zones import Zoning
 from pnlcore.params import Params
 from pnlcore.result import Curve, InverseCurve, Spline
+from pnlcore.splines import with_line
 
 _DRAWS, _RUN_FRAMES = 12, 2048  # enough to tell a distortion to a tenth or so of itself
 _TABLE_POINTS = 256
@@ -40,9 +41,7 @@ def _continued(fit: Fit, index: int, x_range: Floats, y_range: Floats) -> tuple[
         if rise:
             length = min(length, (y_range[int(rise > 0)] - y) / rise)
         if length > 1e-6:
-            line, joint = y + rise * length * np.arange(1, degree + 1) / degree, np.full(degree + 1, x + side * length)
-            knots = np.concatenate([knots[:-1], joint] if end else [joint, knots[1:]])
-            coefficients = np.concatenate([coefficients, line] if end else [line[::-1], coefficients])
+            knots, coefficients = with_line(knots, coefficients, degree, x + side * length, rise * length)
     return knots, coefficients
 
 

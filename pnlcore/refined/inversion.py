@@ -15,6 +15,7 @@ from pnlcore.refined.likelihood import ONE_SOURCE, SEVERAL_SOURCES, Likelihood, 
 from pnlcore.refined.simplification import simplify
 from pnlcore.refined.solver import solve
 from pnlcore.result import Spline
+from pnlcore.splines import with_line
 from pnlcore.stft import analyze, sine_window
 
 _FEWEST_EXCERPTS = 4
@@ -115,13 +116,11 @@ def _sensor(recording: Recording, channel: int, basis: Basis, d: Floats) -> Sens
 def _continued(spline: Spline, low: float, high: float) -> Spline:
     """Out to the stray samples at the curve's mean slope, so that they stray no further than they did."""
     knots, values = spline.knots, spline.coefficients
-    slope, along = (values[-1] - values[0]) / (knots[-1] - knots[0]), np.arange(1, DEGREE + 1) / DEGREE
+    slope = (values[-1] - values[0]) / (knots[-1] - knots[0])
     if high > knots[-1]:
-        values = np.append(values, values[-1] + slope * (high - knots[-1]) * along)
-        knots = np.append(knots[:-1], [high] * (DEGREE + 1))
+        knots, values = with_line(knots, values, DEGREE, high, slope * (high - knots[-1]))
     if low < knots[0]:
-        values = np.append(values[0] + slope * (low - knots[0]) * along[::-1], values)
-        knots = np.append([low] * (DEGREE + 1), knots[1:])
+        knots, values = with_line(knots, values, DEGREE, low, slope * (low - knots[0]))
     return Spline(knots, values, DEGREE)
 
 

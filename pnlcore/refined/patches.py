@@ -69,8 +69,9 @@ def find_patches(y: Floats, sample_rate: int, band: float) -> Patches:
         np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
     )
     longest = spectra[:, :, _FIRST_BIN : _FIRST_BIN + bands * bins]
-    if (quadrature := steady_quadrature(longest)) > _SLIGHT_QUADRATURE:
-        quadrature = steady_quadrature(longest[:, : max(unrepeated_frames(y, sample_rate) // (length // 2) - 1, 2)])
+    quadrature = steady_quadrature(longest)
+    if quadrature > _SLIGHT_QUADRATURE and (turn := unrepeated_frames(y, sample_rate)) < frames:
+        quadrature = steady_quadrature(longest[:, : max(turn // (length // 2) - 1, 2)])
     order = np.argsort(impurity, kind="stable")
     return Patches(
         np.ascontiguousarray(directions[:, order]),
