@@ -7,7 +7,8 @@ from pathlib import Path
 import schemathesis
 
 AUDIO = Path("mix.wav").read_bytes()
-IDS = itertools.cycle([*os.environ["JOB_IDS"].split(","), None])
+# None keeps the drawn id. Schemathesis reuses those it has seen in replies, so an unknown one is given too.
+IDS = itertools.cycle([*os.environ["JOB_IDS"].split(","), "0" * 32, None])
 REAL_AUDIO = itertools.cycle([True, *[False] * 11])  # each takes a real task's time
 
 
