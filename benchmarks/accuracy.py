@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 import pnlcore
 from benchmarks import scenes
 from benchmarks.scenes import Scene, Sensor, Stage, print_head, print_row, separation_db, worst_channel_db
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 
 
 def _mu_law(t: Floats) -> Floats:

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import pnlcore
 from benchmarks.accuracy import GROUPS
 from benchmarks.scenes import Scene, Stage, bend, load_speech, print_head, print_row
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 
 _FACTS = {"clipped_samples", "dc_offset", "single_source"}  # true of some clean mixtures
 

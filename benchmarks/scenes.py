@@ -10,7 +10,7 @@ import soundfile as sf
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import resample_poly
 
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 
 SECONDS = 5
 CEILING_DB = 80.0

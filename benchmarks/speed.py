@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import pnlcore
 from benchmarks.scenes import Stage, load_speech, print_head, print_row
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 
 RATE = 16_000
 Run = Callable[[Floats], object]

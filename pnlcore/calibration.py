@@ -6,28 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pnlcore.arrays import Floats
 from pnlcore.errors import InputError
+from pnlcore.numerics.arrays import Floats
 from pnlcore.params import MAX_SOURCES
-from pnlcore.recording import MAX_CHANNELS, Recording
-from pnlcore.result import SCHEMA_VERSION, Identification, InverseCurve, Notice, Spline
+from pnlcore.recording.door import MAX_CHANNELS
+from pnlcore.recording.facts import Recording
+from pnlcore.result import SCHEMA_VERSION, Identification, Notice, Spline
+from pnlcore.sensors.sensor import Sensor, rail_levels
 
 _MAX_COEFFICIENTS = 1024
 _MAX_DEGREE = 7
 _MAX_MAGNITUDE = 1e38  # the output is 32-bit float
-
-
-@dataclass(frozen=True, eq=False)
-class Sensor:
-    """The inverse of one sensor, and the levels at which it was seen to clip (infinite where it was not)."""
-
-    spline: Spline
-    domain: tuple[float, float]
-    rails: tuple[float, float]
-
-    @classmethod
-    def of(cls, curve: InverseCurve) -> "Sensor":
-        return cls(curve.spline, curve.domain, _rails(curve.lower_rail, curve.upper_rail))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,14 +112,10 @@ def _read_sensor(curve: Mapping[str, Any], channel: int) -> Sensor:
         None if curve.get(key) is None else float(_numbers(curve[key], 0, f"'{key}' of {name}"))
         for key in ("lower_rail", "upper_rail")
     )
-    rails = _rails(lower, upper)
+    rails = rail_levels(lower, upper)
     if rails[0] >= rails[1]:
         raise _invalid(f"the lower rail of {name} is not below its upper rail")
     return Sensor(Spline(knots, coefficients, degree), (float(domain[0]), float(domain[1])), rails)
-
-
-def _rails(lower: float | None, upper: float | None) -> tuple[float, float]:
-    return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
 
 def _numbers(value: Any, dimensions: int, name: str) -> Floats:

@@ -6,15 +6,18 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pnlcore import paper, refined
-from pnlcore.arrays import Progress, Samples, no_progress
-from pnlcore.blas import one_thread
+from pnlcore import paper
 from pnlcore.calibration import Calibration, read_calibration
 from pnlcore.errors import InputError
+from pnlcore.numerics.arrays import Progress, Samples, no_progress
+from pnlcore.numerics.blas import one_thread
 from pnlcore.params import Params, resolve
-from pnlcore.recording import Recording, open_recording
-from pnlcore.rendering import render
+from pnlcore.recording.door import open_recording
+from pnlcore.recording.facts import Recording
 from pnlcore.result import Identification, Notice, Rendering, Stream
+from pnlcore.separation.rendering import render
+from pnlcore.sources import identification
+from pnlcore.sources.calibration_check import disagreements
 
 SavedResult = Identification | Mapping[str, Any]
 
@@ -82,7 +85,7 @@ def stream(
         found, rig = None, read_calibration(calibration)
         notices = [*recording.warnings, *rig.check(recording, params)]
         with one_thread():
-            notices += refined.disagreements(recording, rig, separating=task == "separate")
+            notices += disagreements(recording, rig, separating=task == "separate")
     return replace(
         render(task, recording, rig, resolved.restore_clipping, progress), warnings=tuple(notices), identification=found
     )
@@ -95,7 +98,7 @@ def _identify(recording: Recording, params: Params, notices: list[Notice], progr
             f"'reference_channel' is {params.reference_channel}, but the recording has "
             f"{recording.info.channels} channels, counted from 0.",
         )
-    method = refined if params.fits_sensors_first else paper
+    method = identification if params.fits_sensors_first else paper
     with one_thread():
         found = method.identify(recording, params, progress)
     return replace(found, warnings=(*notices, *recording.warnings, *found.warnings))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 
 if TYPE_CHECKING:
     from scipy.interpolate import BSpline

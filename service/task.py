@@ -13,8 +13,8 @@ from typing import Any, Literal
 from pydantic_core import to_json
 
 import pnlcore
-from pnlcore.arrays import no_progress
 from pnlcore.errors import InputError
+from pnlcore.numerics.arrays import no_progress
 from pnlcore.params import resolve
 from pnlcore.result import Identification, Zone
 from service.jsontext import parse_json_object

@@ -11,7 +11,7 @@ from benchmarks.paper.page import Report, table
 from benchmarks.paper.scoring import as_published, identify, number, score
 from benchmarks.scenes import Scene
 from pnlcore import Identification
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 
 PUBLISHED = (2.5e-4, 5.3e-5, 2.1e-5)
 

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.paper.material import Material
 from benchmarks.paper.page import Report, table
 from benchmarks.paper.scoring import as_published, identify, number, score, summary
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 
 _RUNS, _FRAMES, _ALONE = 10, 100_000, 2000
 _SETTINGS: list[tuple[str, str, Callable[[Floats], dict[str, Any]]]] = [

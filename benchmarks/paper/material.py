@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from benchmarks.scenes import PAPER_MATRIX, PAPER_SENSORS, Scene, load_speech
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 
 RATE = 20_000
 CONDITIONS = ("as recorded", "gated")

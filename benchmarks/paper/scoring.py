@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 import pnlcore
 from benchmarks.paper.material import RATE
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 
 
 class Score(NamedTuple):

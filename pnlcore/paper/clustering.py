@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pnlcore.arrays import Bools, Floats, Ints
+from pnlcore.numerics.arrays import Bools, Floats, Ints
 
 # Distances are mean absolute differences between features that have been mapped to angles, in radians.
 _CELL = 0.02  # zones this alike are one weighted point in the search for peaks

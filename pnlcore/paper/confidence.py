@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 from pnlcore.paper import tangents
 from pnlcore.paper.information import mutual_information
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pnlcore.arrays import Ints
+from pnlcore.numerics.arrays import Ints
+from pnlcore.paper.grouping import Grouping
 from pnlcore.paper.inversion import Inversion
-from pnlcore.paper.sources import Grouping
-from pnlcore.paper.zones import Zoning
+from pnlcore.paper.zoning import Zoning
 from pnlcore.params import Params
 from pnlcore.result import Notice
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline
 
-from pnlcore.arrays import Bools, Floats, Ints
-from pnlcore.compiled import kernel
+from pnlcore.numerics.arrays import Bools, Floats, Ints
+from pnlcore.numerics.compiled import kernel
 from pnlcore.params import Params
 
 _PENALTY = 1e-6  # on bends in the coefficients: light enough to decide only those that the zone does not reach

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from pnlcore.arrays import Floats, Ints
-from pnlcore.compiled import kernel
+from pnlcore.numerics.arrays import Floats, Ints
+from pnlcore.numerics.compiled import kernel
 
 _CHI_SQUARE = 7.815  # 95% point with three degrees of freedom: a cell's four quarters are not uniform beyond it
 _LANES = 32  # rows padded to a multiple of this leave the compiled loops no scalar remainder

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline
 
-from pnlcore.arrays import Bools, Floats
-from pnlcore.paper.curves import Fit
+from pnlcore.numerics.arrays import Bools, Floats
+from pnlcore.paper.curve_fit import Fit
 
 DEGREE = 3
 

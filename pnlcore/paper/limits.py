@@ -1,7 +1,7 @@
 """Refuse, before any work, params that conflict or that would cost too much on this recording."""
 
 from pnlcore.errors import InputError
-from pnlcore.paper.zones import Zoning
+from pnlcore.paper.zoning import Zoning
 from pnlcore.params import Params
 
 _MAX_ZONES = 8_000_000  # each takes some 60 bytes while zones are clustered

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pnlcore.arrays import Ints, Progress, no_progress
-from pnlcore.paper import doubts, limits, units
+from pnlcore.numerics.arrays import Ints, Progress, no_progress
+from pnlcore.paper import doubts, limits, result_curves
+from pnlcore.paper.grouping import Grouping, group_by_features
+from pnlcore.paper.hidden_sources import find_overlapped
 from pnlcore.paper.inversion import invert
-from pnlcore.paper.overlapped import find_overlapped
 from pnlcore.paper.regrouping import regroup
 from pnlcore.paper.selection import Selection, select
-from pnlcore.paper.sources import Grouping, group_by_features
-from pnlcore.paper.zones import Zoning
+from pnlcore.paper.zoning import Zoning
 from pnlcore.params import Params
-from pnlcore.recording import Recording
-from pnlcore.report import list_zones, pool_confidences
+from pnlcore.recording.facts import Recording
 from pnlcore.result import Cluster, Diagnostics, Identification, Notice, Zone
+from pnlcore.sources.zone_lists import list_zones, pool_confidences
 
 
 def identify(recording: Recording, params: Params, progress: Progress) -> Identification:
@@ -25,7 +25,7 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
     selection = select(zoning, params, progress)
     grouping = _group(zoning, selection, params, progress)
     fits = [source.fit for source in grouping.sources]
-    curves = [units.curves_of(fit, zoning, params.curve_points) for fit in fits]
+    curves = [result_curves.curves_of(fit, zoning, params.curve_points) for fit in fits]
 
     inverses, matrix, notices = None, None, []
     if params.mixture == "post_nonlinear" and len(fits) == 1:
@@ -35,11 +35,11 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
         bent, linear = invert(fits, zoning.ranges, zoning.rails)
         inversion = bent or linear
         notices += doubts.of_inversion(inversion, grouping, zoning)
-        inverses, harmful = units.inverses_of(inversion, zoning, params.curve_points)
+        inverses, harmful = result_curves.inverses_of(inversion, zoning, params.curve_points)
         if bent and harmful:
-            inversion, (inverses, _) = linear, units.inverses_of(linear, zoning, params.curve_points)
+            inversion, (inverses, _) = linear, result_curves.inverses_of(linear, zoning, params.curve_points)
             notices.append(doubts.left_linear())
-        matrix = units.matrix_of(inversion, zoning)
+        matrix = result_curves.matrix_of(inversion, zoning)
         if len(fits) < (params.n_sources or 0):
             columns, more, counted = find_overlapped(recording, inverses, matrix, params)
             notices += [doubts.more_than_counted(counted, params)] if counted < len(fits) + len(more) and more else []
@@ -88,7 +88,7 @@ def _listed(
     zoning: Zoning, selection: Selection, accepted: Ints, labels: Ints, params: Params
 ) -> tuple[tuple[Zone, ...], list[Notice]]:
     zones = selection.zones[accepted]
-    features = units.features_of(selection.features[accepted], zoning, params) if params.zone_details else None
+    features = result_curves.features_of(selection.features[accepted], zoning, params) if params.zone_details else None
     starts = zones * zoning.hop
     return list_zones(starts, starts + zoning.length, selection.confidences[zones], labels, features, params.max_zones)
 

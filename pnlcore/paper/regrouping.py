@@ -5,10 +5,10 @@ Curves may share their slope at zero, as a tanh and its inverse do, and part onl
 
 import numpy as np
 
-from pnlcore.arrays import Bools, Floats, Ints
+from pnlcore.numerics.arrays import Bools, Floats, Ints
+from pnlcore.paper.grouping import Grouping, Source, distinct, fit_source, fit_sources, lies_on
 from pnlcore.paper.selection import Selection
-from pnlcore.paper.sources import Grouping, Source, distinct, fit_source, fit_sources, lies_on
-from pnlcore.paper.zones import Zoning
+from pnlcore.paper.zoning import Zoning
 from pnlcore.params import MAX_SOURCES, Params
 
 _SEEDS = 3  # badly fitting zones that are each tried as the start of a second curve

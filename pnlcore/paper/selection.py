@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlcore.arrays import Bools, Floats, Ints, Progress
 from pnlcore.errors import InputError
+from pnlcore.numerics.arrays import Bools, Floats, Ints, Progress
 from pnlcore.paper.confidence import confidence
 from pnlcore.paper.features import describe
-from pnlcore.paper.zones import Zoning
+from pnlcore.paper.zoning import Zoning
 from pnlcore.params import Params
 
 

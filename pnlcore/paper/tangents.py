@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pnlcore.arrays import Floats, Ints
-from pnlcore.compiled import kernel
+from pnlcore.numerics.arrays import Floats, Ints
+from pnlcore.numerics.compiled import kernel
 
 _LANES = 32  # rows padded to a multiple of this leave the compiled loops no scalar remainder
 _INDEX_BITS = 0xFF  # the low byte of a squared distance gives way to the point's index

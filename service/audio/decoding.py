@@ -6,9 +6,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from pnlcore.arrays import Floats, Progress, Samples, no_progress
 from pnlcore.errors import InputError
-from pnlcore.recording import MAX_CHANNELS
+from pnlcore.numerics.arrays import Floats, Progress, Samples, no_progress
+from pnlcore.recording.door import MAX_CHANNELS
 from pnlcore.result import Notice
 from service.audio import sndfile
 from service.audio.headers import find_data, skip_id3

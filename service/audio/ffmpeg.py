@@ -8,8 +8,8 @@ import av
 import numpy as np
 from av.container import InputContainer
 
-from pnlcore.arrays import Floats
 from pnlcore.errors import InputError
+from pnlcore.numerics.arrays import Floats
 from service.audio.headers import ogg_is_cut
 from service.audio.track import Track
 from service.audio.window import Window

@@ -7,7 +7,7 @@ from functools import partial
 
 import soundfile
 
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 from service.audio.headers import DataChunk
 from service.audio.store import Lazy
 from service.audio.track import Track

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pnlcore.arrays import Floats, Samples
+from pnlcore.numerics.arrays import Floats, Samples
 
 
 class Lazy:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from pnlcore.arrays import Floats, Samples
+from pnlcore.numerics.arrays import Floats, Samples
 
 
 @dataclass

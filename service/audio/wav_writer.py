@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 from pnlcore.result import AudioInfo
 
 _MAX_RIFF_BYTES = 0xFFFFFFFF

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from pnlcore.arrays import Floats, Ints, Samples
-from pnlcore.calibration import Calibration, Sensor
-from pnlcore.recording import BLOCK_SAMPLES
+from pnlcore.calibration import Calibration
+from pnlcore.numerics.arrays import Floats, Ints, Samples
+from pnlcore.recording.facts import BLOCK_SAMPLES
 from pnlcore.result import Identification
+from pnlcore.sensors.sensor import Sensor
 from service.figure.data import FigureData
 
 _COLUMNS = 1200  # about one for each pixel

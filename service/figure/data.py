@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pnlcore.arrays import Floats, Ints
+from pnlcore.numerics.arrays import Floats, Ints
 
 VERSION = 1
 

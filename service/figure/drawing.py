@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from pnlcore.arrays import Floats
+from pnlcore.numerics.arrays import Floats
 from service.figure.data import FigureData
 
 # Okabe and Ito's colours, then Paul Tol's. Each source also has its own lane, and its number on its curves.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from pnlcore.arrays import Progress, no_progress
+from pnlcore.numerics.arrays import Progress, no_progress
 from pnlcore.result import AudioInfo
 
 _STAGES = {

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import pnlcore
-from pnlcore import recording
-from pnlcore.paper import curves, information, tangents, zones
+from pnlcore.paper import curve_fit, information, tangents, zoning
+from pnlcore.recording import facts
 from tests.pnlcore.paper.mixtures import EQ_25, EQ_26, RATE, SOFT, THREE, TWO, Mixture, codes, in_turns, voices
 
 
@@ -104,7 +104,7 @@ def test_clipping_gives_flat_curves_and_straight_inverses():
 def test_blocks_leave_no_seams(monkeypatch):
     mixture = Mixture(in_turns(3), THREE)
     whole = mixture.identify(zone_details=True)
-    monkeypatch.setattr(recording, "BLOCK_SAMPLES", 5000)
+    monkeypatch.setattr(facts, "BLOCK_SAMPLES", 5000)
     assert mixture.identify(zone_details=True).to_dict() == whole.to_dict()
 
 
@@ -211,5 +211,5 @@ def test_no_input_compiles_a_kernel_twice():
     for x in (mixture.x, np.asfortranarray(mixture.x[:, :2]), (mixture.x * 30_000).astype(np.int16)):
         for params in ({"method": "paper", "measure": "ltsa_pca"}, {"mixture": "general", "reference_channel": 1}):
             pnlcore.identify(x, RATE, **params)
-    members = [each for module in (curves, information, tangents, zones) for each in vars(module).values()]
+    members = [each for module in (curve_fit, information, tangents, zoning) for each in vars(module).values()]
     assert max(len(each.signatures) for each in members if isinstance(each, numba.core.dispatcher.Dispatcher)) == 1

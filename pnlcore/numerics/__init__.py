@@ -1,0 +1,1 @@
+"""Transforms, batched algebra, splines and the compiler's decorator. Nothing here knows what audio means."""

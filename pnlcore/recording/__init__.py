@@ -1,0 +1,1 @@
+"""The check at the door, and the facts of one pass over the audio: levels, rails and loud passages."""

@@ -1,0 +1,1 @@
+"""Make the output audio, in blocks."""

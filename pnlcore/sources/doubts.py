@@ -1,0 +1,112 @@
+"""Say when a recording does not fit the model, or leaves part of it open."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from pnlcore.errors import InputError
+from pnlcore.numerics.arrays import Bools, Floats
+from pnlcore.params import Params
+from pnlcore.result import Notice
+from pnlcore.sensors.fitting import SensorFit
+from pnlcore.sources.directions import Directions
+
+# Gains and angles are those of channels scaled to unit power.
+_ABSENT = 0.02  # a gain under this share of the source's largest cannot be told from crosstalk
+_PARALLEL = np.cos(np.radians(4.0))
+_ALIKE = np.cos(np.radians(1.5))  # for columns with their signs dropped
+_QUADRATURE = 0.001  # mixtures that fit the model give 0.0001 or less; an echo 20 dB down gives 0.003
+_UNSPANNED = 0.02
+_STIRRING = 1e-4  # a source that was missed lies mostly within the span of the others, so it leaves little
+_FEW_EXCERPTS = 24
+
+
+def shared_channels(directions: Directions) -> Bools:
+    """The channels that have a source in common with another. Refuses a recording with none."""
+    present = _present(directions.columns)
+    shared = present[:, present.sum(axis=0) > 1].sum(axis=1) > 0
+    if not shared.any():
+        raise InputError(
+            "no_shared_source",
+            "Each source is heard in one channel alone, so the channels say nothing about each other's sensors, and "
+            "there is nothing to separate. Send channels that hear the same sources at the same instant.",
+        )
+    return shared
+
+
+def doubts(fit: SensorFit, directions: Directions, shared: Bools, params: Params) -> Iterator[Notice]:
+    columns = directions.columns
+    if directions.quadrature > _QUADRATURE:
+        yield Notice(
+            "delay_or_echo",
+            "The channels are out of phase with each other: there is a delay, an echo or a filter between them, as "
+            "with spaced microphones in a room. The model does not hold, so do not trust the result. Align the "
+            "channels, or record with coincident microphones.",
+        )
+    if not shared.all():
+        yield Notice(
+            "unshared_channel",
+            f"No other channel hears the sources of channel {_listed(~shared)}, so its sensor cannot be told and is "
+            "taken as linear. Leave the channel out.",
+        )
+    missing = ~_present(columns)[params.reference_channel]
+    if missing.any():
+        yield Notice(
+            "source_missing_from_reference",
+            f"Reference channel {params.reference_channel} hardly hears source {_listed(missing)}, so its curves φ are "
+            "nearly vertical. The sensors and the separation do not suffer. Choose another reference_channel.",
+        )
+    for k, m in combinations(range(columns.shape[1]), 2):
+        if abs(columns[:, k] @ columns[:, m]) > _PARALLEL or np.abs(columns[:, k]) @ np.abs(columns[:, m]) > _ALIKE:
+            yield Notice(
+                "near_degenerate",
+                f"Sources {k} and {m} reach the channels with nearly the same gains, signs aside. That leaves the "
+                "sensor curves or the separation ill determined. Pan or place them further apart.",
+            )
+            break
+    yield from _count_doubts(directions, params)
+    if fit.excerpts < _FEW_EXCERPTS:
+        outcome = "They are rough" if fit.excerpts else "They are taken as linear"
+        yield Notice(
+            "little_data",
+            f"Too little of the recording is both audible and unclipped to fit the sensors well. {outcome}. "
+            "Send a few seconds or more, recorded at a lower gain if it clips.",
+        )
+    elif not fit.converged:
+        yield Notice("not_converged", "The fit of the sensors did not settle. The recording may not fit the model.")
+
+
+def _count_doubts(directions: Directions, params: Params) -> Iterator[Notice]:
+    counted = directions.counted
+    if counted == 1:
+        yield Notice(
+            "single_source",
+            "Only one source is heard. That fixes its curves φ, but not a bend that all sensors share, so the inverse "
+            "curves are rough. Calibrate on a recording with two sources or more.",
+        )
+    unexplained = directions.unspanned > _UNSPANNED or directions.stirring > _STIRRING + directions.unspanned / 10
+    if params.n_sources is not None:
+        if params.n_sources != counted and not (directions.doubtful or (unexplained and params.n_sources > counted)):
+            yield Notice(
+                "uncertain_count",
+                f"n_sources is {params.n_sources}, but the recording shows {counted}. Leave it out to use that count.",
+            )
+    elif directions.doubtful or unexplained:
+        cause = (
+            "the evidence for one is close to chance"
+            if directions.doubtful
+            else f"{100 * directions.unspanned:.2g}% of the power is left, from a source that never stands alone, from "
+            "noise, or from distortion that could not be undone"
+        )
+        yield Notice(
+            "uncertain_count", f"The count of {counted} is uncertain: {cause}. Give n_sources if you know the number."
+        )
+
+
+def _present(columns: Floats) -> Bools:
+    return np.abs(columns) > _ABSENT * np.abs(columns).max(axis=0)
+
+
+def _listed(flags: Bools) -> str:
+    return " and ".join(map(str, np.flatnonzero(flags)))
