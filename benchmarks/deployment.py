@@ -69,7 +69,7 @@ class Process:
         with self.log.open("ab") as log:
             self._log_start = log.tell()
             self.popen = subprocess.Popen(
-                [sys.executable, "-c", "from service.cli import main; main()", self._command],
+                [sys.executable, "-c", "from service.terminal.cli import main; main()", self._command],
                 env=clean_environment() | self.environment | ports,
                 stderr=log,
             )

@@ -29,7 +29,7 @@ from threadpoolctl import threadpool_limits
 
 import pnlcore
 from benchmarks.deployment import Deployment, Process, client, until
-from service.example import MIXING_MATRIX, example_sources, example_wav, sensors
+from service.example.mixture import MIXING_MATRIX, example_sources, example_wav, sensors
 
 Row = tuple[str, bool]
 CALLS = [("identify", {"method": "paper"}), ("identify", {}), ("separate", {})]

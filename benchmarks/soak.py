@@ -19,7 +19,7 @@ import numpy as np
 import soundfile
 
 from benchmarks.deployment import Deployment, Process, client, until
-from service.example import example_wav
+from service.example.mixture import example_wav
 
 MAX_GROWTH = 0.05
 PAPER = {"params": '{"method": "paper"}'}

@@ -9,8 +9,8 @@ from typing import Annotated
 from fastapi import Depends, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from service.problems import ServiceError
-from service.runtime import Runtime
+from service.api.runtime import Runtime
+from service.operations.problems import ServiceError
 
 _bearer = HTTPBearer(auto_error=False, scheme_name="key", description="Needed where the service was given API keys.")
 

@@ -11,7 +11,7 @@ from service.api import direct, jobs, operations, page, spec
 from service.api.access import Gate
 from service.api.errors import problem_reply
 from service.api.middleware import Envelope
-from service.runtime import Runtime
+from service.api.runtime import Runtime
 
 _DESCRIPTION = """\
 Identifies post-nonlinear mixtures, undoes the sensors and separates the sources.

@@ -5,10 +5,10 @@ from fastapi import APIRouter, Depends, Request, Response
 from service.api import spec
 from service.api.access import owner
 from service.api.replies import file_reply, outcome_headers, while_connected
+from service.api.runtime import Runtime
 from service.api.upload import read_upload
-from service.runtime import Runtime
 from service.task import TaskName
-from service.workspace import RESULT
+from service.task.workspace import RESULT
 
 router = APIRouter(
     prefix="/v1",

@@ -7,9 +7,9 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from service.api.schemas.problem import Problem
-from service.logs import log, request_id
-from service.problems import ServiceError, explain
-from service.settings import SetupError
+from service.operations.logs import log, request_id
+from service.operations.problems import ServiceError, explain
+from service.operations.settings import SetupError
 
 MEDIA_TYPE = "application/problem+json"
 

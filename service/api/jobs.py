@@ -13,13 +13,13 @@ from pydantic.json_schema import SkipJsonSchema
 from service.api import spec
 from service.api.access import Owner, Running
 from service.api.replies import file_reply, outcome_headers
+from service.api.runtime import Runtime
 from service.api.schemas.job import Job, JobPage
 from service.api.upload import read_upload
 from service.jobs.record import ID_PATTERN, Record
-from service.problems import ServiceError
-from service.runtime import Runtime
+from service.operations.problems import ServiceError
 from service.task import Outcome
-from service.workspace import FIGURE, FIGURE_DATA, RESULT
+from service.task.workspace import FIGURE, FIGURE_DATA, RESULT
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=spec.problems(401, 503))
 

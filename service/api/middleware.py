@@ -10,10 +10,10 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service import metrics
 from service.api.errors import problem_reply
-from service.logs import log, request_id
-from service.problems import ServiceError
+from service.operations import metrics
+from service.operations.logs import log, request_id
+from service.operations.problems import ServiceError
 
 _CALLERS_ID = re.compile(r"[A-Za-z0-9._:=/+-]{1,128}")
 _METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"}

@@ -6,11 +6,11 @@ import math
 from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from service import metrics
 from service.api import spec
 from service.api.access import Running
 from service.api.schemas.health import Health
-from service.problems import ServiceError
+from service.operations import metrics
+from service.operations.problems import ServiceError
 
 router = APIRouter(tags=["operations"])
 

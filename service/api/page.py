@@ -8,7 +8,7 @@ from fastapi import APIRouter, Response
 from fastapi.responses import FileResponse
 
 from service.api import spec
-from service.problems import ServiceError
+from service.operations.problems import ServiceError
 
 router = APIRouter(tags=["direct"], default_response_class=Response)
 
@@ -45,6 +45,6 @@ async def get_example() -> Response:
 
 @cache
 def _example() -> bytes:
-    from service.example import example_wav  # most servers never need its imports
+    from service.example.mixture import example_wav  # most servers never need its imports
 
     return example_wav()

@@ -13,10 +13,10 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 
 from pnlcore.params import SPECS, resolve
-from service.jsontext import parse_json_object
-from service.problems import ServiceError
+from service.operations.problems import ServiceError
 from service.task import TaskName
-from service.workspace import CALIBRATION, Order, audio_name
+from service.task.jsontext import parse_json_object
+from service.task.workspace import CALIBRATION, Order, audio_name
 
 MAX_AUDIO_FILES = 8  # one for each channel
 _MAX_TEXT_BYTES = 64 << 10

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from service.jobs.files import failure_of
-from service.problems import store_unavailable
-from service.settings import SetupError
+from service.operations.problems import store_unavailable
+from service.operations.settings import SetupError
 
 _BLOCK_BYTES = 8 << 20
 _CLIENT = {"connect_timeout": 5, "read_timeout": 30, "retries": {"max_attempts": 1}}

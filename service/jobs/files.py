@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
-from service.problems import explain, store_unavailable
+from service.operations.problems import explain, store_unavailable
 
 
 class Files(Protocol):

@@ -5,10 +5,10 @@ import logging
 import time
 
 from service.jobs.ledger import ORPHAN_SECONDS, Ledger
-from service.logs import log, warn
-from service.problems import ServiceError
-from service.scratch import Scratch
-from service.settings import Settings
+from service.operations.logs import log, warn
+from service.operations.problems import ServiceError
+from service.operations.scratch import Scratch
+from service.operations.settings import Settings
 
 
 async def keep_order(ledger: Ledger, scratch: Scratch, settings: Settings) -> None:

@@ -13,15 +13,15 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
 
-from service import metrics
 from service.jobs.files import Files
 from service.jobs.record import Failure, Lease, Record, is_id, new_id, time_of
 from service.jobs.store import Store, queue_full
-from service.logs import log, request_id, warn
-from service.problems import ServiceError
-from service.settings import Settings
+from service.operations import metrics
+from service.operations.logs import log, request_id, warn
+from service.operations.problems import ServiceError
+from service.operations.settings import Settings
 from service.task import Outcome
-from service.workspace import Order
+from service.task.workspace import Order
 
 ORPHAN_SECONDS = 3600  # longer than it takes to store the largest upload, whose record is written last
 

@@ -7,9 +7,9 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from service.problems import ServiceError
+from service.operations.problems import ServiceError
 from service.task import Outcome
-from service.workspace import Order
+from service.task.workspace import Order
 
 STORE_VERSION = 1
 ID_PATTERN = "^[0-9a-f]{32}$"

@@ -17,8 +17,8 @@ from rq.serializers import JSONSerializer
 
 from service.jobs.record import STORE_VERSION, Record
 from service.jobs.store import Change, check_version, queue_full
-from service.problems import store_unavailable
-from service.settings import SetupError
+from service.operations.problems import store_unavailable
+from service.operations.settings import SetupError
 
 T = TypeVar("T")
 

@@ -10,13 +10,13 @@ from functools import partial
 
 from service.jobs.ledger import Ledger
 from service.jobs.record import Record
-from service.logs import log, request_id, warn
-from service.problems import ServiceError, explain
-from service.scratch import Scratch
-from service.settings import Settings
+from service.operations.logs import log, request_id, warn
+from service.operations.problems import ServiceError, explain
+from service.operations.scratch import Scratch
+from service.operations.settings import Settings
 from service.task import Outcome
+from service.task.workspace import FIGURE_DATA, RESULT
 from service.workers.pool import Pool
-from service.workspace import FIGURE_DATA, RESULT
 
 _TICK_SECONDS = 0.2  # how soon progress is stored, and a cancel is noticed
 _RETRY_SECONDS = 1.0

@@ -9,8 +9,8 @@ from typing import Any
 
 from service.jobs.record import STORE_VERSION, Record
 from service.jobs.store import Change, check_version, queue_full
-from service.problems import storage_full, store_unavailable
-from service.settings import SetupError
+from service.operations.problems import storage_full, store_unavailable
+from service.operations.settings import SetupError
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;

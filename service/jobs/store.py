@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Protocol
 
 from service.jobs.record import STORE_VERSION, Record
-from service.problems import ServiceError
-from service.settings import SetupError
+from service.operations.problems import ServiceError
+from service.operations.settings import SetupError
 
 Change = Callable[[Record], Record | None]
 """Gives the new record, or None to leave it. It may be called more than once."""

@@ -17,9 +17,9 @@ from pnlcore.errors import InputError
 from pnlcore.params import MAX_SOURCES
 from pnlcore.result import AudioInfo
 from service import figure
-from service.example import example_wav
-from service.jsontext import parse_json_object
+from service.example.mixture import example_wav
 from service.task import Limits, TaskName, run_task
+from service.task.jsontext import parse_json_object
 from service.terminal.display import describe_audio, describe_result, progress_bar, say
 
 _STANDARD = Path("-")

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 
-from service.logs import log
+from service.operations.logs import log
 
 _LONGEST_PAUSE_SECONDS = 15
 _THREAD_VARIABLES = (

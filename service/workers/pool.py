@@ -5,14 +5,14 @@ import logging
 from pathlib import Path
 from typing import Literal
 
-from service import metrics
-from service.logs import log, warn
-from service.problems import ServiceError
-from service.settings import Settings
+from service.operations import metrics
+from service.operations.logs import log, warn
+from service.operations.problems import ServiceError
+from service.operations.settings import Settings
 from service.task import Outcome
+from service.task.workspace import Order
 from service.workers.nursery import Nursery
 from service.workers.worker import Message, Progress, Worker
-from service.workspace import Order
 
 Lane = Literal["direct", "jobs"]
 

@@ -17,8 +17,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NoReturn
 
-from service import task, workspace
-from service.problems import ServiceError, explain
+from service import task
+from service.operations.problems import ServiceError, explain
+from service.task import workspace
 
 Message = dict[str, Any]
 Send = Callable[[Message], None]

@@ -10,7 +10,7 @@ import pytest
 import soundfile
 
 from benchmarks.deployment import PATIENCE, until
-from service.example import example_wav
+from service.example.mixture import example_wav
 
 KEY, OTHER_KEY = "first-test-key", "second-test-key"
 PAPER = {"method": "paper", "n_sources": 3}

@@ -12,11 +12,11 @@ import pytest
 import soundfile
 from typer.testing import CliRunner
 
-from service.cli import app
-from service.example import example_wav
+from service.example.mixture import example_wav
 from service.task import run_task
+from service.terminal.cli import app
 
-COMMAND = [sys.executable, "-c", "from service.cli import main; main()"]
+COMMAND = [sys.executable, "-c", "from service.terminal.cli import main; main()"]
 
 
 @pytest.fixture(autouse=True)

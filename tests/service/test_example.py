@@ -5,7 +5,7 @@ import pytest
 import soundfile
 
 import pnlcore
-from service.example import MIXING_MATRIX, example_sources, example_wav
+from service.example.mixture import MIXING_MATRIX, example_sources, example_wav
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import soundfile
 from matplotlib.image import imread
 
 import pnlcore
-from service.example import example_sources, example_wav
+from service.example.mixture import example_sources, example_wav
 from service.figure import draw
 from service.figure.collecting import collect
 from service.figure.data import FigureData

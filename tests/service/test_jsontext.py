@@ -1,7 +1,7 @@
 import pytest
 
 from pnlcore import InputError
-from service.jsontext import parse_json_object
+from service.task.jsontext import parse_json_object
 
 TEXT = '{\r\n  "method": "paper",\r\n  "n_sources": 3, "note": "φ", "max_offset": 5e-2\r\n}\r\n'
 VALUE = {"method": "paper", "n_sources": 3, "note": "φ", "max_offset": 0.05}

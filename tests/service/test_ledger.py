@@ -15,10 +15,10 @@ from service.jobs.ledger import ORPHAN_SECONDS, Ledger
 from service.jobs.record import new_id
 from service.jobs.redis_store import RedisStore
 from service.jobs.sqlite_store import SqliteStore
-from service.problems import ServiceError
-from service.settings import Settings, SetupError
+from service.operations.problems import ServiceError
+from service.operations.settings import Settings, SetupError
 from service.task import Outcome
-from service.workspace import Order, audio_name
+from service.task.workspace import Order, audio_name
 from tests.service.calls import backends, needs_redis
 
 ORDER = Order(task="identify", params={}, audio_files=1, calibrated=False)

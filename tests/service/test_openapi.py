@@ -11,7 +11,7 @@ import soundfile
 from benchmarks.deployment import PATIENCE, clean_environment
 from pnlcore.params import SPECS
 from service.api.app import describe_api
-from service.problems import STATUS
+from service.operations.problems import STATUS
 from tests.service.calls import KEY, reach, submit
 
 ROOT = Path(__file__).parents[2]

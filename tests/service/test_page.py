@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from service.example import example_wav
+from service.example.mixture import example_wav
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 if os.environ.get("CI") != "true":
@@ -38,7 +38,14 @@ def address(tmp_path_factory):
         port = probe.getsockname()[1]
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PNLSCA_")}
     environment |= {"PNLSCA_DATA_DIR": str(tmp_path_factory.mktemp("data")), "PNLSCA_API_KEYS": KEY}
-    command = [sys.executable, "-c", "from service.cli import main; main()", "serve", f"--port={port}", "--workers=1"]
+    command = [
+        sys.executable,
+        "-c",
+        "from service.terminal.cli import main; main()",
+        "serve",
+        f"--port={port}",
+        "--workers=1",
+    ]
     with subprocess.Popen(command, env=environment) as server:
         try:
             deadline = time.monotonic() + PATIENCE

@@ -9,11 +9,11 @@ import psutil
 import pytest
 
 from benchmarks.deployment import send
-from service.problems import ServiceError
-from service.settings import Settings
+from service.operations.problems import ServiceError
+from service.operations.settings import Settings
+from service.task.workspace import CALIBRATION, Order, audio_name
 from service.workers.nursery import Nursery
 from service.workers.pool import Pool
-from service.workspace import CALIBRATION, Order, audio_name
 from tests.service.calls import PAPER
 
 ORDER = Order(task="identify", params=PAPER, audio_files=1, calibrated=False)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from service import server
-from service.cpus import usable_cpus
-from service.settings import Settings, load_settings, unknown_variables
+from service.operations.cpus import usable_cpus
+from service.operations.settings import Settings, load_settings, unknown_variables
+from service.terminal import server
 
 
 @pytest.fixture(autouse=True)

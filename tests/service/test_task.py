@@ -9,9 +9,9 @@ import soundfile
 
 import pnlcore
 from service.audio import decoding
-from service.example import example_wav
-from service.progress import Tracker
+from service.example.mixture import example_wav
 from service.task import Limits, run_task
+from service.task.progress import Tracker
 
 
 @pytest.fixture(scope="module")
@@ -141,7 +141,7 @@ import gc, itertools, sys
 from pathlib import Path
 import numba, numpy as np, soundfile
 from pnlcore.params import SPECS
-from service.example import example_sources
+from service.example.mixture import example_sources
 from service.task import run_task, warm_up
 
 def signatures():

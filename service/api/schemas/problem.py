@@ -5,7 +5,7 @@ from http import HTTPStatus
 from pydantic import Field
 
 from service.api.schemas.base import Schema
-from service.problems import ServiceError
+from service.operations.problems import ServiceError
 
 
 class Notice(Schema):

@@ -12,10 +12,10 @@ from typing import Any
 import uvicorn
 import uvloop
 
-from service import logs
 from service.api.app import create_app
-from service.runtime import Runtime
-from service.settings import Settings, SetupError, load_settings, unknown_variables
+from service.api.runtime import Runtime
+from service.operations import logs
+from service.operations.settings import Settings, SetupError, load_settings, unknown_variables
 
 _KEEP_ALIVE_SECONDS = 75  # above the 60 s of common load balancers, which must be the ones to close
 _BACKLOG = 2048

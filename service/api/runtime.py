@@ -13,9 +13,9 @@ from service.jobs.ledger import Ledger
 from service.jobs.runner import Runner
 from service.jobs.sqlite_store import SqliteStore
 from service.jobs.store import Store
-from service.problems import ServiceError
-from service.scratch import Scratch
-from service.settings import Settings, SetupError
+from service.operations.problems import ServiceError
+from service.operations.scratch import Scratch
+from service.operations.settings import Settings, SetupError
 from service.workers.nursery import Nursery
 from service.workers.pool import Pool
 

@@ -105,7 +105,7 @@ def serve(
     workers: Annotated[int | None, typer.Option(help="Worker processes. [default: one for each CPU]")] = None,
 ) -> None:
     """Run the service. Every setting is also a PNLSCA_* variable."""
-    from service import server
+    from service.terminal import server
 
     server.serve(host, port, workers)
 
@@ -113,7 +113,7 @@ def serve(
 @app.command()
 def worker() -> None:
     """Run a scale-out worker on PNLSCA_REDIS_URL."""
-    from service import server
+    from service.terminal import server
 
     server.work()
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from service.cpus import usable_cpus
+from service.operations.cpus import usable_cpus
 from service.task import Limits
 
 _PREFIX = "PNLSCA_"

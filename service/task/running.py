@@ -1,4 +1,4 @@
-"""The one task that the routes, the jobs, the scale-out worker and the CLI run: files in, a file out.
+"""Run a task: files in, a file out.
 
 The decoder and the methods are imported inside the functions, so that an API process does without them.
 """
@@ -17,8 +17,8 @@ from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import no_progress
 from pnlcore.params import resolve
 from pnlcore.result import Identification, Zone
-from service.jsontext import parse_json_object
-from service.progress import Tracker
+from service.task.jsontext import parse_json_object
+from service.task.progress import Tracker
 
 TaskName = Literal["identify", "linearize", "separate"]
 
@@ -93,7 +93,7 @@ def run_task(
 
 def warm_up() -> None:
     """Compile or load every kernel, and import what a task imports, so that no later task has to."""
-    from service.warming import exercise
+    from service.task.warming import exercise
 
     exercise()
 
