@@ -24,7 +24,7 @@ class Spec:
     maximum: float | None = None
     choices: tuple[str, ...] = ()
     refined_default: Any = None
-    """Takes the place of `default` where the refined method fits a post-nonlinear mixture."""
+    """Takes the place of `default` where the refined method fits the sensors first."""
 
 
 def _param(kind: type, default: Any, description: str, *limits: float, **more: Any) -> Any:
@@ -40,8 +40,10 @@ class Params:
         choices=("refined", "paper"),
     )  # fmt: skip
     mixture: str = _param(
-        str, "post_nonlinear", "`general` allows any smooth mixture (Appendix A) and gives curves only.",
-        choices=("post_nonlinear", "general"),
+        str, "auto",
+        "How the sources reach the channels. `post_nonlinear`: at the same instant. `convolutive`: through a room. "
+        "`auto` chooses between those two. `general` allows any smooth mixture (Appendix A) and gives curves only.",
+        choices=("auto", "post_nonlinear", "convolutive", "general"),
     )  # fmt: skip
     n_sources: int | None = _param(int, None, "Number of sources. Estimated when absent.", 1, MAX_SOURCES)
     measure: str = _param(
@@ -106,7 +108,7 @@ class Params:
     @property
     def fits_sensors_first(self) -> bool:
         """True for the refined method proper; everything else starts from time zones, as the paper does."""
-        return self.method == "refined" and self.mixture == "post_nonlinear"
+        return self.method == "refined" and self.mixture != "general"
 
     def unused(self) -> set[str]:
         """The params that have no effect beside the others' values."""
@@ -130,6 +132,12 @@ def resolve(given: Mapping[str, Any]) -> tuple[Params, list[Notice]]:
     """Check the caller's params, fill in the defaults, and warn of those that will have no effect."""
     values = {name: _checked(name, value) for name, value in given.items()}
     values = {name: value for name, value in values.items() if value is not None}
+    if values.get("method") == "paper" and values.get("mixture") == "convolutive":
+        raise InputError(
+            "conflicting_params", "The paper's method has no model of a room. Leave method or mixture out."
+        )
+    if values.get("method") == "paper" and values.get("mixture", "auto") == "auto":
+        values["mixture"] = "post_nonlinear"
     params = Params(**values)
     if params.fits_sensors_first:
         defaults = {name: spec.refined_default for name, spec in SPECS.items() if spec.refined_default is not None}

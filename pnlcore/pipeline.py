@@ -6,18 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pnlcore import paper
-from pnlcore.calibration import Calibration, read_calibration
+from pnlcore import stages
+from pnlcore.calibration import read_calibration
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Progress, Samples, no_progress
-from pnlcore.numerics.blas import one_thread
 from pnlcore.params import Params, resolve
 from pnlcore.recording.door import open_recording
 from pnlcore.recording.facts import Recording
 from pnlcore.result import Identification, Notice, Rendering, Stream
-from pnlcore.separation.rendering import render
-from pnlcore.sources import identification
-from pnlcore.sources.calibration_check import disagreements
 
 SavedResult = Identification | Mapping[str, Any]
 
@@ -30,7 +26,7 @@ def identify(x: Samples, sample_rate: float, *, progress: Progress = no_progress
     resolved, notices = resolve(params)
     if params.get("restore_clipping") is not None:
         notices.append(Notice("ignored_params", "restore_clipping had no effect: identify returns no audio."))
-    return _identify(open_recording(x, sample_rate), resolved, notices, progress)
+    return _estimate("identify", open_recording(x, sample_rate), resolved, notices, progress).found
 
 
 def linearize(
@@ -74,34 +70,33 @@ def stream(
         raise InputError(
             "not_invertible",
             f"Cannot {task} a general mixture: its curves do not tell how the sources combine when they overlap. "
-            "Use identify for the curves, or leave mixture at 'post_nonlinear'.",
+            "Use identify for the curves, or leave mixture out.",
         )
     recording = open_recording(x, sample_rate, to_identify=calibration is None)
     if calibration is None:
-        found = _identify(recording, resolved, notices, progress)
-        rig = Calibration.of(found)
+        estimate = _estimate(task, recording, resolved, notices, progress)
+        found, rig = estimate.found, estimate.rig
+        assert rig is not None
         notices = [notice for notice in found.warnings if notice.code != "zones_omitted"]
     else:
         found, rig = None, read_calibration(calibration)
-        notices = [*recording.warnings, *rig.check(recording, params)]
-        with one_thread():
-            notices += disagreements(recording, rig, separating=task == "separate")
-    return replace(
-        render(task, recording, rig, resolved.restore_clipping, progress), warnings=tuple(notices), identification=found
-    )
+        notices = [*recording.warnings, *rig.check(recording, params), *stages.check(task, recording, rig)]
+    made = stages.render(task, recording, rig, resolved, progress)
+    return replace(made, warnings=(*notices, *made.warnings), identification=found)
 
 
-def _identify(recording: Recording, params: Params, notices: list[Notice], progress: Progress) -> Identification:
+def _estimate(
+    task: str, recording: Recording, params: Params, notices: list[Notice], progress: Progress
+) -> stages.Estimate:
     if params.reference_channel >= recording.info.channels:
         raise InputError(
             "invalid_param",
             f"'reference_channel' is {params.reference_channel}, but the recording has "
             f"{recording.info.channels} channels, counted from 0.",
         )
-    method = identification if params.fits_sensors_first else paper
-    with one_thread():
-        found = method.identify(recording, params, progress)
-    return replace(found, warnings=(*notices, *recording.warnings, *found.warnings))
+    estimate = stages.estimate(task, recording, params, progress)
+    warnings = (*notices, *recording.warnings, *estimate.found.warnings)
+    return replace(estimate, found=replace(estimate.found, warnings=warnings))
 
 
 def _collect(made: Stream) -> Rendering:

@@ -105,6 +105,8 @@ class Cluster:
     curves: tuple[Curve, ...]
     zone_count: int
     """Its accepted zones, those left out of the result included."""
+    delays: tuple[float, ...] | None = None
+    """In a room: the seconds by which each channel hears the source later than the reference channel does."""
 
 
 @dataclass(frozen=True, eq=False)

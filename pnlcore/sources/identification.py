@@ -1,18 +1,18 @@
-"""The refined method from start to end: sensors, then sources, then zones and curves."""
+"""The sources of a recording whose sensors are known: their count and directions, then zones and curves."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from pnlcore.calibration import Calibration
 from pnlcore.numerics.arrays import Floats, Progress, no_progress
 from pnlcore.params import Params
 from pnlcore.recording.facts import Recording
 from pnlcore.recording.passages import draw_runs, useful_band
 from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseCurve
 from pnlcore.sensors.distortion import distortion
-from pnlcore.sensors.fitting import fit_sensors, linear_sensor, refit_lone_source
-from pnlcore.sensors.likelihood import SEVERAL_SOURCES
+from pnlcore.sensors.fitting import SensorFit, linear_sensor
 from pnlcore.sensors.linearization import Linearizer
 from pnlcore.sensors.sensor import Sensor
 from pnlcore.sources.curves import SensorTable, inverse_curve, source_curves
@@ -25,13 +25,12 @@ _RESIDUAL_ZONES = 48  # of each source, spread over the recording
 _DISTORTION_DRAWS, _DISTORTION_FRAMES = 192, 2048
 
 
-def identify(recording: Recording, params: Params, progress: Progress) -> Identification:
+def identify(
+    recording: Recording, fit: SensorFit, params: Params, progress: Progress
+) -> tuple[Identification, Calibration]:
+    """The result, and what separate needs of it."""
     band = useful_band(recording)
-    fit = fit_sensors(recording, band, SEVERAL_SOURCES, progress)
     directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, progress)
-    if directions.counted - len(directions.rare) == 1:  # the fit saw one source alone
-        fit = refit_lone_source(recording, band, fit, sorted(set(directions.rare)))
-        directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, no_progress)
     shared = shared_channels(directions)
     sensors = [sensor if shared[c] else linear_sensor(recording, c) for c, sensor in enumerate(fit.sensors)]
     linearize = Linearizer(sensors)
@@ -50,9 +49,9 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
     listed, omitted = list_zones(
         starts, starts + zones.length, zones.confidence[zones.accepted], labels, zones.slopes, params.max_zones
     )
-    return Identification(
+    found = Identification(
         audio=recording.info,
-        params=params.as_used(),
+        params=replace(params, mixture="post_nonlinear").as_used(),
         n_sources=len(clusters),
         zones=listed,
         clusters=clusters,
@@ -66,6 +65,7 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
             else None
         ),
     )
+    return found, Calibration(tuple(sensors), matrix)
 
 
 def find_columns(

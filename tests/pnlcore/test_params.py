@@ -17,7 +17,7 @@ def refusal(given):
 
 def test_the_defaults_of_the_contract():
     params, notices = resolve({})
-    assert (params.method, params.mixture, params.n_sources) == ("refined", "post_nonlinear", None)
+    assert (params.method, params.mixture, params.n_sources) == ("refined", "auto", None)
     assert (params.measure, params.clustering, params.reference_channel) == ("mutual_information", "slope_pca", 0)
     assert not notices
 

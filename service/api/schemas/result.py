@@ -86,9 +86,11 @@ class Cluster(Schema):
     id: int
     """Its column in the mixing matrix, and its channel in the reply of separate."""
     curves: list[Curve]
-    """One for each channel but the reference."""
+    """One for each channel but the reference. Empty in a room, which has no φ."""
     zone_count: int
     """Its accepted zones, those left out of the result included."""
+    delays: list[float] | None = None
+    """In a room: the seconds by which each channel hears the source later than the reference channel does."""
 
 
 class ZoneConfidences(Schema):
