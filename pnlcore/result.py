@@ -63,6 +63,17 @@ class Curve:
         return self.spline.to_scipy()(np.clip(reference, *self.domain))
 
 
+@dataclass(frozen=True)
+class HighPass:
+    """The filter after a sensor. `scipy.signal.bilinear(numerator, denominator, sample_rate)` makes it digital."""
+
+    corner_hz: float
+    """Where it is 3 dB down."""
+    numerator: tuple[float, ...]
+    """A polynomial in s, in radians a second, with the highest power first."""
+    denominator: tuple[float, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class InverseCurve:
     """g: the increasing function that undoes one sensor. It is 0, with slope 1, at the channel's resting level."""
@@ -79,6 +90,10 @@ class InverseCurve:
     lower_rail: float | None
     """Samples at or below this hold only a bound. None where the channel does not clip on this side."""
     upper_rail: float | None
+    high_pass: HighPass | None = None
+    """None where none was found. Else the curve and the rails are those of the signal before this filter."""
+    low_pass_hz: float | None = None
+    """Where an anti-alias filter or a resampler cut off the sensor's overtones. None where they are whole."""
 
     def __call__(self, x: Floats) -> Floats:
         """Evaluate the curve, holding its end values outside the domain."""

@@ -31,6 +31,8 @@ def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) 
             f"The recording lasts {info.frames / info.sample_rate:.3g} s ({info.frames} frames). "
             f"At least {MIN_SECONDS} s is needed, and a few seconds give a far better result.",
         )
+    if len(x.shape) == 1:
+        x = _OneChannel(x)
     if info.frames * info.channels <= BLOCK_SAMPLES:
         x = read_frames(x, 0, info.frames)  # converted once, not in each pass
     size = round(_SLICE_SECONDS * info.sample_rate)
@@ -45,6 +47,16 @@ def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) 
     rails, clipped = find_rails(x, info, size, lows, highs, usual, rest)
     share = clipped / info.frames
     return Recording(x, info, low, high, usual, rest, rails, share, size, power, tuple(_notices(rest, share)))
+
+
+class _OneChannel:
+    """Mono as soundfile returns it, with the channel axis put back."""
+
+    def __init__(self, x: Samples) -> None:
+        self._x, self.shape = x, (x.shape[0], 1)
+
+    def __getitem__(self, frames: slice) -> Any:
+        return np.asarray(self._x[frames])[:, None]
 
 
 def _as_array(x: Any) -> Floats:
@@ -64,13 +76,7 @@ def _checked_info(x: Samples, sample_rate: Any) -> AudioInfo:
         raise InputError("invalid_audio", f"The audio must have the shape (frames, channels), not {shape}.")
     if 0 in shape:
         raise InputError("empty_audio", "The recording holds no samples. Check that it was saved or sent whole.")
-    if len(shape) == 1 or shape[1] == 1:
-        raise InputError(
-            "mono_audio",
-            "The recording has one channel, and the method compares channels. "
-            f"Send 2 to {MAX_CHANNELS} channels, in one file or in one file for each.",
-        )
-    frames, channels = shape
+    frames, channels = shape if len(shape) == 2 else (shape[0], 1)
     if channels > MAX_CHANNELS and frames <= MAX_CHANNELS:
         raise InputError(
             "transposed_audio", f"An array of shape {shape} looks transposed. Pass (frames, channels), that is x.T."

@@ -52,6 +52,17 @@ class Curve(SampledSpline):
     """Root mean square distance of the zones' samples from the curve, as an amplitude. Absent with no zones."""
 
 
+class HighPass(Schema):
+    """The filter after a sensor. `scipy.signal.bilinear(numerator, denominator, sample_rate)` makes it digital."""
+
+    corner_hz: float = Field(examples=[20.0])
+    """Where it is 3 dB down."""
+    numerator: list[float] = Field(examples=[[1.0, 0.0]])
+    """A polynomial in s, in radians a second, with the highest power first."""
+    denominator: list[float] = Field(examples=[[1.0, 125.7]])
+    """Likewise."""
+
+
 class InverseCurve(SampledSpline):
     """g: the increasing function that undoes one sensor. It is 0, with slope 1, at the channel's resting level."""
 
@@ -63,6 +74,10 @@ class InverseCurve(SampledSpline):
     """Samples at or below this hold only a bound. Absent where the channel does not clip on this side."""
     upper_rail: float | None = None
     """Samples at or above this hold only a bound. Absent where the channel does not clip on this side."""
+    high_pass: HighPass | None = None
+    """Absent where none was found. Else the curve and the rails are those of the signal before this filter."""
+    low_pass_hz: float | None = None
+    """Where an anti-alias filter or a resampler cut off the sensor's overtones. Absent where they are whole."""
 
 
 class Zone(Schema):
