@@ -7,10 +7,22 @@ from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from pnlcore.errors import InputError
 from pnlcore.result import Notice
 
 MAX_SOURCES = 12
+MAX_CHANNELS = 8
+MAX_TRACKS = 64
+"""Channels of an input from which `channels` may pick."""
+
+INPUT_PARAMS = frozenset({"channels", "audio_stream"})
+"""These say which audio is meant, so they hold beside a calibration too."""
+OUTPUT_PARAMS = frozenset({"restore_clipping", "sum_to_reference", "output_format", "output_bits"})
+"""These shape audio, never an identification."""
+FILE_PARAMS = frozenset({"audio_stream", "output_format", "output_bits"})
+"""These are for whoever reads and writes files. The library has none."""
 
 
 @dataclass(frozen=True)
@@ -18,11 +30,12 @@ class Spec:
     """What a param accepts. A default of None means that the method decides."""
 
     kind: type
+    """`list` is a list of different whole numbers, each within the limits."""
     default: Any
     description: str
     minimum: float | None = None
     maximum: float | None = None
-    choices: tuple[str, ...] = ()
+    choices: tuple[Any, ...] = ()
     refined_default: Any = None
     """Takes the place of `default` where the refined method fits the sensors first."""
 
@@ -104,6 +117,27 @@ class Params:
     seed: int = _param(
         int, 0, "Seed of the K-medians starts that the peaks of the features do not supply.", 0, 2**32 - 1
     )
+    channels: list[int] | None = _param(
+        list, None,
+        "The input channels to use, in this order. The result and the output hold only these, counted from 0.",
+        0, MAX_TRACKS - 1,
+    )  # fmt: skip
+    audio_stream: int | None = _param(
+        int, None,
+        "Which audio stream of a container to read, from 0. When absent, mono streams are taken as the channels, "
+        "and otherwise the default stream is read.",
+        0, MAX_TRACKS - 1,
+    )  # fmt: skip
+    sum_to_reference: bool = _param(
+        bool, False, "Separate scales each source as the reference channel hears it, so that they add up to it."
+    )
+    output_format: str = _param(str, "wav", "The format of linearize and separate.", choices=("wav", "flac"))
+    output_bits: int | None = _param(
+        int, None,
+        "Bits of each output sample: 32 is float, the default for WAV, and 24 is the default for FLAC. "
+        "At 16 and 24, one gain lowers all channels where their peak would not fit.",
+        choices=(16, 24, 32),
+    )  # fmt: skip
 
     @property
     def fits_sensors_first(self) -> bool:
@@ -121,7 +155,7 @@ class Params:
 
     def as_used(self) -> dict[str, Any]:
         """The values that had an effect. Sent again as params, they give the same result."""
-        unused = self.unused() | {"restore_clipping"}  # which shapes audio, never an identification
+        unused = self.unused() | OUTPUT_PARAMS
         return {name: value for name in SPECS if name not in unused and (value := getattr(self, name)) is not None}
 
 
@@ -136,6 +170,8 @@ def resolve(given: Mapping[str, Any]) -> tuple[Params, list[Notice]]:
         raise InputError(
             "conflicting_params", "The paper's method has no model of a room. Leave method or mixture out."
         )
+    if values.get("output_format") == "flac" and values.get("output_bits") == 32:
+        raise InputError("conflicting_params", "FLAC holds no floats. Ask for 16 or 24 bits, or for WAV.")
     if values.get("method") == "paper" and values.get("mixture", "auto") == "auto":
         values["mixture"] = "post_nonlinear"
     params = Params(**values)
@@ -161,15 +197,35 @@ def _checked(name: str, value: Any) -> Any:
         raise InputError("unknown_param", f"There is no param {name!r:.80}. {hint}")
     if value is None:
         return None
+    if spec.kind is list:
+        return _checked_list(name, value, spec)
     if spec.choices:
-        valid, wanted = isinstance(value, str) and value in spec.choices, f"one of {', '.join(spec.choices)}"
+        valid = isinstance(value, str | Real) and value in spec.choices
+        wanted = f"one of {', '.join(map(str, spec.choices))}"
     elif spec.kind is bool:
         valid, wanted = isinstance(value, bool), "true or false"
     else:
-        low, high = spec.minimum or 0, spec.maximum or math.inf
-        valid = isinstance(value, Real) and not isinstance(value, bool) and low <= value <= high  # type: ignore[operator]
-        valid = valid and (spec.kind is float or isinstance(value, Integral) or float(value).is_integer())
-        wanted = f"{'a whole number' if spec.kind is int else 'a number'} from {low} to {high}"
+        valid = _in_range(value, spec)
+        wanted = f"{'a whole number' if spec.kind is int else 'a number'} from {spec.minimum} to {spec.maximum}"
     if not valid:
         raise InputError("invalid_param", f"'{name}' must be {wanted}, not {value!r:.80}.")
     return spec.kind(value)
+
+
+def _checked_list(name: str, value: Any, spec: Spec) -> list[int]:
+    items = value.tolist() if isinstance(value, np.ndarray) else value
+    valid = isinstance(items, list | tuple | range) and 1 <= len(items) <= MAX_CHANNELS
+    if not (valid and all(_in_range(item, spec) for item in items) and len(set(items)) == len(items)):
+        raise InputError(
+            "invalid_param",
+            f"'{name}' must be a list of 1 to {MAX_CHANNELS} different whole numbers from {spec.minimum} to "
+            f"{spec.maximum}, such as [0, 2], not {value!r:.80}.",
+        )
+    return [int(item) for item in items]
+
+
+def _in_range(value: Any, spec: Spec) -> bool:
+    low, high = spec.minimum or 0, spec.maximum or math.inf
+    if not (isinstance(value, Real) and not isinstance(value, bool) and low <= value <= high):  # type: ignore[operator]
+        return False
+    return spec.kind is float or isinstance(value, Integral) or float(value).is_integer()

@@ -10,7 +10,7 @@ from pnlcore import stages
 from pnlcore.calibration import read_calibration
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Progress, Samples, no_progress
-from pnlcore.params import Params, resolve
+from pnlcore.params import INPUT_PARAMS, OUTPUT_PARAMS, Params, resolve
 from pnlcore.recording.door import open_recording
 from pnlcore.recording.facts import Recording
 from pnlcore.result import Identification, Notice, Rendering, Stream
@@ -80,9 +80,19 @@ def stream(
         notices = [notice for notice in found.warnings if notice.code != "zones_omitted"]
     else:
         found, rig = None, read_calibration(calibration)
-        notices = [*recording.warnings, *rig.check(recording, params), *stages.check(task, recording, rig)]
+        notices = [
+            *recording.warnings,
+            *rig.check(recording, _beside_calibration(params)),
+            *stages.check(task, recording, rig),
+        ]
     made = stages.render(task, recording, rig, resolved, progress)
     return replace(made, warnings=(*notices, *made.warnings), identification=found)
+
+
+def _beside_calibration(params: Mapping[str, Any]) -> dict[str, Any]:
+    """The params that a calibration overrules or makes needless."""
+    applied = INPUT_PARAMS | OUTPUT_PARAMS | ({"reference_channel"} if params.get("sum_to_reference") else set())
+    return {name: value for name, value in params.items() if name not in applied}
 
 
 def _estimate(

@@ -6,7 +6,7 @@ import pytest
 from pnlcore import InputError
 from pnlcore.params import SPECS, resolve
 
-NUMBERS = [name for name, spec in SPECS.items() if spec.kind in (int, float)]
+NUMBERS = [name for name, spec in SPECS.items() if spec.kind in (int, float) and not spec.choices]
 
 
 def refusal(given):
@@ -55,6 +55,18 @@ def test_whole_numbers_may_come_as_floats_or_from_numpy():
 @pytest.mark.parametrize("given", [{"method": "Paper"}, {"method": ["paper"]}, {"zone_details": 1}])
 def test_choices_and_flags_are_strict(given):
     assert refusal(given).code == "invalid_param"
+
+
+@pytest.mark.parametrize("value", [[], [0, 0], [64], [-1], [0.5], [True], [[0]], ["0"], "0,1", 2, list(range(9))])
+def test_channels_is_a_short_list_of_different_numbers(value):
+    assert refusal({"channels": value}).code == "invalid_param"
+    assert resolve({"channels": np.array([63, 0])})[0].as_used()["channels"] == [63, 0]
+
+
+def test_output_bits_are_those_that_the_format_holds():
+    assert resolve({"output_bits": 24.0})[0].output_bits == 24
+    assert [refusal({"output_bits": bits}).code for bits in (8, "16", [16])] == 3 * ["invalid_param"]
+    assert refusal({"output_format": "flac", "output_bits": 32}).code == "conflicting_params"
 
 
 def test_an_unknown_key_is_named_with_a_suggestion():

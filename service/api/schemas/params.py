@@ -1,11 +1,11 @@
 """`params`, typed from the library's own table. The library checks them; this only describes them."""
 
 import json
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, create_model
 
-from pnlcore.params import SPECS, Spec
+from pnlcore.params import MAX_CHANNELS, SPECS, Spec
 from service.api.schemas.base import Schema
 
 
@@ -17,6 +17,9 @@ def _field(spec: Spec) -> tuple[Any, Any]:
         description += f" Default: {spec.refined_default} with the refined method, otherwise {spec.default}."
     elif spec.default is not None:
         description += f" Default: `{spec.default if spec.choices else json.dumps(spec.default)}`."
+    if spec.kind is list:
+        items = list[Annotated[int, Field(ge=spec.minimum, le=spec.maximum)]]
+        return items | None, Field(None, description=description, min_length=1, max_length=MAX_CHANNELS)
     kind: Any = Literal[spec.choices] if spec.choices else spec.kind
     return kind | None, Field(None, description=description, ge=spec.minimum, le=spec.maximum)
 
