@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
@@ -117,7 +117,7 @@ class Params:
     seed: int = _param(
         int, 0, "Seed of the K-medians starts that the peaks of the features do not supply.", 0, 2**32 - 1
     )
-    channels: list[int] | None = _param(
+    channels: Sequence[int] | None = _param(
         list, None,
         "The input channels to use, in this order. The result and the output hold only these, counted from 0.",
         0, MAX_TRACKS - 1,

@@ -103,12 +103,6 @@ def _check_layout(tracks: Sequence[Track], names: Sequence[str]) -> None:
     first = tracks[0]
     if len(tracks) == 1:
         _check_channels(first.channels)
-        if first.channels == 1:
-            raise InputError(
-                "mono_audio",
-                "The file has one channel, and the method compares channels. "
-                f"Send 2 to {MAX_CHANNELS} channels, in one file or in one file for each.",
-            )
         return
     for track, name in zip(tracks, names, strict=True):
         if track.channels != 1:

@@ -6,7 +6,7 @@ The decoder and the methods are imported inside the functions, so that an API pr
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -39,6 +39,12 @@ class Outcome:
     restored_share: float | None
     """Share of the samples that sat at a rail and were restored. None for identify."""
     stage_seconds: dict[str, float]
+    peak: float | None = None
+    """The largest magnitude in the audio before `gain`, where full scale is 1. None for identify."""
+    gain: float | None = None
+    """What all channels were multiplied by to fit the format. None for identify."""
+    also: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """The fields of the outcome of each further task that ran on the same upload."""
 
 
 def run_task(

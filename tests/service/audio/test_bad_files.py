@@ -30,7 +30,6 @@ def refusal(folder, *contents, **options):
         (bytes(100_000), "not_audio", "known format"),
         (WAV[:30], "not_audio", "starts as WAV"),
         (by_ffmpeg(X, "ipod", "aac")[:5000], "not_audio", "starts as MP4"),
-        (by_sndfile(X[:, 0]), "mono_audio", "one channel"),
         (by_sndfile(tones(100, channels=9)), "too_many_channels", "9 channels"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -146,6 +145,6 @@ def test_a_corrupt_header_never_raises_anything_else(tmp_path, format):
         content = bytearray(whole)
         content[rng.integers(4, 100)] = rng.choice([0, 1, 127, 255])
         try:
-            assert read(tmp_path, content).x.shape[1] >= 2
+            assert read(tmp_path, content).x.shape[1] >= 1
         except InputError as error:
             assert error.detail
