@@ -19,25 +19,32 @@ from pnlcore.sensors.sensor import Sensor
 @dataclass(frozen=True, eq=False)
 class Calibration:
     sensors: tuple[Sensor, ...]
-    matrix: Floats  # (channels, sources)
+    matrix: Floats | None = None
+    """(channels, sources). None for one channel and for a room."""
+    n_sources: int | None = None
+    """The count, where there is no matrix to show it. None leaves it to be estimated."""
+
+    @property
+    def count(self) -> int | None:
+        return self.n_sources if self.matrix is None else self.matrix.shape[1]
 
     @classmethod
     def of(cls, found: Identification) -> "Calibration":
-        if found.inverse_nonlinearities is None or found.mixing_matrix is None:
+        if found.inverse_nonlinearities is None:
             causes = " ".join(notice.message for notice in found.warnings if notice.code == "sensors_not_estimated")
             raise InputError("not_invertible", f"The sensors could not be estimated from this recording. {causes}")
-        return cls(tuple(map(Sensor.of, found.inverse_nonlinearities)), found.mixing_matrix)
+        return cls(tuple(map(Sensor.of, found.inverse_nonlinearities)), found.mixing_matrix, found.n_sources or None)
 
     def check(self, recording: Recording, params: Mapping[str, Any]) -> Iterator[Notice]:
         """Refuse a recording or params that do not go with this calibration; warn of what goes beyond it."""
-        channels, sources = self.matrix.shape
+        channels, sources = len(self.sensors), self.count
         if recording.info.channels != channels:
             raise InputError(
                 "calibration_mismatch",
-                f"The calibration is for {channels} channels and the recording has {recording.info.channels}. "
-                "Send a calibration from the same rig.",
+                f"The calibration is for {channels} channel{'s' * (channels > 1)} and the recording has "
+                f"{recording.info.channels}. Send a calibration from the same rig.",
             )
-        if params.get("n_sources") not in (None, sources):
+        if sources and params.get("n_sources") not in (None, sources):
             raise InputError(
                 "conflicting_params",
                 f"n_sources is {params['n_sources']}, but the calibration holds {sources} sources. "
@@ -71,18 +78,34 @@ def read_calibration(saved: Identification | Mapping[str, Any]) -> Calibration:
     version = saved.get("schema_version")
     if version != SCHEMA_VERSION or isinstance(version, bool):
         raise invalid(f"its schema_version is {version!r:.40}, and this release reads version {SCHEMA_VERSION}")
-    curves, matrix = saved.get("inverse_nonlinearities"), saved.get("mixing_matrix")
-    if curves is None or matrix is None:
-        raise invalid("it has no inverse_nonlinearities or no mixing_matrix, as is so for a general mixture")
-    matrix = numbers(matrix, 2, "mixing_matrix")
+    curves = saved.get("inverse_nonlinearities")
+    if curves is None:
+        raise invalid("it has no inverse_nonlinearities, as is so for a general mixture")
+    if not isinstance(curves, list | tuple) or not all(isinstance(curve, Mapping) for curve in curves):
+        raise invalid("inverse_nonlinearities is not a list of objects")
+    matrix = None if saved.get("mixing_matrix") is None else _read_matrix(saved["mixing_matrix"])
+    channels = len(curves) if matrix is None else len(matrix)
+    if not 1 <= channels <= MAX_CHANNELS:
+        raise invalid(f"inverse_nonlinearities must hold 1 to {MAX_CHANNELS} curves")
+    ordered = [curve for channel in range(channels) for curve in curves if curve.get("channel") == channel]
+    if len(curves) != channels or [curve["channel"] for curve in ordered] != list(range(channels)):
+        raise invalid(f"inverse_nonlinearities must hold one curve for each of the {channels} channels")
+    sensors = tuple(read_sensor(curve, c) for c, curve in enumerate(ordered))
+    return Calibration(sensors, matrix, _read_count(saved.get("n_sources")) if matrix is None else None)
+
+
+def _read_matrix(value: Any) -> Floats:
+    matrix = numbers(value, 2, "mixing_matrix")
     channels, sources = matrix.shape
     if not (2 <= channels <= MAX_CHANNELS and 1 <= sources <= MAX_SOURCES):
         raise invalid(f"mixing_matrix must have 2 to {MAX_CHANNELS} rows and 1 to {MAX_SOURCES} columns")
     if (np.abs(matrix).max(axis=0) < 1e-6).any() or np.abs(matrix).max() > 1e6:
         raise invalid("a column of mixing_matrix is zero or far from unit length")
-    if not isinstance(curves, list | tuple) or not all(isinstance(curve, Mapping) for curve in curves):
-        raise invalid("inverse_nonlinearities is not a list of objects")
-    ordered = [curve for channel in range(channels) for curve in curves if curve.get("channel") == channel]
-    if len(curves) != channels or [curve["channel"] for curve in ordered] != list(range(channels)):
-        raise invalid(f"inverse_nonlinearities must hold one curve for each of the {channels} channels")
-    return Calibration(tuple(read_sensor(curve, c) for c, curve in enumerate(ordered)), matrix)
+    return matrix
+
+
+def _read_count(value: Any) -> int | None:
+    """A result that tells of sensors alone has a count of 0, which says nothing of another recording."""
+    if value is not None and (isinstance(value, bool) or value not in range(MAX_SOURCES + 1)):
+        raise invalid(f"n_sources is not a whole number from 0 to {MAX_SOURCES}")
+    return int(value) if value else None

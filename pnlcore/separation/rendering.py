@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pnlcore.calibration import Calibration
+from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Progress
 from pnlcore.numerics.blas import one_thread
 from pnlcore.params import Params
@@ -23,6 +24,8 @@ def render(task: str, recording: Recording, rig: Calibration, params: Params, pr
     linear, shape = Undone(recording, rig.sensors, params.restore_clipping), recording.info
     read: Reader = linear.read
     if task == "separate":
+        if rig.matrix is None:
+            raise InputError("not_invertible", "The calibration has no mixing_matrix. Leave the calibration out.")
         read, shape = _unmixer(linear, rig.matrix), replace(shape, channels=rig.matrix.shape[1])
     return Stream(_blocks(recording, read, progress), shape, linear.restored_share, linear.warnings, None)
 

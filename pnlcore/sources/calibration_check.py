@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pnlcore.calibration import Calibration
+from pnlcore.numerics.arrays import Floats
 from pnlcore.recording.facts import BLOCK_SAMPLES, Recording
 from pnlcore.recording.masking import clear_of_rails
 from pnlcore.recording.passages import draw_runs, useful_band
@@ -24,10 +25,12 @@ def disagreements(recording: Recording, rig: Calibration, separating: bool) -> I
     """Only separation needs the sources to have stayed in place."""
     if recording.info.frames < _LEAST_SECONDS * recording.info.sample_rate or not recording.slice_power.any(0).all():
         return
+    if rig.matrix is None:  # both tests rest on channels that hear each source at the same instant
+        return
     linearize = Linearizer(rig.sensors)
     if _bends_further(recording, linearize):
         cause = "its curves bend the recording instead of straightening it, so the sensors or their gains differ"
-    elif separating and _has_other_source(recording, linearize, rig):
+    elif separating and _has_other_source(recording, linearize, rig.matrix):
         cause = "a source comes from a direction that it does not hold, so the sources or the channels' order differ"
     else:
         return
@@ -40,7 +43,7 @@ def _bends_further(recording: Recording, linearize: Linearizer) -> bool:
     return incoherence(linearize(x).reshape(channels.shape)) - incoherence(channels) > _WORSE
 
 
-def _has_other_source(recording: Recording, linearize: Linearizer, rig: Calibration) -> bool:
+def _has_other_source(recording: Recording, linearize: Linearizer, matrix: Floats) -> bool:
     info, size = recording.info, recording.slice_frames
     length = int(min(_SECONDS * info.sample_rate, 2 * BLOCK_SAMPLES / info.channels))
     start = int(np.convolve(recording.loudness, np.ones(length // size), "valid").argmax()) * (length < info.frames)
@@ -50,7 +53,7 @@ def _has_other_source(recording: Recording, linearize: Linearizer, rig: Calibrat
     if not scales.all():
         return False
     y = (y / scales * clear_of_rails(recording, x)).astype(np.float32)
-    columns = rig.matrix / scales
+    columns = matrix / scales
     columns /= np.linalg.norm(columns, axis=0)
     return any(
         peak.evidence > 2 * SIGNIFICANT and peak.power > _STRONG and np.abs(peak.direction @ columns).max() < _ELSEWHERE

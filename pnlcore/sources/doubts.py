@@ -29,8 +29,8 @@ def shared_channels(directions: Directions) -> Bools:
     if not shared.any():
         raise InputError(
             "no_shared_source",
-            "Each source is heard in one channel alone, so the channels say nothing about each other's sensors, and "
-            "there is nothing to separate. Send channels that hear the same sources at the same instant.",
+            "Each source is heard in one channel alone, so there is nothing to separate. "
+            "Send channels that hear the same sources.",
         )
     return shared
 
@@ -47,8 +47,8 @@ def doubts(fit: SensorFit, directions: Directions, shared: Bools, params: Params
     if not shared.all():
         yield Notice(
             "unshared_channel",
-            f"No other channel hears the sources of channel {_listed(~shared)}, so its sensor cannot be told and is "
-            "taken as linear. Leave the channel out.",
+            f"No other channel hears the sources of channel {_listed(~shared)}, so it does not help to separate "
+            "them, and its sensor is told from that channel alone. Send it as a recording of its own.",
         )
     missing = ~_present(columns)[params.reference_channel]
     if missing.any():

@@ -12,7 +12,7 @@ from pnlcore.recording.facts import Recording
 from pnlcore.recording.passages import draw_runs, useful_band
 from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseCurve
 from pnlcore.sensors.distortion import distortion
-from pnlcore.sensors.fitting import SensorFit, linear_sensor
+from pnlcore.sensors.fitting import SensorFit
 from pnlcore.sensors.linearization import Linearizer
 from pnlcore.sensors.sensor import Sensor
 from pnlcore.sources.curves import SensorTable, inverse_curve, source_curves
@@ -32,7 +32,7 @@ def identify(
     band = useful_band(recording)
     directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, progress)
     shared = shared_channels(directions)
-    sensors = [sensor if shared[c] else linear_sensor(recording, c) for c, sensor in enumerate(fit.sensors)]
+    sensors = fit.sensors
     linearize = Linearizer(sensors)
     directions = _ordered(directions, params.reference_channel)
     matrix = _mixing_matrix(directions)
@@ -65,7 +65,7 @@ def identify(
             else None
         ),
     )
-    return found, Calibration(tuple(sensors), matrix)
+    return found, Calibration(sensors, matrix)
 
 
 def find_columns(

@@ -25,7 +25,7 @@ def collect(samples: Samples, sample_rate: int, result: Identification | Calibra
     rig: Calibration | None
     if isinstance(result, Identification):
         reference, threshold = result.params.get("reference_channel", 0), result.params.get("min_confidence", 1.0)
-        rig = None if result.inverse_nonlinearities is None or result.mixing_matrix is None else Calibration.of(result)
+        rig = None if result.inverse_nonlinearities is None else Calibration.of(result)
         zones = np.array([(zone.start, zone.stop, zone.cluster) for zone in result.zones], int).reshape(-1, 3)
         cover = _cover(zones, result.n_sources, frames, width)
         confidence, curves = _confidence(result), _curves(result)
@@ -49,7 +49,7 @@ def collect(samples: Samples, sample_rate: int, result: Identification | Calibra
         linear_points=_NOTHING if rig is None else _undo(rig, points),
         curves=curves,
         sensors=_NOTHING if rig is None else np.array([_table(sensor) for sensor in rig.sensors]),
-        matrix=_NOTHING if rig is None else rig.matrix,
+        matrix=_NOTHING if rig is None or rig.matrix is None else rig.matrix,
     )
 
 
@@ -111,6 +111,8 @@ def _curves(found: Identification) -> Floats:
 
 def _curves_of_rig(rig: Calibration) -> Floats:
     """Where each source alone would lie: its column of the matrix, scaled, through the sensors."""
+    if rig.matrix is None:
+        return np.empty((0, len(rig.sensors), 2, _STEPS))
     tables = [_table(sensor) for sensor in rig.sensors]
     reach = max(np.abs(table[0]).max() for table in tables)
     curves = np.empty((*rig.matrix.T.shape, 2, _STEPS), np.float32)

@@ -48,6 +48,16 @@ def test_version_1_is_applied_as_written():
     assert sources == pytest.approx(linear @ VERSION_1["mixing_matrix"], abs=1e-6)
 
 
+def test_sensors_are_applied_without_a_matrix():
+    x = np.array([[0.5, 0.25], [-0.5, -0.25]])
+    room = VERSION_1 | {"mixing_matrix": None, "n_sources": 3}
+    assert pnlcore.linearize(x, RATE, calibration=room).samples == pytest.approx(x * [[1, 2], [1, 1]])
+    with pytest.raises(pnlcore.InputError, match="holds 3 sources"):
+        pnlcore.separate(x, RATE, calibration=room, n_sources=2)
+    with pytest.raises(pnlcore.InputError, match="n_sources is not a whole number"):
+        pnlcore.linearize(x, RATE, calibration=room | {"n_sources": 2.5})
+
+
 def test_a_saved_result_gives_what_estimating_gives(saved):
     x = scene().observed()
     assert np.array_equal(pnlcore.separate(x, RATE, calibration=saved).samples, pnlcore.separate(x, RATE).samples)
@@ -99,7 +109,7 @@ def changed(path, value):
 CURVE = ("inverse_nonlinearities", 1)
 FAULTS = [
     (("schema_version",), 2, "schema_version is 2"),
-    (("mixing_matrix",), None, "no mixing_matrix"),
+    (("inverse_nonlinearities",), None, "general mixture"),
     (("mixing_matrix", 0), [1], "not a table"),
     (("mixing_matrix",), [[0, 1], [0, 1]], "is zero"),
     (("mixing_matrix", 0, 0), float("nan"), "finite"),
