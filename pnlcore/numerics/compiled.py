@@ -1,9 +1,16 @@
 """The one way in which per-sample loops are compiled."""
 
-from collections.abc import Callable
+import hashlib
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,12 +22,55 @@ _OPTIONS: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "nog
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use and keep the machine code on disk, or in memory alone where no folder is writable.
+    """Compile on first use and keep the machine code on disk, or in memory alone where no folder is writable."""
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _Cache(function)  # what `cache=True` does, which takes no class
+    return cast(Function, compiled)
 
-    Numba renews the code on disk only when the kernel's own file changes. After editing this file or `batched.py`,
-    delete the `__pycache__` folders.
-    """
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+class _Cache(FunctionCache):
+    """Numba renews machine code when the kernel's own file changes. But that code also holds the kernels that it
+    calls, the constants that they read and the options above, so here they are all part of its key."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._function = function
+        # Read now: by the first call, an upgrade may have replaced the files of the code that is running.
+        self._files = hashlib.sha256(Path(inspect.getfile(function)).read_bytes() + Path(__file__).read_bytes())
+
+    def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
+        return (*super()._index_key(sig, codegen), hashlib.sha256(b"\0".join(self._parts(set()))).hexdigest())
+
+    def _parts(self, seen: set["_Cache"]) -> Iterator[bytes]:
+        seen.add(self)
+        yield self._files.digest()
+        for value in _globals_of(self._function):
+            if isinstance(callee := getattr(value, "_cache", None), _Cache):
+                yield from () if callee in seen else callee._parts(seen)
+            else:
+                yield from _constant(value)
+
+
+def _globals_of(function: Callable[..., Any]) -> Iterator[object]:
+    """What the function may read from its module, directly or as `module.name`."""
+    names = list(_names(function.__code__))
+    for value in (function.__globals__[name] for name in names if name in function.__globals__):
+        # `vars`, because asking a module for a name may import or warn.
+        yield from (vars(value).get(name) for name in names) if isinstance(value, ModuleType) else [value]
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
+
+
+def _constant(value: object) -> Iterator[bytes]:
+    if isinstance(value, tuple):
+        for each in value:
+            yield from _constant(each)
+    elif isinstance(value, int | float | complex | str | np.generic | np.ndarray):
+        array = np.asarray(value)
+        yield f"{array.dtype}{array.shape}".encode() + array.tobytes()
