@@ -197,7 +197,7 @@ def _same_attempt(job: Record, attempt: Record) -> bool:
 
 def _fingerprint(order: Order, folder: Path) -> str:
     """Equal for the same task, params and file contents, whatever the files' names or the order of the params."""
-    digest = hashlib.sha256(json.dumps([order.task, order.params, order.inputs], sort_keys=True).encode())
+    digest = hashlib.sha256(json.dumps([order.task, order.params, order.inputs, *order.also], sort_keys=True).encode())
     for name in order.inputs:
         with (folder / name).open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())

@@ -15,7 +15,6 @@ from service.operations.problems import ServiceError, explain
 from service.operations.scratch import Scratch
 from service.operations.settings import Settings
 from service.task import Outcome
-from service.task.workspace import FIGURE_DATA, RESULT
 from service.workers.pool import Pool
 
 _TICK_SECONDS = 0.2  # how soon progress is stored, and a cancel is noticed
@@ -90,7 +89,7 @@ class Runner:
             async with self._scratch.folder() as folder:
                 await asyncio.to_thread(files.fetch, job.id, job.order.inputs, folder)
                 outcome = await self._pool.run(job.order, folder, progress)
-                made = [path for path in (folder / RESULT, folder / FIGURE_DATA) if path.exists()]
+                made = [path for name in job.order.outputs if (path := folder / name).exists()]
                 await asyncio.to_thread(files.keep, job.id, made)
                 return outcome
         except FileNotFoundError as error:

@@ -112,18 +112,8 @@ def _run(request: Message, folder: Path, send: Send) -> Message:
             last_stage, last_time = stage, time.monotonic()
             send({"stage": stage, "share": share})
 
-    outcome = task.run_task(
-        order.task,
-        [folder / name for name in order.audio],
-        order.params,
-        folder / workspace.RESULT,
-        calibration=folder / workspace.CALIBRATION if order.calibrated else None,
-        figure=folder / workspace.FIGURE_DATA if request["watched"] else None,
-        limits=task.Limits(max_samples=request["max_samples"]),
-        scratch=folder,
-        progress=report,
-    )
-    return asdict(outcome)
+    limits = task.Limits(max_samples=request["max_samples"])
+    return asdict(workspace.run_order(order, folder, limits, figure=request["watched"], progress=report))
 
 
 def _draw(folder: Path) -> Message:
