@@ -168,6 +168,8 @@ class Identification:
     warnings: tuple[Notice, ...]
     zone_confidences: ZoneConfidences | None = None
     schema_version: int = SCHEMA_VERSION
+    left_out_channels: tuple[int, ...] | None = None
+    """The channels that are silent, or a copy or a mix of others. They keep their place but were not fitted."""
 
     def to_dict(self) -> dict[str, Any]:
         """The service's JSON. A field that is None is left out, but for the two that the contract keeps as null."""

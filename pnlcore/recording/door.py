@@ -22,7 +22,7 @@ _SLICE_SECONDS = 0.032  # long enough to average out a voice's pitch, short enou
 
 
 def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) -> Recording:
-    """Check and survey `x`. Audio that only has a calibration applied may be short, silent or have twin channels."""
+    """Check and survey `x`. Audio that only has a calibration applied may be short or silent."""
     x = x if hasattr(x, "shape") else _as_array(x)
     info = _checked_info(x, sample_rate)
     if to_identify and info.frames < MIN_SECONDS * info.sample_rate:
@@ -40,8 +40,8 @@ def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) 
     if not np.isfinite(mean).all():
         _refuse_non_finite(x, int(np.argwhere(~np.isfinite(mean))[0, 0]) * size, size)
     low, high = lows.min(axis=0), highs.max(axis=0)
-    if to_identify:
-        _refuse_empty_channels(low, high, mean, power)
+    if to_identify and (low == high).all():
+        raise InputError("silent_audio", "Every channel is silent. Check that the right inputs were recorded.")
     rest = resting_level(mean, power)
     usual = usual_range(lows, highs)
     rails, clipped = find_rails(x, info, size, lows, highs, usual, rest)
@@ -97,24 +97,6 @@ def _refuse_non_finite(x: Samples, start: int, size: int) -> None:
         f"Frame {start + frame} of channel {channel} is NaN, infinite or beyond the range of 32-bit floats. "
         "Repair or cut out such samples.",
     )
-
-
-def _refuse_empty_channels(low: Floats, high: Floats, mean: Floats, power: Floats) -> None:
-    dead = np.flatnonzero(low == high)
-    if len(dead) == len(low):
-        raise InputError("silent_audio", "Every channel is silent. Check that the right inputs were recorded.")
-    if len(dead):
-        raise InputError(
-            "dead_channel", f"Channel {dead[0]} is silent throughout. Leave it out, or check its cable and input."
-        )
-    for i in range(len(low)):
-        for j in range(i):
-            if np.array_equal(power[:, i], power[:, j]) and np.array_equal(np.abs(mean[:, i]), np.abs(mean[:, j])):
-                raise InputError(
-                    "twin_channels",
-                    f"Channels {j} and {i} are copies of each other, as in a mono recording saved as stereo. "
-                    "Send channels from different sensors.",
-                )
 
 
 def _notices(rest: Floats, clipped_share: Floats) -> Iterator[Notice]:

@@ -160,3 +160,5 @@ class Identification(Schema):
     """Empty for a clean mixture."""
     zone_confidences: ZoneConfidences | None = None
     """With `zone_details`."""
+    left_out_channels: list[int] | None = None
+    """The channels that are silent, or a copy or a mix of others. They keep their place but were not fitted."""

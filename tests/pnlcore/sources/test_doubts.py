@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import hilbert
 
 import pnlcore
-from benchmarks.scenes import bend, separation_db
+from benchmarks.scenes import bend, decibels, separation_db
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
 
 
@@ -51,9 +51,10 @@ def test_a_source_missing_from_the_reference_is_still_separated():
     assert codes(pnlcore.identify(mixture.observed(), RATE, reference_channel=1)) == set()
 
 
-def test_an_unshared_channel_is_left_alone():
-    x = scene(matrix=[[0.8, 0.5, 0], [-0.6, 0.9, 0], [0, 0, 1]]).observed()
-    assert pnlcore.linearize(x, RATE).samples[:, 2] == pytest.approx(x[:, 2], abs=1e-6)
+def test_an_unshared_channel_is_undone_too():
+    mixture = scene(matrix=[[0.8, 0.5, 0], [-0.6, 0.9, 0], [0, 0, 1]])
+    x, truth = mixture.observed(), mixture.linear()[:, 2]
+    assert decibels(pnlcore.linearize(x, RATE).samples[:, 2], truth) > decibels(x[:, 2], truth) + 6
 
 
 def test_channels_that_share_no_source_are_refused():
