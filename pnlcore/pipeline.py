@@ -1,19 +1,24 @@
 """The library's entry points."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from pnlcore import stages
-from pnlcore.calibration import read_calibration
+from pnlcore.calibration import Calibration, read_calibration
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Progress, Samples, no_progress
-from pnlcore.params import INPUT_PARAMS, OUTPUT_PARAMS, Params, resolve
+from pnlcore.params import FILE_PARAMS, INPUT_PARAMS, OUTPUT_PARAMS, Params, resolve
+from pnlcore.placing import place_channels, place_result, refusals_in_place, renumbered, share_tones
+from pnlcore.programme import Programme, calibrated_programme, find_programme
 from pnlcore.recording.door import open_recording
 from pnlcore.recording.facts import Recording
+from pnlcore.recording.units import other_units
+from pnlcore.recording.views import pick
 from pnlcore.result import Identification, Notice, Rendering, Stream
+from pnlcore.sensors.saved import invalid
 
 SavedResult = Identification | Mapping[str, Any]
 
@@ -23,10 +28,9 @@ def identify(x: Samples, sample_rate: float, *, progress: Progress = no_progress
 
     `x` is (frames, channels). Raises `InputError` for audio or params that cannot be used.
     """
-    resolved, notices = resolve(params)
-    if params.get("restore_clipping") is not None:
-        notices.append(Notice("ignored_params", "restore_clipping had no effect: identify returns no audio."))
-    return _estimate("identify", open_recording(x, sample_rate), resolved, notices, progress).found
+    resolved, notices = _resolve("identify", params)
+    whole = open_recording(pick(x, resolved.channels), sample_rate)
+    return _estimate("identify", whole, resolved, notices, progress)[1].found
 
 
 def linearize(
@@ -65,28 +69,39 @@ def stream(
     """`linearize` or `separate` in bounded memory. `x` must stay readable until the last block is taken."""
     if task not in ("linearize", "separate"):
         raise InputError("invalid_param", f"The task must be 'linearize' or 'separate', not {task!r:.80}.")
-    resolved, notices = resolve(params)
+    resolved, notices = _resolve(task, params)
     if resolved.mixture == "general":
         raise InputError(
             "not_invertible",
             f"Cannot {task} a general mixture: its curves do not tell how the sources combine when they overlap. "
             "Use identify for the curves, or leave mixture out.",
         )
-    recording = open_recording(x, sample_rate, to_identify=calibration is None)
+    whole = open_recording(pick(x, resolved.channels), sample_rate, to_identify=calibration is None)
     if calibration is None:
-        estimate = _estimate(task, recording, resolved, notices, progress)
+        programme, estimate = _estimate(task, whole, resolved, notices, progress)
         found, rig = estimate.found, estimate.rig
         assert rig is not None
         notices = [notice for notice in found.warnings if notice.code != "zones_omitted"]
     else:
-        found, rig = None, read_calibration(calibration)
-        notices = [
-            *recording.warnings,
-            *rig.check(recording, _beside_calibration(params)),
-            *stages.check(task, recording, rig),
-        ]
-    made = stages.render(task, recording, rig, resolved, progress)
-    return replace(made, warnings=(*notices, *made.warnings), identification=found)
+        programme, rig, notices = _apply(task, whole, calibration, params)
+        found = None
+    made = _render(task, programme, rig, resolved, progress)
+    return replace(made, warnings=(*notices, *renumbered(made.warnings, programme.tracks)), identification=found)
+
+
+def _resolve(task: str, params: Mapping[str, Any]) -> tuple[Params, list[Notice]]:
+    resolved, notices = resolve(params)
+    return resolved, [*notices, *_ignored(task, params)]
+
+
+def _ignored(task: str, params: Mapping[str, Any]) -> Iterator[Notice]:
+    given = {name for name, value in params.items() if value is not None}
+    if names := given & (OUTPUT_PARAMS if task == "identify" else set()):
+        yield Notice("ignored_params", f"{', '.join(sorted(names))} had no effect: identify returns no audio.")
+    if names := given & FILE_PARAMS - names:
+        yield Notice("ignored_params", f"{', '.join(sorted(names))} had no effect: the library has no files.")
+    if task == "linearize" and params.get("sum_to_reference"):
+        yield Notice("ignored_params", "sum_to_reference had no effect: linearize returns no sources.")
 
 
 def _beside_calibration(params: Mapping[str, Any]) -> dict[str, Any]:
@@ -96,17 +111,71 @@ def _beside_calibration(params: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _estimate(
-    task: str, recording: Recording, params: Params, notices: list[Notice], progress: Progress
-) -> stages.Estimate:
-    if params.reference_channel >= recording.info.channels:
-        raise InputError(
-            "invalid_param",
-            f"'reference_channel' is {params.reference_channel}, but the recording has "
-            f"{recording.info.channels} channels, counted from 0.",
-        )
-    estimate = stages.estimate(task, recording, params, progress)
-    warnings = (*notices, *recording.warnings, *estimate.found.warnings)
-    return replace(estimate, found=replace(estimate.found, warnings=warnings))
+    task: str, whole: Recording, params: Params, notices: list[Notice], progress: Progress
+) -> tuple[Programme, stages.Estimate]:
+    """The result tells of all channels. The rig is that of the programme's."""
+    needs_pair = task == "separate" or not params.fits_sensors_first
+    programme = find_programme(whole, params.reference_channel, needs_pair=needs_pair)
+    recording, reference = programme.recording, programme.reference(params.reference_channel)
+    with refusals_in_place(programme.tracks):
+        estimate = stages.estimate(task, recording, replace(params, reference_channel=reference), progress)
+    found = place_result(replace(estimate.found, warnings=(*recording.warnings, *estimate.found.warnings)), programme)
+    warnings = (*notices, *programme.warnings, *_moved_reference(programme, params), *found.warnings)
+    return programme, replace(estimate, found=replace(found, warnings=warnings))
+
+
+def _moved_reference(programme: Programme, params: Params) -> Iterator[Notice]:
+    asked, kept = params.reference_channel, programme.tracks.kept
+    if asked not in kept and len(kept) > 1:
+        code = "dead_channel" if asked in programme.tracks.silent else "derived_channel"
+        used = kept[programme.reference(asked)]
+        yield Notice(code, f"Channel {asked} is left out of the fit, so channel {used} is the reference channel.")
+
+
+def _apply(
+    task: str, whole: Recording, saved: SavedResult, params: Mapping[str, Any]
+) -> tuple[Programme, Calibration, list[Notice]]:
+    """The programme, the calibration of its channels, and what speaks against applying it."""
+    rig = read_calibration(saved)
+    fits = len(rig.sensors) == whole.info.channels
+    programme = calibrated_programme(whole, _left_out(saved, rig) if fits else ())
+    recording, tracks = programme.recording, programme.tracks
+    if tracks.left_out:
+        matrix = None if rig.matrix is None or len(tracks.kept) == 1 else rig.matrix[tracks.kept]
+        matrix = None if matrix is None else matrix / np.linalg.norm(matrix, axis=0)
+        rig = replace(rig, sensors=tuple(rig.sensors[c] for c in tracks.kept), matrix=matrix)
+    with refusals_in_place(tracks):
+        notices = [*recording.warnings, *rig.check(recording, _beside_calibration(params))]
+        notices += [*other_units(recording, [sensor.domain for sensor in rig.sensors])]
+        notices += stages.check(task, recording, rig)
+    return programme, rig, [*_ignored(task, params), *programme.warnings, *renumbered(notices, tracks)]
+
+
+def _left_out(saved: SavedResult, rig: Calibration) -> Collection[int]:
+    channels = saved.left_out_channels if isinstance(saved, Identification) else saved.get("left_out_channels")
+    if channels is None:
+        return ()
+    every = range(len(rig.sensors))
+    kept = [c for c in every if c not in channels] if isinstance(channels, list | tuple) else []
+    if not kept or len(kept) + len(channels) != len(every):
+        raise invalid("left_out_channels is not a list of some of its channels")
+    if rig.matrix is not None and not rig.matrix[kept].any(axis=0).all():
+        raise invalid("a column of mixing_matrix is zero but for the channels that are left out")
+    return [c for c in every if c not in kept]
+
+
+def _render(task: str, programme: Programme, rig: Calibration, params: Params, progress: Progress) -> Stream:
+    # A tone with overtones came through the sensors, and is undone with the rest.
+    bent = task == "linearize" and not all(tone.pure for tone in programme.tones)
+    recording = programme.with_tones() if bent else programme.recording
+    summed = task == "separate" and params.sum_to_reference
+    asked = params.reference_channel if summed else min(params.reference_channel, programme.tracks.count - 1)
+    reference = programme.reference(asked)
+    with refusals_in_place(programme.tracks):
+        made = stages.render(task, recording, rig, replace(params, reference_channel=reference), progress)
+    if task == "linearize":
+        return place_channels(made, programme, keep_tones=not bent)
+    return share_tones(made, programme, programme.tracks.kept[reference]) if summed else made
 
 
 def _collect(made: Stream) -> Rendering:
