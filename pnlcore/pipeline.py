@@ -146,6 +146,8 @@ def _apply(
         rig = replace(rig, sensors=tuple(rig.sensors[c] for c in tracks.kept), matrix=matrix)
     with refusals_in_place(tracks):
         notices = [*recording.warnings, *rig.check(recording, _beside_calibration(params))]
+        if task == "separate" and recording.info.channels == 1:
+            raise InputError("mono_audio", "The recording has one channel, and separation compares channels.")
         notices += [*other_units(recording, [sensor.domain for sensor in rig.sensors])]
         notices += stages.check(task, recording, rig)
     return programme, rig, [*_ignored(task, params), *programme.warnings, *renumbered(notices, tracks)]

@@ -2,26 +2,30 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from types import ModuleType
 
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Progress, Samples, no_progress
-from pnlcore.recording.door import MAX_CHANNELS
+from pnlcore.params import MAX_CHANNELS, MAX_TRACKS
+from pnlcore.recording.views import check_picks, pick
 from pnlcore.result import Notice
 from service.audio import sndfile
-from service.audio.headers import find_data, skip_id3
+from service.audio.faults import file_faults, length_faults, lossy_coding
+from service.audio.headers import chunks, find_data, skip_id3
+from service.audio.labels import Labels, from_wav
 from service.audio.store import keep, side_by_side
 from service.audio.track import Track
 from service.audio.window import Window
 
 MEMORY_SAMPLES = 1 << 23  # 32 MiB, or 87 s of 48 kHz stereo; longer audio is read from disk as it is needed
 
-_LENGTH_SLACK_SECONDS = 0.1  # tracks of one take differ by a recorder's buffer or a codec's padding at most
+_WAV_FAMILY = (b"RIFF", b"RF64", b"BW64", b"riff")
 _KNOWN = {
     b"RIFF": "WAV", b"RIFX": "WAV", b"RF64": "RF64", b"riff": "W64", b"FORM": "AIFF", b"caff": "CAF", b"fLaC": "FLAC",
-    b"OggS": "Ogg", b"ftyp": "MP4", b"\x1aE\xdf\xa3": "WebM or Matroska",
+    b"OggS": "Ogg", b"ftyp": "MP4", b"\x1aE\xdf\xa3": "WebM or Matroska", b"\6\x0e+4": "MXF",
 }  # fmt: skip
 
 
@@ -31,54 +35,106 @@ class Audio:
     """float32, (frames, channels). Integer PCM is scaled to [-1, 1]; floats are unchanged."""
     sample_rate: int
     warnings: tuple[Notice, ...]
+    labels: Labels
 
 
 @contextmanager
 def open_audio(
-    paths: Sequence[Path], max_samples: int, scratch: Path | None = None, progress: Progress = no_progress
+    paths: Sequence[Path],
+    max_samples: int,
+    scratch: Path | None = None,
+    progress: Progress = no_progress,
+    *,
+    channels: Sequence[int] | None = None,
+    audio_stream: int | None = None,
 ) -> Iterator[Audio]:
     """The recording, readable until the context ends. What can be refused from the headers is refused undecoded."""
     if not paths:
         raise InputError("empty_audio", "No audio file was given. Send one file, or one for each channel.")
-    _check_channels(len(paths))
-    names = ["The file"] if len(paths) == 1 else [f"The file for channel {c}" for c in range(len(paths))]
+    several = len(paths) > 1
+    if several:
+        _check_channels(len(paths), channels)
+    names = [f"The file for channel {c}" if several else "The file" for c in range(len(paths))]
     with ExitStack() as stack:
-        tracks = [_open_track(path, name, max_samples, stack) for path, name in zip(paths, names, strict=True)]
-        _check_layout(tracks, names)
-        budget = _Budget(tracks, max_samples, progress)
-        parts = [
-            track.direct or keep(budget.charge(track), track.channels, MEMORY_SAMPLES // len(tracks), scratch, stack)
-            for track in tracks
-        ]
+        files = [_open_file(*each, audio_stream, max_samples, stack) for each in zip(paths, names, strict=True)]
+        if several:
+            _check_channel_files(files, names)
+        tracks = [track for file in files for track in file]
+        names = names if several else names * len(tracks)
+        _check_channels(sum(track.channels for track in tracks), channels)
+        if channels and len(tracks) > 1:  # the others need not be decoded
+            tracks, names, channels = [tracks[c] for c in channels], [names[c] for c in channels], None
+        labels = _labels(tracks, channels)
+        parts = _read(tracks, channels, _Budget(tracks, channels, max_samples, progress), scratch, stack)
         rate, lengths = tracks[0].sample_rate, [part.shape[0] for part in parts]
-        notices = [notice for each in zip(tracks, names, lengths, strict=True) for notice in _check_track(*each)]
-        notices += [*_check_lengths(lengths, rate), *_lossy(tracks)]
-        samples = side_by_side(parts, min(lengths))
+        notices = [notice for each in zip(tracks, names, lengths, strict=True) for notice in file_faults(*each)]
+        notices += [*(length_faults(lengths, rate) if several else ()), *lossy_coding(tracks)]
+        samples = side_by_side(parts, min(lengths) if several else max(lengths))
         if samples.shape[0] * samples.shape[1] <= MEMORY_SAMPLES:
             samples = samples[:]
             stack.close()
-        yield Audio(samples, rate, tuple(notices))
+        yield Audio(samples, rate, tuple(dict.fromkeys(notices)), labels)
 
 
-def _open_track(path: Path, name: str, max_samples: int, stack: ExitStack) -> Track:
+def _open_file(path: Path, name: str, audio_stream: int | None, max_samples: int, stack: ExitStack) -> list[Track]:
     raw = stack.enter_context(path.open("rb", buffering=0))
-    file = skip_id3(Window(raw, 0, os.fstat(raw.fileno()).st_size))
+    whole = Window(raw, 0, os.fstat(raw.fileno()).st_size)
+    file = skip_id3(whole)
     if not file.size:
         raise InputError("empty_audio", f"{name} is empty. Check that it was saved or sent whole.")
-    data = find_data(file)
-    track = sndfile.open_track(file, data, stack)
+    data, is_wav = find_data(file), file.at(0, 4) in _WAV_FAMILY
+    track = sndfile.open_track(path, file, data, stack)
     if track is None:
-        from service.audio import ffmpeg  # slow to import, and most files do without it
-
-        track = ffmpeg.open_track(
-            file.part(0, data.stop) if data and data.state == "open" else file, max_samples, stack
+        tracks = _ffmpeg().open_tracks(
+            file.part(0, data.stop) if data and data.state == "open" else file, audio_stream, max_samples
         )
-    if track is None:
+    elif audio_stream:
+        raise InputError("invalid_param", f"'audio_stream' is {audio_stream}, but the file has only stream 0.")
+    else:
+        tracks = [track]
+    if not tracks:
         raise InputError("not_audio", f"{name} {_why_unreadable(file.at(0, 512))}")
+    first = tracks[0]
+    has_id3 = file.start or (is_wav and any(chunk.lower() == b"id3 " for chunk, _, _ in chunks(file)))
+    if has_id3 or (track and not is_wav):
+        _ffmpeg().add_labels(whole, first)
+    if is_wav:
+        first.labels = from_wav(file, first.labels)
     if data is not None:
-        track.cut |= data.state == "cut"
-        track.unread_bytes = file.size - data.stop if data.state == "followed" else 0
-    return track
+        first.cut |= data.state == "cut"
+        first.unread_bytes = file.size - data.stop if data.state == "followed" else 0
+    return tracks
+
+
+def _ffmpeg() -> ModuleType:
+    from service.audio import ffmpeg  # slow to import, and most files do without it
+
+    return ffmpeg
+
+
+def _labels(tracks: Sequence[Track], channels: Sequence[int] | None) -> Labels:
+    """The first track speaks for the take. Its layout is that of one channel, and says nothing of several."""
+    labels = tracks[0].labels
+    if len(tracks) > 1:
+        return labels.of_others(len(tracks))
+    if tracks[0].channels == 1:
+        return replace(labels, mask=0)
+    return labels.of_channels(channels) if channels else labels
+
+
+def _read(
+    tracks: Sequence[Track], channels: Sequence[int] | None, budget: "_Budget", scratch: Path | None, stack: ExitStack
+) -> list[Samples]:
+    parts = []
+    for track in tracks:
+        if track.direct:
+            parts.append(pick(track.direct, channels))
+            continue
+        with closing(track.blocks):
+            blocks = (block.take(channels, axis=1) if channels else block for block in budget.charge(track))
+            count = len(channels) if channels else track.channels
+            parts.append(keep(blocks, count, MEMORY_SAMPLES // len(tracks), scratch, stack))
+    return parts
 
 
 def _why_unreadable(head: bytes) -> str:
@@ -89,27 +145,26 @@ def _why_unreadable(head: bytes) -> str:
             "Copy or export it again, as WAV or FLAC."
         )
     seen = "holds text, not audio" if head.isascii() and b"\0" not in head else "is not audio in a known format"
-    return f"{seen}. Send WAV, FLAC, AIFF, CAF, W64, M4A, MP3, Ogg or WebM; raw samples need a header."
+    return f"{seen}. Send WAV, FLAC, AIFF, CAF, W64, M4A, MP3, Ogg, WebM or a video; raw samples need a header."
 
 
-def _check_channels(channels: int) -> None:
-    if channels > MAX_CHANNELS:
-        raise InputError(
-            "too_many_channels", f"The recording has {channels} channels. Send at most {MAX_CHANNELS} of them."
-        )
+def _check_channels(count: int, picked: Sequence[int] | None) -> None:
+    if count > (MAX_TRACKS if picked else MAX_CHANNELS):
+        advice = f"Pick at most {MAX_CHANNELS} of them with the param 'channels', such as [0, 1]."
+        advice = advice if count <= MAX_TRACKS else f"Send at most {MAX_TRACKS}, and pick from those with 'channels'."
+        raise InputError("too_many_channels", f"The recording has {count} channels. {advice}")
+    if picked:
+        check_picks(picked, count)
 
 
-def _check_layout(tracks: Sequence[Track], names: Sequence[str]) -> None:
-    first = tracks[0]
-    if len(tracks) == 1:
-        _check_channels(first.channels)
-        return
-    for track, name in zip(tracks, names, strict=True):
-        if track.channels != 1:
+def _check_channel_files(files: Sequence[Sequence[Track]], names: Sequence[str]) -> None:
+    first = files[0][0]
+    for (track, *more), name in zip(files, names, strict=True):
+        if track.channels + len(more) != 1:
             raise InputError(
                 "channel_file_not_mono",
-                f"{name} has {track.channels} channels. Several files are taken as the channels of one recording, "
-                "so each must be mono. Send a multichannel file alone.",
+                f"{name} has {track.channels + len(more)} channels. Several files are taken as the channels of one "
+                "recording, so each must be mono. Send a multichannel file alone.",
             )
         if track.sample_rate != first.sample_rate:
             raise InputError(
@@ -122,11 +177,15 @@ def _check_layout(tracks: Sequence[Track], names: Sequence[str]) -> None:
 class _Budget:
     """Holds the decoded samples under the limit: by their expected number first, then by the real one."""
 
-    def __init__(self, tracks: Sequence[Track], max_samples: int, progress: Progress) -> None:
+    def __init__(
+        self, tracks: Sequence[Track], channels: Sequence[int] | None, max_samples: int, progress: Progress
+    ) -> None:
         self._max_samples, self._progress = max_samples, progress
-        self._per_second = sum(track.sample_rate * track.channels for track in tracks)
-        self._expected = sum(track.frames * track.channels for track in tracks)
-        self._used = sum(track.frames * track.channels for track in tracks if track.direct)
+        # To pick from a compressed stream, all of it is decoded.
+        widths = [(track, len(channels) if channels and track.direct else track.channels) for track in tracks]
+        self._per_second = sum(track.sample_rate * width for track, width in widths)
+        self._expected = sum(track.frames * width for track, width in widths)
+        self._used = sum(track.frames * width for track, width in widths if track.direct)
         self._check(self._expected)
 
     def charge(self, track: Track) -> Iterator[Floats]:
@@ -144,54 +203,3 @@ class _Budget:
                 f"{self._max_samples / self._per_second:,.1f} s at its rate and channel count. Send it in parts: "
                 "identify one, and apply the result to the others as their calibration.",
             )
-
-
-def _check_track(track: Track, name: str, frames: int) -> Iterator[Notice]:
-    if not frames:
-        raise InputError("empty_audio", f"{name} holds no samples that can be read. Check that it was saved whole.")
-    if track.cut:
-        yield Notice(
-            "truncated_audio",
-            f"{name} is cut short. The {frames / track.sample_rate:.2f} s that it holds were used. "
-            "Check that it was saved and sent whole.",
-        )
-    if track.damaged:
-        yield Notice(
-            "damaged_audio",
-            f"{name} has parts that do not decode. They were left out, so what follows them comes early. "
-            "Copy or export it again.",
-        )
-    if track.unread_bytes:
-        yield Notice(
-            "unread_data",
-            f"{name} has {track.unread_bytes:,} bytes beyond the {frames / track.sample_rate:.2f} s that its header "
-            "states. They were not used. If the recorder was interrupted they are audio: repair the header.",
-        )
-    if track.audio_streams > 1:
-        yield Notice(
-            "extra_audio_streams",
-            f"{name} has {track.audio_streams} audio streams, and only the first was used. "
-            "To use another, export it to a file of its own.",
-        )
-
-
-def _check_lengths(lengths: Sequence[int], sample_rate: int) -> Iterator[Notice]:
-    listed = f"The channel files have {', '.join(map(str, lengths))} frames."
-    if max(lengths) - min(lengths) > _LENGTH_SLACK_SECONDS * sample_rate:
-        raise InputError(
-            "unequal_lengths", f"{listed} Send files of one take, trimmed to start and end at the same instants."
-        )
-    if max(lengths) > min(lengths):
-        yield Notice(
-            "unequal_lengths", f"{listed} All were cut to the shortest. Check that they start at the same instant."
-        )
-
-
-def _lossy(tracks: Sequence[Track]) -> Iterator[Notice]:
-    codecs = sorted({track.lossy_codec for track in tracks if track.lossy_codec})
-    if codecs:
-        yield Notice(
-            "lossy_audio",
-            f"The audio has been through lossy coding ({', '.join(codecs)}), which changes the waveform and harms "
-            "the estimate. Send the original WAV or FLAC if you have it.",
-        )

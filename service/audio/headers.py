@@ -3,6 +3,7 @@
 import math
 import re
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -79,18 +80,31 @@ def find_data(file: Window) -> DataChunk | None:
     family = _FAMILIES.get(magic)
     if family is None:
         return None
+    for name, start, size in chunks(file):
+        if name == family.data:
+            return _measure(file, family, start, size)
+    return None
+
+
+def chunks(file: Window) -> Iterator[tuple[bytes, int, int]]:
+    """The name of each chunk, and the start and the stated size of its body."""
+    family = _FAMILIES.get(file.at(0, 4))
+    if family is None:
+        return
     position, long_size = family.first, None
     for _ in range(_MAX_CHUNKS):
         chunk = _chunk_at(file, position, family)
         if chunk is None:
-            return None
+            return
         name, start, size = chunk
         if name == b"ds64":
             long_size = int.from_bytes(file.at(start + 8, 8), "little")
-        if name == family.data:
-            return _measure(file, family, start, long_size if long_size is not None and size == 0xFFFF_FFFF else size)
+        if name == family.data and long_size is not None and size == 0xFFFF_FFFF:
+            size = long_size
+        yield name, start, size
+        if name == family.data and size <= family.preamble:  # samples follow, and where they end is not told
+            return
         position = start + size + -size % family.align
-    return None
 
 
 def ogg_is_cut(file: Window) -> bool:

@@ -1,14 +1,15 @@
 """WAV, W64, AIFF, CAF, AU and SPHERE, through libsndfile."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 
 import soundfile
 
 from pnlcore.numerics.arrays import Floats
-from service.audio.headers import DataChunk
+from service.audio.headers import DataChunk, chunks
 from service.audio.store import Lazy
 from service.audio.track import Track
 from service.audio.window import Window
@@ -17,15 +18,24 @@ from service.audio.window import Window
 _MAGIC = (b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"caff", b".snd", b"dns.", b"NIST")
 _PLAIN = {"PCM_S8", "PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW", "ALAW"}
 _LOSSLESS = ("ALAC", "DWVW", "DPCM")
+# By the format's tag and the bits of a sample.
+_EXTENSIBLE = {
+    (b"\3\0", b"\x20"): "FLOAT", (b"\3\0", b"\x40"): "DOUBLE", (b"\6\0", b"\x08"): "ALAW", (b"\7\0", b"\x08"): "ULAW",
+}  # fmt: skip
+# ALAC stores the centre first. These take its channels to WAV's order, which FFmpeg gives from any other container.
+_ALAC_ORDER = {
+    3: (1, 2, 0), 4: (1, 2, 0, 3), 5: (1, 2, 0, 3, 4), 6: (1, 2, 0, 5, 3, 4), 7: (1, 2, 0, 6, 3, 4, 5),
+    8: (3, 4, 0, 7, 5, 6, 1, 2),
+}  # fmt: skip
 _BLOCK_FRAMES = 1 << 16
 
 
-def open_track(file: Window, data: DataChunk | None, stack: ExitStack) -> Track | None:
+def open_track(path: Path, file: Window, data: DataChunk | None, stack: ExitStack) -> Track | None:
     """None where libsndfile cannot read the file, or cannot be trusted to read all of it."""
     if file.at(0, 4) not in _MAGIC:
         return None
     try:
-        sound = stack.enter_context(soundfile.SoundFile(file.part() if file.start else _descriptor(file)))
+        sound = stack.enter_context(soundfile.SoundFile(_source(path, file)))
     except soundfile.LibsndfileError:
         return None
     if sound.subtype not in _PLAIN:
@@ -35,7 +45,7 @@ def open_track(file: Window, data: DataChunk | None, stack: ExitStack) -> Track 
         track = Track(sound.samplerate, sound.channels, sound.frames, lossy_codec=codec)
         track.blocks = _decode(sound, track)
         return track
-    # In W64, libsndfile would read later chunks as samples.
+    # In W64, libsndfile would read later chunks as samples, and take any extensible format for integers.
     if data is not None and (data.state == "open" or sound.format == "W64"):
         sound = stack.enter_context(_headerless(sound, file, data))
     return Track(
@@ -43,16 +53,23 @@ def open_track(file: Window, data: DataChunk | None, stack: ExitStack) -> Track 
     )
 
 
-def _descriptor(file: Window) -> int:
-    """One for libsndfile to own: some of its versions close what they fail to open, whatever they are told."""
-    file.file.seek(0)
-    return os.dup(file.file.fileno())
+def _source(path: Path, file: Window) -> Window | str | bytes:
+    """The name where it will do, as libsndfile then reads fastest. On Windows it cannot use our file descriptors."""
+    if file.start or path.suffix.lower() == ".raw":  # soundfile believes that name
+        return file.part()
+    return str(path.absolute()) if os.name == "nt" else os.fsencode(path.absolute())
 
 
 def _headerless(sound: soundfile.SoundFile, file: Window, data: DataChunk) -> soundfile.SoundFile:
     endian = sound.endian if sound.endian != "FILE" else "BIG" if data.big_endian else "LITTLE"
     samples = file.part(data.start, data.stop)
-    return soundfile.SoundFile(samples, "r", sound.samplerate, sound.channels, sound.subtype, endian, "RAW")
+    return soundfile.SoundFile(samples, "r", sound.samplerate, sound.channels, _subtype(sound, file), endian, "RAW")
+
+
+def _subtype(sound: soundfile.SoundFile, file: Window) -> str:
+    fmt = next((file.at(start, 26) for name, start, _ in chunks(file) if name == b"fmt "), b"")
+    subtype: str = _EXTENSIBLE.get((fmt[24:26], fmt[14:15]), sound.subtype) if fmt[:2] == b"\xfe\xff" else sound.subtype
+    return subtype
 
 
 def _read(sound: soundfile.SoundFile, start: int, stop: int) -> Floats:
@@ -63,12 +80,12 @@ def _read(sound: soundfile.SoundFile, start: int, stop: int) -> Floats:
     return block
 
 
-def _decode(sound: soundfile.SoundFile, track: Track) -> Iterator[Floats]:
-    frames = 0
+def _decode(sound: soundfile.SoundFile, track: Track) -> Generator[Floats]:
+    frames, order = 0, _ALAC_ORDER.get(sound.channels) if sound.subtype.startswith("ALAC") else None
     try:
         while len(block := sound.read(_BLOCK_FRAMES, "float32", always_2d=True)):
             frames += len(block)
-            yield block
+            yield block.take(order, axis=1) if order else block
     except soundfile.LibsndfileError:
         track.damaged = True
     track.cut |= frames < track.frames

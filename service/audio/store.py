@@ -1,6 +1,7 @@
 """Audio that is too long for memory, readable at any position. Nothing is mapped: mapped pages count as memory."""
 
 import tempfile
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,24 +12,31 @@ from pnlcore.numerics.arrays import Floats, Samples
 
 
 class Lazy:
-    """Samples that `read(start, stop)` fetches each time they are sliced."""
+    """Samples that `read(start, stop)` fetches each time they are sliced, for one thread at a time."""
 
     def __init__(self, frames: int, channels: int, read: Callable[[int, int], Floats]) -> None:
         self.shape = (frames, channels)
-        self._read = read
+        self._read, self._lock = read, threading.Lock()
 
     def __getitem__(self, frames: slice, /) -> Floats:
         start, stop, step = frames.indices(self.shape[0])
         if step != 1:
             raise ValueError("only consecutive frames can be read")
-        return self._read(start, stop) if start < stop else np.empty((0, self.shape[1]), np.float32)
+        with self._lock:
+            return self._read(start, stop) if start < stop else np.empty((0, self.shape[1]), np.float32)
 
 
 def side_by_side(parts: Sequence[Samples], frames: int) -> Samples:
-    """The first `frames` frames of each part, as the channels of one recording."""
-    if len(parts) == 1:
-        return parts[0]
-    return Lazy(frames, len(parts), lambda start, stop: np.hstack([part[start:stop] for part in parts]))
+    """The first `frames` frames of each part, as the channels of one recording. A shorter part ends in silence."""
+
+    def read(start: int, stop: int) -> Floats:
+        block = np.zeros((stop - start, len(parts)), np.float32)
+        for c, part in enumerate(parts):
+            samples = part[start:stop]
+            block[: len(samples), c] = samples[:, 0]
+        return block
+
+    return parts[0] if len(parts) == 1 else Lazy(frames, len(parts), read)
 
 
 def keep(

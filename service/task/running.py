@@ -8,17 +8,20 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic_core import to_json
 
 import pnlcore
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import no_progress
-from pnlcore.params import resolve
-from pnlcore.result import Identification, Zone
+from pnlcore.params import FILE_PARAMS, INPUT_PARAMS, MAX_SOURCES, resolve
+from pnlcore.result import Identification, Stream, Zone
 from service.task.jsontext import parse_json_object
 from service.task.progress import Tracker
+
+if TYPE_CHECKING:
+    from pnlcore.calibration import Calibration
 
 TaskName = Literal["identify", "linearize", "separate"]
 
@@ -58,43 +61,57 @@ def run_task(
     limits: Limits = Limits(),
     scratch: Path | None = None,
     progress: Callable[[str, float], None] = no_progress,
+    split: bool = False,
+    on_stream: Callable[[Stream], None] = lambda _: None,
 ) -> Outcome:
-    """Write the finished JSON or WAV to `output`, and to `figure` the data that `service.figure.draw` takes.
+    """Write the finished JSON or audio to `output`, and to `figure` the data that `service.figure.draw` takes.
 
     `progress` gets the stage and the share of the whole task. Raises `InputError`, and leaves no partial output.
+    `split` writes a numbered file for each channel instead. `on_stream` is told of the audio before it is written.
     """
-    from pnlcore.calibration import read_calibration
-    from service.audio import open_audio, write_wav
-    from service.figure.collecting import collect
+    from service.audio import open_audio, write_audio
+    from service.audio.encoding import numbered
 
     resolved, _ = resolve(params)  # also keeps names such as `sample_rate` from reaching the core as arguments
-    saved = None if calibration is None else _load_calibration(task, calibration)
-    rig = None if saved is None else read_calibration(saved)
+    saved, rig = (None, None) if calibration is None else load_calibration(task, calibration)
+    chosen = {name: value for name in sorted(INPUT_PARAMS) if (value := getattr(resolved, name)) is not None}
+    applied_here = INPUT_PARAMS if task == "identify" else INPUT_PARAMS | FILE_PARAMS
+    params = {name: value for name, value in params.items() if name not in applied_here}
     if figure is not None and saved is None:
-        params = {**params, "zone_details": True}  # the figure shows every zone's confidence
+        params |= {"zone_details": True}  # the figure shows every zone's confidence
     tracker = Tracker(progress, renders=task != "identify")
     tracker("decoding", 0.0)
     found: Identification | None
-    with open_audio(audio, limits.max_samples, scratch, tracker) as sound, _removed_on_failure(output, figure):
+    with (
+        open_audio(audio, limits.max_samples, scratch, tracker, **chosen) as sound,
+        _removed_on_failure(output, figure, *(numbered(output, c) for c in range(MAX_SOURCES * split))),
+    ):
         tracker("decoding", 1.0)
         tracker("checking", 0.0)
         if task == "identify":
             found = pnlcore.identify(sound.samples, sound.sample_rate, progress=tracker, **params)
-            warnings, restored = (*sound.warnings, *found.warnings), None
+            warnings = (*sound.warnings, *found.warnings)
             tracker("writing", 0.0)
             asked = found if resolved.zone_details or figure is None else _without_details(found)
-            output.write_bytes(_json(replace(asked, warnings=warnings)))
+            output.write_bytes(_json(replace(asked, params={**asked.params, **chosen}, warnings=warnings)))
+            outcome = Outcome("application/json", [], None, {})
         else:
             made = pnlcore.stream(task, sound.samples, sound.sample_rate, calibration=saved, progress=tracker, **params)
-            with output.open("wb") as file:
-                write_wav(file, made.audio, made.blocks)
-            found, warnings, restored = made.identification, (*sound.warnings, *made.warnings), made.restored_share
+            on_stream(made)
+            labels = sound.labels.of_others(made.audio.channels) if task == "separate" else sound.labels
+            kind, bits = resolved.output_format, resolved.output_bits
+            level = write_audio(
+                output, made.audio, made.blocks, labels, output_format=kind, bits=bits, split=split, scratch=scratch
+            )
+            found, warnings = made.identification, (*sound.warnings, *made.warnings)
+            outcome = Outcome(f"audio/{kind}", [], made.restored_share, {}, level.peak, level.gain)
             tracker("writing", 0.0)
         if figure is not None and (shown := found or rig):
+            from service.figure.collecting import collect
+
             collect(sound.samples, sound.sample_rate, shown).save(figure)
         tracker("writing", 1.0)
-    media_type = "application/json" if task == "identify" else "audio/wav"
-    return Outcome(media_type, [asdict(notice) for notice in warnings], restored, dict(tracker.seconds))
+    return replace(outcome, warnings=[asdict(notice) for notice in warnings], stage_seconds=dict(tracker.seconds))
 
 
 def warm_up() -> None:
@@ -104,7 +121,10 @@ def warm_up() -> None:
     exercise()
 
 
-def _load_calibration(task: TaskName, path: Path) -> dict[str, Any]:
+def load_calibration(task: TaskName, path: Path) -> tuple[dict[str, Any], "Calibration"]:
+    """The file's JSON, and what is applied of it."""
+    from pnlcore.calibration import read_calibration
+
     if task == "identify":
         raise InputError(
             "conflicting_params", "identify makes a calibration and takes none. Send it to linearize or separate."
@@ -113,7 +133,8 @@ def _load_calibration(task: TaskName, path: Path) -> dict[str, Any]:
         raise InputError(
             "invalid_calibration", "The calibration is too large to be a result. Send the JSON of identify unchanged."
         )
-    return parse_json_object(path.read_bytes(), "calibration")
+    saved = parse_json_object(path.read_bytes(), "calibration")
+    return saved, read_calibration(saved)
 
 
 @contextmanager

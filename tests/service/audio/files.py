@@ -66,10 +66,12 @@ def with_sizes(wav, size):
     return wav[:4] + struct.pack("<I", size) + wav[8:at] + struct.pack("<I", size) + wav[at + 4 :]
 
 
-def read(folder, *contents, name="upload", max_samples=10**8):
+def read(folder, *contents, name="upload", max_samples=10**8, **params):
     paths = [folder / f"{index}{name}" for index in range(len(contents))]
     for path, content in zip(paths, contents, strict=True):
         path.write_bytes(content)
-    with open_audio(paths, max_samples) as audio:
+    with open_audio(paths, max_samples, **params) as audio:
         codes = [notice.code for notice in audio.warnings]
-        return SimpleNamespace(x=audio.samples[:], rate=audio.sample_rate, codes=codes)
+        return SimpleNamespace(
+            x=audio.samples[:], rate=audio.sample_rate, codes=codes, warnings=audio.warnings, labels=audio.labels
+        )

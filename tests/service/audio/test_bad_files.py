@@ -134,7 +134,7 @@ def test_a_small_file_that_decodes_past_the_limit_is_refused_undecoded(tmp_path,
 
 
 def test_the_limit_holds_where_packets_do_not_tell_their_length(tmp_path, monkeypatch):
-    monkeypatch.setattr("service.audio.ffmpeg._count_frames", lambda *_: 0)
+    monkeypatch.setattr("service.audio.ffmpeg._count_frames", lambda *_: [0])
     assert refusal(tmp_path, FLAC, max_samples=1000).code == "audio_too_long"
 
 

@@ -1,0 +1,72 @@
+"""What the caller should know of the files that were decoded."""
+
+from collections.abc import Iterator, Sequence
+
+from pnlcore.errors import InputError
+from pnlcore.result import Notice
+from service.audio.track import Track
+
+_LENGTH_SLACK_SECONDS = 0.1  # tracks of one take differ by a recorder's buffer or a codec's padding at most
+
+
+def file_faults(track: Track, name: str, frames: int) -> Iterator[Notice]:
+    if not frames:
+        raise InputError("empty_audio", f"{name} holds no samples that can be read. Check that it was saved whole.")
+    if track.cut:
+        yield Notice(
+            "truncated_audio",
+            f"{name} is cut short. The {frames / track.sample_rate:.2f} s that it holds were used. "
+            "Check that it was saved and sent whole.",
+        )
+    if track.damaged:
+        fate = "Silence takes their place" if track.gaps else "They were left out, so what follows them comes early"
+        yield Notice("damaged_audio", f"{name} has parts that do not decode. {fate}. Copy or export it again.")
+    if track.gaps:
+        seconds, first = sum(length for _, length in track.gaps) / track.sample_rate, track.gaps[0][0]
+        where = (
+            "starts late" if len(track.gaps) == 1 and not first else f"has a gap at {first / track.sample_rate:.2f} s"
+        )
+        yield Notice(
+            "audio_gap",
+            f"{name} has audio that {where}. In all, {seconds:.3f} s of silence were put in to keep it in sync.",
+        )
+    if track.open_order:
+        yield Notice(
+            "channel_order",
+            f"{name} is {track.open_order}, which stores speakers in its own order. They were put in WAV's order. "
+            "Some writers, such as sox and libsndfile, store channels as they come, and theirs are then swapped. "
+            "Check the order before you apply a calibration; the param 'channels' sets it.",
+        )
+    if track.unread_bytes:
+        yield Notice(
+            "unread_data",
+            f"{name} has {track.unread_bytes:,} bytes beyond the {frames / track.sample_rate:.2f} s that its header "
+            "states. They were not used. If the recorder was interrupted they are audio: repair the header.",
+        )
+    if track.unused_streams:
+        yield Notice(
+            "extra_audio_streams",
+            f"{name} has several audio streams. {track.unused_streams}. The param 'audio_stream' chooses one.",
+        )
+
+
+def length_faults(lengths: Sequence[int], sample_rate: int) -> Iterator[Notice]:
+    listed = f"The channel files have {', '.join(map(str, lengths))} frames."
+    if max(lengths) - min(lengths) > _LENGTH_SLACK_SECONDS * sample_rate:
+        raise InputError(
+            "unequal_lengths", f"{listed} Send files of one take, trimmed to start and end at the same instants."
+        )
+    if max(lengths) > min(lengths):
+        yield Notice(
+            "unequal_lengths", f"{listed} All were cut to the shortest. Check that they start at the same instant."
+        )
+
+
+def lossy_coding(tracks: Sequence[Track]) -> Iterator[Notice]:
+    codecs = sorted({track.lossy_codec for track in tracks if track.lossy_codec})
+    if codecs:
+        yield Notice(
+            "lossy_audio",
+            f"The audio has been through lossy coding ({', '.join(codecs)}), which changes the waveform and harms "
+            "the estimate. Send the original WAV or FLAC if you have it.",
+        )

@@ -1,0 +1,93 @@
+"""Which audio streams of a container make the recording, and what FFmpeg knows of each."""
+
+from collections.abc import Sequence
+
+import av
+from av.container import InputContainer
+from av.stream import Disposition
+
+from pnlcore.errors import InputError
+from service.audio.labels import Labels, from_tags
+
+AUDIO_CODECS = (
+    "pcm_", "adpcm_", "flac", "alac", "wavpack", "tta", "ape", "mp1", "mp2", "mp3", "aac", "ac3", "eac3", "wma",
+    "vorbis", "opus", "libopus", "gsm", "s302m", "dca", "truehd", "mlp",
+)  # fmt: skip
+
+_MOST_NAMED = 8
+_WAVPACK_HYBRID = 24, 0x08  # the byte of a block's header, and its bit
+_ALAC_MAX_RUN = slice(-14, -12)  # of the codec's header: Apple's encoder writes 255, and FFmpeg's 0
+
+
+def choose(container: InputContainer, asked: int | None) -> list[int]:
+    """Positions among the audio streams: the one asked for, all of them if they are mono, or else the default one."""
+    streams = container.streams.audio
+    usable = [index for index, stream in enumerate(streams) if _is_usable(stream)]
+    if asked is not None and usable:
+        if asked not in usable:
+            raise InputError(
+                "invalid_param",
+                f"'audio_stream' is {asked}, and the file has no such stream that can be decoded. "
+                f"Its audio streams are {describe(container, range(len(streams)))}.",
+            )
+        return [asked]
+    shapes = {(streams[index].channels, streams[index].sample_rate) for index in usable}
+    if len(shapes) == 1 and shapes.pop()[0] == 1:
+        return usable
+    return ([index for index in usable if streams[index].disposition & Disposition.default] or usable)[:1]
+
+
+def describe(container: InputContainer, indices: Sequence[int]) -> str:
+    def one(index: int) -> str:
+        stream = container.streams.audio[index]
+        if not _is_usable(stream):
+            return f"{index} (an unknown codec)"
+        facts = [f"{stream.channels} channel{'s' * (stream.channels > 1)}", f"{stream.sample_rate} Hz"]
+        names = [stream.metadata.get(key, "") for key in ("language", "title")]
+        return f"{index} ({', '.join([*facts, *(f'{name!r:.40}' for name in names if name not in ('', 'und'))])})"
+
+    more = f" and {len(indices) - _MOST_NAMED} more" if len(indices) > _MOST_NAMED else ""
+    return ", ".join(map(one, indices[:_MOST_NAMED])) + more
+
+
+def picture_start(container: InputContainer) -> float | None:
+    """In seconds. None where there is no moving picture: a cover is none."""
+    starts = [
+        float(stream.start_time * stream.time_base)
+        for stream in container.streams.video
+        if stream.start_time is not None and stream.time_base and not stream.disposition & Disposition.attached_pic
+    ]
+    return min(starts, default=None)
+
+
+def labels(container: InputContainer, stream: av.AudioStream) -> Labels:
+    """Ogg keeps its tags in the stream, and other formats in the container."""
+    tags = {**stream.metadata, **container.metadata}
+    return from_tags(tags, [channel.name for channel in stream.layout.channels])
+
+
+def lossy_codec(stream: av.AudioStream, first_packet: bytes) -> str | None:
+    codec = stream.codec_context.codec
+    if codec.name == "wavpack":
+        byte, bit = _WAVPACK_HYBRID
+        return "hybrid WavPack" if first_packet[byte:] and first_packet[byte] & bit else None
+    lossless = (stream.profile or "").startswith("DTS-HD MA") if codec.name == "dca" else codec.lossless
+    return None if lossless else codec.canonical_name.upper()
+
+
+def open_order(container: InputContainer, stream: av.AudioStream) -> str | None:
+    """The codec's name, if it has an order of speakers of its own and the writer is not known to follow it."""
+    codec, names = stream.codec_context, {channel.name for channel in stream.layout.channels}
+    if stream.channels <= 2 or "FL" not in names:
+        return None
+    if codec.codec.canonical_name == "alac":
+        return None if (codec.extradata or b"")[_ALAC_MAX_RUN] == b"\0\0" else "ALAC"
+    tags = {name.lower(): value for name, value in {**container.metadata, **stream.metadata}.items()}
+    if codec.codec.canonical_name in ("vorbis", "opus") and not tags.get("encoder", "").startswith(("Lavc", "opusenc")):
+        return codec.codec.canonical_name.capitalize()
+    return None
+
+
+def _is_usable(stream: av.AudioStream) -> bool:
+    codec = stream.codec_context
+    return codec is not None and codec.name.startswith(AUDIO_CODECS) and bool(codec.sample_rate and codec.channels)
