@@ -13,16 +13,27 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 
 Files = Annotated[
     list[Path],
-    typer.Argument(metavar="FILE", help="One multichannel file, or one mono file for each channel in order."),
+    typer.Argument(
+        metavar="FILE", help="One file, or one mono file for each channel in order. With --each, files and folders."
+    ),
 ]
 Params = Annotated[
-    str | None, typer.Option(metavar="JSON", help="""Params as JSON, such as '{"n_sources": 3}', or @FILE.""")
+    str | None, typer.Option(metavar="JSON", help="""Params as JSON, such as '{"method": "paper"}', or @FILE.""")
 ]
 Calibration = Annotated[
     Path | None, typer.Option(metavar="JSON_FILE", help="A result of identify, to apply without estimating again.")
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw the diagnostic figure.")]
 Wav = Annotated[Path, typer.Option("--output", "-o", metavar="WAV", help="The file to write.")]
+Audio = Annotated[str, typer.Option("--output", "-o", metavar="PATH", help="A .wav or .flac file, or a folder.")]
+Each = Annotated[bool, typer.Option("--each", help="Treat every file as a recording of its own. -o is a folder.")]
+Sources = Annotated[int | None, typer.Option(metavar="N", help="The number of sources. [default: estimated]")]
+Channels = Annotated[str | None, typer.Option(metavar="LIST", help="The channels to use, from 0, such as 0,2 or 2-5.")]
+Stream = Annotated[int | None, typer.Option(metavar="N", help="The audio stream of a container to read, from 0.")]
+Bits = Annotated[int | None, typer.Option(metavar="16|24|32", help="32 is float. [default: 32 for WAV, 24 for FLAC]")]
+Format = Annotated[
+    str | None, typer.Option("--format", metavar="wav|flac", help="Where -o has no extension to tell it.")
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -54,40 +65,68 @@ def identify(
     params: Params = None,
     plot: Plot = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="JSON_FILE", help="Write here, not to standard output.")
+        str | None, typer.Option("--output", "-o", metavar="JSON_FILE", help="Write here, not to standard output.")
     ] = None,
+    sources: Sources = None,
+    channels: Channels = None,
+    audio_stream: Stream = None,
+    each: Each = False,
 ) -> None:
     """Find the sources, curves and sensors, as JSON."""
     from service.terminal.commands import run
 
-    run("identify", files, output, params=params, plot=plot)
+    flags = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream}
+    run("identify", files, output, flags, params=params, plot=plot, each=each)
 
 
 @app.command()
 def linearize(
-    files: Files, output: Wav, params: Params = None, calibration: Calibration = None, plot: Plot = None
+    files: Files,
+    output: Audio,
+    params: Params = None,
+    calibration: Calibration = None,
+    plot: Plot = None,
+    sources: Sources = None,
+    channels: Channels = None,
+    audio_stream: Stream = None,
+    bits: Bits = None,
+    kind: Format = None,
+    each: Each = False,
 ) -> None:
-    """Undo the sensors, and write 32-bit float WAV."""
+    """Undo the sensors, and write WAV or FLAC."""
     from service.terminal.commands import run
 
-    run("linearize", files, output, params=params, calibration=calibration, plot=plot)
+    flags = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream}
+    flags |= {"output_bits": bits, "output_format": kind}
+    run("linearize", files, output, flags, params=params, calibration=calibration, plot=plot, each=each)
 
 
 @app.command()
 def separate(
     files: Files,
-    output: Wav,
+    output: Audio,
     params: Params = None,
     calibration: Calibration = None,
     plot: Plot = None,
     split: Annotated[
         bool, typer.Option("--split", help="Write one file for each source: out-0.wav, out-1.wav, ... for -o out.wav.")
     ] = False,
+    sum_to_reference: Annotated[
+        bool, typer.Option("--sum-to-reference", help="Scale the sources so that they add up to the reference channel.")
+    ] = False,
+    sources: Sources = None,
+    channels: Channels = None,
+    audio_stream: Stream = None,
+    bits: Bits = None,
+    kind: Format = None,
+    each: Each = False,
 ) -> None:
-    """Separate the sources, one WAV channel for each."""
+    """Separate the sources, one channel for each."""
     from service.terminal.commands import run
 
-    run("separate", files, output, params=params, calibration=calibration, plot=plot, split=split)
+    flags = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream}
+    flags |= {"output_bits": bits, "output_format": kind, "sum_to_reference": sum_to_reference or None}
+    run("separate", files, output, flags, params=params, calibration=calibration, plot=plot, split=split, each=each)
 
 
 @app.command()

@@ -1,13 +1,17 @@
 """What a person reads on standard error. Standard output is left to the result."""
 
+import math
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from pnlcore.numerics.arrays import Progress, no_progress
-from pnlcore.result import AudioInfo
+from pnlcore.result import AudioInfo, Stream
+from service.task import Outcome
 
+_NO_DISTORTION = 1e-6  # what rounding leaves of a straight line
 _STAGES = {
     "decoding": "Reading the audio",
     "checking": "Checking the audio",
@@ -44,41 +48,68 @@ def progress_bar() -> Iterator[Progress]:
         progress.TimeElapsedColumn(),
         progress.TextColumn("{task.description}", markup=False),
     )
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    console = Console(stderr=True, soft_wrap=True)
+    with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("Starting", total=1.0)
         yield lambda stage, share: bar.update(task, completed=share, description=_STAGES.get(stage, stage))
 
 
 def describe_result(result: Mapping[str, Any]) -> list[str]:
-    audio, matrix = AudioInfo(**result["audio"]), result["mixing_matrix"]
-    lines = [
-        f"{_count(result['n_sources'], 'source')} in {audio.channels} channels "
-        f"({_length(audio)}, {result['params']['method']} method)"
-    ]
+    audio, matrix, params = AudioInfo(**result["audio"]), result["mixing_matrix"], result["params"]
+    channels = count(audio.channels, "channel")
+    found = f"{count(result['n_sources'], 'source')} in {channels}" if result["n_sources"] else channels
+    room = ", in a room" if params.get("mixture") == "convolutive" else ""
+    lines = [f"{found} ({_length(audio)}, {params['method']} method{room})"]
     for cluster in result["clusters"]:
         gains = ", gains " + " ".join(f"{row[cluster['id']]:+.3f}" for row in matrix) if matrix else ""
-        lines.append(f"  source {cluster['id']}: alone in {_count(cluster['zone_count'], 'zone')}{gains}")
+        delays = " ".join(f"{1000 * delay:+.3f}" for delay in cluster.get("delays", ()))
+        place = f"{gains}, delays {delays} ms" if delays else gains
+        lines.append(f"  source {cluster['id']}: alone in {count(cluster['zone_count'], 'zone')}{place}")
+    return [*lines, *_sensors(result)]
+
+
+def describe_audio(task: str, made: Stream, outcome: Outcome) -> list[str]:
+    audio, share = made.audio, made.restored_share
+    done = (
+        "Separated " + count(audio.channels, "source")
+        if task == "separate"
+        else "Linearised " + count(audio.channels, "channel")
+    )
+    restored = f", and restored the {_percent(share)} of samples that were clipped" if share else ""
+    sensors = _sensors(replace(made.identification, zones=()).to_dict()) if made.identification else []
+    return [f"{done} ({_length(audio)}){restored}", *sensors, f"  {_level(outcome.peak or 0.0, outcome.gain or 1.0)}"]
+
+
+def _sensors(result: Mapping[str, Any]) -> list[str]:
+    lines = []
     for curve in result["inverse_nonlinearities"] or ():
-        clipped = f", {_percent(curve['clipped_share'])} of samples clipped" if curve["clipped_share"] else ""
-        lines.append(f"  channel {curve['channel']}: {_percent(curve['distortion'])} distortion{clipped}")
+        facts = [f"{_percent(curve['distortion'])} distortion"] if curve["distortion"] >= _NO_DISTORTION else []
+        facts += [f"{_percent(curve['clipped_share'])} of samples clipped"] if curve["clipped_share"] else []
+        facts = facts or ["no distortion found"]
+        facts += [f"high-pass at {curve['high_pass']['corner_hz']:.3g} Hz"] if "high_pass" in curve else []
+        left_out = curve["channel"] in result.get("left_out_channels", ())
+        lines.append(f"  channel {curve['channel']}: {'left out of the fit' if left_out else ', '.join(facts)}")
     return lines
 
 
-def describe_audio(task: str, audio: AudioInfo, restored_share: float | None) -> list[str]:
-    done = (
-        f"Separated {_count(audio.channels, 'source')}"
-        if task == "separate"
-        else f"Linearised {audio.channels} channels"
+def _level(peak: float, gain: float) -> str:
+    if not peak:
+        return "peak 0: the output is silent"
+    level = f"peak {peak:.3g} ({20 * math.log10(peak):+.1f} dBFS)"
+    if gain != 1:
+        return f"{level}, lowered to fit by a gain of {gain:.4g} ({20 * math.log10(gain):.2f} dB)"
+    return (
+        f"{level}: above full scale, so a later conversion would clip it. --bits 24 lowers it to fit"
+        if peak > 1
+        else level
     )
-    restored = f", and restored the {_percent(restored_share)} of samples that were clipped" if restored_share else ""
-    return [f"{done} ({_length(audio)}){restored}"]
 
 
 def _length(audio: AudioInfo) -> str:
     return f"{audio.frames / audio.sample_rate:.1f} s at {audio.sample_rate} Hz"
 
 
-def _count(number: int, noun: str) -> str:
+def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 

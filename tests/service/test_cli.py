@@ -7,6 +7,7 @@ from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import soundfile
@@ -15,6 +16,9 @@ from typer.testing import CliRunner
 from service.example.mixture import example_wav
 from service.task import run_task
 from service.terminal.cli import app
+from service.terminal.compiling import telling_of_compiles
+from service.terminal.crew import run_all
+from service.terminal.display import describe_result
 
 COMMAND = [sys.executable, "-c", "from service.terminal.cli import main; main()"]
 
@@ -23,6 +27,11 @@ COMMAND = [sys.executable, "-c", "from service.terminal.cli import main; main()"
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("mix.wav").write_bytes(example_wav())
+
+
+@pytest.fixture(autouse=True)
+def as_after_a_first_run(monkeypatch):
+    monkeypatch.setattr("service.terminal.compiling.say", lambda *_: None)
 
 
 def pnlsca(*arguments, **options):
@@ -81,6 +90,117 @@ def test_split_writes_one_file_for_each_source():
     np.testing.assert_array_equal(parts, soundfile.read("all.wav")[0])
 
 
+@pytest.mark.parametrize(
+    ("output", "first"), [("stems/", "stems/mix-0.wav"), ("stems", "stems-0.wav"), ("a.FLAC", "a-0.FLAC")]
+)
+def test_split_files_have_an_extension(output, first):
+    pnlsca("separate", "mix.wav", "-o", output, "--split", "--sources", "2")
+    assert soundfile.info(first).format == first.rpartition(".")[2].upper()
+
+
+def test_the_peak_is_told_and_whole_numbers_are_made_to_fit():
+    told = pnlsca("linearize", "mix.wav", "-o", "float.wav").stderr
+    fitted = pnlsca("linearize", "mix.wav", "-o", "out.flac", "--channels", "0-1").stderr
+    x = soundfile.read("float.wav")[0]
+    peak = np.abs(x).max()
+    assert f"peak {peak:.3g} (+" in told and "above full scale" in told
+    assert f"gain of {1 / peak:.4g}" in fitted
+    np.testing.assert_allclose(soundfile.read("out.flac")[0], x / peak, atol=1e-6)
+
+
+def test_the_summary_tells_of_clean_channels_and_of_a_high_pass():
+    clean = {"channel": 0, "distortion": 0.0, "clipped_share": 0.0}
+    coupled = {"channel": 1, "distortion": 0.25, "clipped_share": 0.0, "high_pass": {"corner_hz": 19.96}}
+    result = {"audio": {"sample_rate": 8000, "channels": 2, "frames": 8000}, "params": {"method": "refined"}}
+    result |= {"n_sources": 0, "clusters": [], "mixing_matrix": None, "inverse_nonlinearities": [clean, coupled]}
+    assert describe_result(result)[1:] == [
+        "  channel 0: no distortion found",
+        "  channel 1: 25.0% distortion, high-pass at 20 Hz",
+    ]
+
+
+def test_an_input_that_comes_through_standard_input_is_not_overwritten():
+    assert "is an input" in pnlsca("linearize", "-", "-o", "mix.wav", input=example_wav()).stderr
+    with Path("mix.wav").open("rb") as file, Path("mix.wav").open("ab") as appended:
+        redirected = subprocess.run(
+            [*COMMAND, "linearize", "-", "-o", "-"], stdin=file, stdout=appended, stderr=subprocess.PIPE
+        )
+    assert (redirected.returncode, b"is an input" in redirected.stderr) == (1, True)
+    assert Path("mix.wav").read_bytes() == example_wav()
+
+
+def test_each_treats_every_file_and_goes_on_past_a_bad_one():
+    x, rate = soundfile.read("mix.wav", dtype="int16", frames=40_000)
+    for name in ("day 1/a.wav", "day 1/a.flac", "day 1/mix.wav", "day 1/.hidden.wav"):
+        Path(name).parent.mkdir(exist_ok=True)
+        soundfile.write(name, x, rate)
+    Path("day 1/bad.wav").write_text("no audio")
+    done = pnlsca(
+        "linearize", "--each", "day 1", "mix.wav", "day 1/a.wav", "absent.wav", "-o", "out", "--format", "flac"
+    )
+    assert done.exit_code == 1
+    assert sorted(os.listdir("out")) == sorted(
+        ["a.flac.flac", "a.wav.flac", "day 1-mix.flac", f"{Path.cwd().name}-mix.flac"]
+    )
+    assert "4 of 6 files done" in done.stderr and "2 failed: day 1/bad.wav, absent.wav" in done.stderr
+    pnlsca("linearize", "day 1/a.wav", "-o", "alone.flac")
+    assert (
+        Path("out/a.flac.flac").read_bytes() == Path("out/a.wav.flac").read_bytes() == Path("alone.flac").read_bytes()
+    )
+
+
+def test_each_never_writes_over_a_recording_of_the_run():
+    Path("mix-0.wav").write_bytes(example_wav()[:100_000])
+    done = pnlsca("separate", "--each", ".", "-o", ".", "--split")
+    assert (done.exit_code, "mix-0.wav is an input" in done.stderr) == (1, True)
+    assert Path("mix-0.wav").read_bytes() == example_wav()[:100_000]
+
+
+def test_a_process_that_dies_loses_only_its_own_piece():
+    pieces = [callable, os._exit, callable, os._exit, callable]  # os._exit raises on a function, which ends the process
+    assert sorted(run_all(pieces, 2, print)) == [(0, True), (1, None), (2, True), (3, None), (4, True)]
+
+
+def test_it_says_that_it_compiles_and_only_then():
+    told, double = [], numba.njit(lambda x: 2 * x)
+    for _ in range(2):
+        with telling_of_compiles(lambda: told.append(True)):
+            double(1)
+    assert told == [True]
+
+
+WITHOUT_POSIX = """
+import importlib.abc, os, signal, sys
+import ctypes, multiprocessing.popen_spawn_posix, multiprocessing.resource_tracker, subprocess  # Windows has its own
+
+class Missing(importlib.abc.MetaPathFinder):
+    def find_spec(self, name, *_):
+        if name in ("fcntl", "resource", "pwd", "grp", "termios", "tty", "pty", "uvloop", "syslog", "redis", "rq"):
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, Missing())
+for name in ("fcntl", "resource", "pwd", "grp"):
+    sys.modules.pop(name, None)
+import concurrent.futures.thread, logging, random, numba  # these ask whether there is a fork
+for name in ("fork", "nice", "pread", "sched_getaffinity", "getuid", "killpg", "dup", "fchmod"):
+    delattr(os, name)
+for name in ("SIGKILL", "SIGHUP", "SIGCHLD", "SIGALRM", "SIGPIPE", "SIGUSR1"):
+    delattr(signal, name)
+
+import service.terminal.crew
+from service.terminal.cli import app
+service.terminal.crew._START_METHOD = "spawn"
+for line in ("example -o a.wav", "separate a.wav -o s.flac --split --plot s.png", "identify --each s-0.flac -o all"):
+    assert not app(line.split(), standalone_mode=False)
+"""
+
+
+def test_the_commands_need_nothing_that_windows_lacks():
+    done = subprocess.run([sys.executable, "-c", WITHOUT_POSIX], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert {"s-2.flac", "s.png"} <= set(files()) and os.listdir("all") == ["s-0.json"]
+
+
 def test_warnings_go_to_standard_error():
     Path("mix.wav").write_bytes(example_wav()[:-4000])
     done = pnlsca("linearize", "mix.wav", "-o", "out.wav")
@@ -104,7 +224,16 @@ def test_warnings_go_to_standard_error():
         (["separate", "mix.wav", "-o", "link.wav", "--split"], "is an input"),
         (["linearize", "mix.wav", "--calibration", "notes.txt", "-o", "notes.txt"], "is an input"),
         (["linearize", "mix.wav", "-o", "absent/out.wav"], "no folder absent"),
-        (["linearize", "mix.wav", "-o", "out.flac"], "should end in .wav"),
+        (["linearize", "mix.wav", "-o", "out.mp3"], "should end in .wav or .flac"),
+        (["linearize", "mix.wav", "-o", "out.flac", "--bits", "32"], "FLAC holds no floats"),
+        (["linearize", "mix.wav", "-o", "out.wav", "--format", "flac"], "should end in .flac"),
+        (["linearize", "mix.wav", "-o", "out.wav", "--channels", "L,R"], "such as 0,2"),
+        (["linearize", "mix.wav", "-o", "new/", "--channels", "1-2"], "asks for channel 2"),
+        (["linearize", "mix.wav", "-o", "."], "is an input"),
+        (["identify", "mix.wav", "--sources", "2", "--params", '{"n_sources": 3}'], "Give it once"),
+        (["identify", "mix.wav", "--each"], "name folders"),
+        (["linearize", "mix.wav", "--each", "-o", "notes.txt"], "is no folder"),
+        (["linearize", ".", "--each", "-o", "new", "--calibration", "notes.txt"], "[invalid_calibration]"),
         (["separate", "mix.wav", "-o", "notes.txt", "--params", '{"mixture": "general"}'], "[not_invertible]"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
