@@ -32,17 +32,17 @@ async def identify(request: Request) -> Response:
 @router.post(
     "/linearize",
     openapi_extra=spec.upload("AudioUpload"),
-    responses=spec.result("32-bit float WAV with the input's channels, rate and length.", audio=True, json=False),
+    responses=spec.result("Audio with the input's channels, rate and length.", audio=True, json=False),
 )
 async def linearize(request: Request) -> Response:
-    """Undo the sensors. Quiet passages keep their level, so restored peaks may pass ±1."""
+    """Undo the sensors. Quiet passages keep their level, so peaks of the default float WAV may pass ±1."""
     return await _run("linearize", request)
 
 
 @router.post(
     "/separate",
     openapi_extra=spec.upload("AudioUpload"),
-    responses=spec.result("32-bit float WAV with a channel for each source, in cluster order.", audio=True, json=False),
+    responses=spec.result("Audio with a channel for each source, in cluster order.", audio=True, json=False),
 )
 async def separate(request: Request) -> Response:
     """Undo the sensors and the mixing. The reply has the input's rate and length."""

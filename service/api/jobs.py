@@ -12,20 +12,21 @@ from pydantic.json_schema import SkipJsonSchema
 
 from service.api import spec
 from service.api.access import Owner, Running
-from service.api.replies import file_reply, outcome_headers
+from service.api.replies import outcome_headers, resumable_reply
 from service.api.runtime import Runtime
 from service.api.schemas.job import Job, JobPage
 from service.api.upload import read_upload
 from service.jobs.record import ID_PATTERN, Record
 from service.operations.problems import ServiceError
-from service.task import Outcome
-from service.task.workspace import FIGURE, FIGURE_DATA, RESULT
+from service.task import Outcome, TaskName
+from service.task.workspace import FIGURE, FIGURE_DATA, RESULT, result_name
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=spec.problems(401, 503))
 
 JobId = Annotated[str, Path(alias="id", description="The job's `id`.")]
 _POLL_SECONDS = 0.1
 _KEEP_ALIVE_SECONDS = 15  # below the idle time-outs of proxies
+_LAST_EVENT = "finished"
 _FAILED_JOB = (404, 409, 410, 413, 415, 422)
 
 
@@ -106,28 +107,42 @@ async def cancel_job(job_id: JobId, runtime: Running, owner: Owner) -> Job:
 @router.get(
     "/{id}/result",
     response_class=Response,
-    responses=spec.result("JSON for identify, otherwise WAV.", audio=True, json=True) | spec.problems(*_FAILED_JOB),
+    responses=spec.resumable(spec.result("JSON for identify, otherwise audio.", audio=True, json=True))
+    | spec.problems(*_FAILED_JOB),
 )
-async def get_job_result(job_id: JobId, runtime: Running, owner: Owner) -> Response:
-    """Return what the direct route would have, its error included."""
+async def get_job_result(
+    job_id: JobId,
+    request: Request,
+    runtime: Running,
+    owner: Owner,
+    task: Annotated[
+        TaskName | SkipJsonSchema[None], Query(description="One of the job's `also`, for that task's result.")
+    ] = None,
+) -> Response:
+    """Return what the direct route would have, its error included. `Range` resumes a download."""
     job = await _find(runtime, owner, job_id)
-    outcome = _outcome(job)
+    outcome, name = _outcome(job), RESULT
+    if task and task != job.order.task:
+        if task not in outcome.also:
+            raise ServiceError("not_found", f"The job has no result of {task}. Its `also` lists those that it has.")
+        outcome, name = Outcome(**outcome.also[task]), result_name(task)
     with suppress(FileNotFoundError):
-        return await _stored(runtime, job, RESULT, outcome.media_type, outcome_headers(job.order.task, outcome))
+        headers = outcome_headers(task or job.order.task, outcome)
+        return await _stored(request, runtime, job, name, outcome.media_type, headers)
     raise ServiceError("files_missing", "The result is no longer in the storage. Submit the job again.")
 
 
 @router.get(
     "/{id}/figure",
     response_class=Response,
-    responses=spec.file("The figure.", "image/png") | spec.problems(*_FAILED_JOB, 429),
+    responses=spec.resumable(spec.file("The figure.", "image/png")) | spec.problems(*_FAILED_JOB, 429),
 )
 async def get_job_figure(job_id: JobId, request: Request, runtime: Running, owner: Owner) -> Response:
     """Draw the zones, the curves over the data, and the sensors. The first call takes a second or two."""
     job = await _find(runtime, owner, job_id)
     _outcome(job)
     with suppress(FileNotFoundError):
-        return await _stored(runtime, job, FIGURE, "image/png", {})
+        return await _stored(request, runtime, job, FIGURE, "image/png", {})
     with suppress(FileNotFoundError), request.app.state.direct_gate.admit():
         async with runtime.scratch.folder() as folder:
             await asyncio.to_thread(runtime.ledger.files.fetch, job.id, [FIGURE_DATA], folder)
@@ -137,7 +152,7 @@ async def get_job_figure(job_id: JobId, request: Request, runtime: Running, owne
             finally:  # the job may have been erased meanwhile
                 await asyncio.to_thread(runtime.ledger.tidy, job.id)
                 await _find(runtime, owner, job_id)
-        return await _stored(runtime, job, FIGURE, "image/png", {})
+        return await _stored(request, runtime, job, FIGURE, "image/png", {})
     raise ServiceError("files_missing", "The figure's data is no longer in the storage. Submit the job again.")
 
 
@@ -149,14 +164,17 @@ async def get_job_figure(job_id: JobId, request: Request, runtime: Running, owne
             "description": "Each event's `data` is the job, as JSON. The stream ends when the job has finished.",
             "content": {"text/event-stream": {"schema": {"description": "Events, each of which holds a Job."}}},
         },
+        204: {"description": "`Last-Event-ID` is that of the job's last event. This makes an EventSource stop."},
         **spec.problems(404),
     },
 )
-async def watch_job(job_id: JobId, runtime: Running, owner: Owner) -> StreamingResponse:
+async def watch_job(job_id: JobId, runtime: Running, owner: Owner, request: Request) -> Response:
     """Follow a job as server-sent events. If the stream ends early, as in a restart, call again."""
-    events = _events(runtime, await _find(runtime, owner, job_id))
+    job = await _find(runtime, owner, job_id)
     headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
-    return StreamingResponse(events, media_type="text/event-stream", headers=headers)
+    if job.finished and request.headers.get("last-event-id") == _LAST_EVENT:
+        return Response(status_code=204, headers=headers)
+    return StreamingResponse(_events(runtime, job), media_type="text/event-stream", headers=headers)
 
 
 async def _events(runtime: Runtime, job: Record) -> AsyncIterator[str]:
@@ -165,7 +183,7 @@ async def _events(runtime: Runtime, job: Record) -> AsyncIterator[str]:
         while True:
             if (text := Job.of(job).model_dump_json(exclude_none=True)) != sent:
                 sent, sent_at = text, time.monotonic()
-                yield f"data: {text}\n\n"
+                yield f"data: {text}\nid: {_LAST_EVENT}\n\n" if job.finished else f"data: {text}\n\n"
             elif time.monotonic() - sent_at > _KEEP_ALIVE_SECONDS:
                 sent_at = time.monotonic()
                 yield ": waiting\n\n"
@@ -190,5 +208,11 @@ def _outcome(job: Record) -> Outcome:
     raise ServiceError("job_not_ready", f"The job is {job.status}. Ask again when it has succeeded.", 1)
 
 
-async def _stored(runtime: Runtime, job: Record, name: str, media_type: str, headers: dict[str, str]) -> Response:
-    return await asyncio.to_thread(lambda: file_reply(*runtime.ledger.files.open(job.id, name), media_type, headers))
+async def _stored(
+    request: Request, runtime: Runtime, job: Record, name: str, media_type: str, headers: dict[str, str]
+) -> Response:
+    def reply() -> Response:
+        file, size = runtime.ledger.files.open(job.id, name)
+        return resumable_reply(request, file, size, media_type, headers, f"{job.id}-{name}")
+
+    return await asyncio.to_thread(reply)

@@ -1,21 +1,30 @@
 """Sends a task's file, and drops a task whose caller has left."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator, Awaitable
+from contextlib import ExitStack
 from typing import BinaryIO, TypeVar
 
 from fastapi import Request, Response
 from fastapi.responses import StreamingResponse
 from starlette.requests import ClientDisconnect
 
+from service.api.errors import MEDIA_TYPE
+from service.api.schemas.problem import Problem
+from service.operations.logs import request_id
+from service.operations.problems import ServiceError
 from service.task import Outcome, TaskName
 
 T = TypeVar("T")
 
 WARNINGS_HEADER = "Pnlsca-Warnings"
 RESTORED_HEADER = "Pnlsca-Restored-Share"
+PEAK_HEADER = "Pnlsca-Peak"
+GAIN_HEADER = "Pnlsca-Gain"
+_RANGE = re.compile(r"bytes=([0-9]{0,30})-([0-9]{0,30})", re.IGNORECASE)
 _CHUNK_BYTES = 1 << 20
-_FILE_NAMES = {"linearize": "linearized.wav", "separate": "separated.wav"}
+_FILE_NAMES = {"linearize": "linearized", "separate": "separated"}
 
 
 async def while_connected(request: Request, work: Awaitable[T]) -> T:
@@ -43,20 +52,63 @@ def outcome_headers(task: TaskName, outcome: Outcome) -> dict[str, str]:
         headers[WARNINGS_HEADER] = ",".join(dict.fromkeys(warning["code"] for warning in outcome.warnings))
     if outcome.restored_share is not None:
         headers[RESTORED_HEADER] = f"{outcome.restored_share:.6g}"
+    if outcome.peak is not None:
+        headers |= {PEAK_HEADER: f"{outcome.peak:.9g}", GAIN_HEADER: f"{outcome.gain:.9g}"}
     if task in _FILE_NAMES:
-        headers["Content-Disposition"] = f'attachment; filename="{_FILE_NAMES[task]}"'
+        extension = outcome.media_type.removeprefix("audio/")
+        headers["Content-Disposition"] = f'attachment; filename="{_FILE_NAMES[task]}.{extension}"'
     return headers
 
 
-def file_reply(file: BinaryIO, size: int, media_type: str, headers: dict[str, str]) -> Response:
-    """Send an open file and close it. It may be unlinked meanwhile. Blocks to read a small one."""
-    if size <= _CHUNK_BYTES:
-        with file:
-            return Response(file.read(), media_type=media_type, headers=headers)
-    return StreamingResponse(_chunks(file), media_type=media_type, headers=headers | {"Content-Length": str(size)})
+def file_reply(file: BinaryIO, size: int, media_type: str, headers: dict[str, str], status: int = 200) -> Response:
+    """Send `size` bytes from an open file's position, and close it. It may be unlinked meanwhile.
+
+    Blocks to read the first of them, so that a store that is down gives an error and not a reply that breaks off.
+    """
+    with ExitStack() as stack:
+        first = stack.enter_context(file).read(min(size, _CHUNK_BYTES))
+        if size <= _CHUNK_BYTES:
+            return Response(first, status, headers, media_type)
+        stack.pop_all()
+    return StreamingResponse(_chunks(file, first, size), status, headers | {"Content-Length": str(size)}, media_type)
 
 
-async def _chunks(file: BinaryIO) -> AsyncIterator[bytes]:
+def resumable_reply(
+    request: Request, file: BinaryIO, size: int, media_type: str, headers: dict[str, str], version: str
+) -> Response:
+    """As `file_reply`, or the part that `Range` asks for. The file must never change under one `version`."""
+    headers = headers | {"Accept-Ranges": "bytes", "ETag": f'"{version}"'}
+    unchanged = request.headers.get("if-range", headers["ETag"]) == headers["ETag"]
+    span = _span(request.headers.get("range", ""), size) if unchanged else None
+    if span is None:
+        return file_reply(file, size, media_type, headers)
+    if not span:
+        file.close()
+        problem = ServiceError("range_not_satisfiable", f"The range lies outside of the file's {size:,} bytes.")
+        body = Problem.of(problem, request_id.get()).model_dump_json(exclude_none=True)
+        return Response(body, problem.status, {"Content-Range": f"bytes */{size}"}, MEDIA_TYPE)
+    file.seek(span.start)
+    headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{size}"
+    return file_reply(file, len(span), media_type, headers, 206)
+
+
+def _span(asked: str, size: int) -> range | None:
+    """None for a header that is to be ignored, as RFC 9110 allows: one that is malformed, or asks for several parts."""
+    found = _RANGE.fullmatch(asked.strip())
+    if not found or not any(found.groups()):
+        return None
+    first, last = (int(number) if number else None for number in found.groups())
+    if first is None:
+        return range(max(size - (last or 0), 0), size)
+    if last is not None and last < first:
+        return None
+    return range(first, size if last is None else min(last + 1, size))
+
+
+async def _chunks(file: BinaryIO, first: bytes, size: int) -> AsyncIterator[bytes]:
     with file:
-        while chunk := await asyncio.to_thread(file.read, _CHUNK_BYTES):
+        chunk = first
+        while chunk:
             yield chunk
+            size -= len(chunk)
+            chunk = await asyncio.to_thread(file.read, min(size, _CHUNK_BYTES))

@@ -5,7 +5,7 @@ from typing import Any, get_args
 from pydantic.json_schema import models_json_schema
 
 from service.api.errors import MEDIA_TYPE
-from service.api.replies import RESTORED_HEADER, WARNINGS_HEADER
+from service.api.replies import GAIN_HEADER, PEAK_HEADER, RESTORED_HEADER, WARNINGS_HEADER
 from service.api.schemas.health import Health
 from service.api.schemas.job import Job, JobPage
 from service.api.schemas.problem import Problem
@@ -27,6 +27,7 @@ _MEANINGS = {
     410: "The job's files are gone from the storage.",
     413: "The upload, or the audio that it decodes to, is over the limit.",
     415: "The upload is not audio, or not multipart.",
+    416: "The range lies outside of the file.",
     422: "The params are wrong, or the audio cannot be identified.",
     429: "The queue is full.",
     503: "The service cannot do this now.",
@@ -52,17 +53,26 @@ def problems(*statuses: int) -> Replies:
 
 
 def result(description: str, *, audio: bool, json: bool) -> Replies:
-    content: Json = {"audio/wav": {"schema": _FILE}} if audio else {}
+    content: Json = {"audio/wav": {"schema": _FILE}, "audio/flac": {"schema": _FILE}} if audio else {}
     if json:
         content["application/json"] = {"schema": _ref("Identification")}
     headers = {WARNINGS_HEADER: header("The codes of the warnings, separated by commas. Absent where there are none.")}
     if audio:
         headers[RESTORED_HEADER] = header("Share of the samples that sat at a rail and were restored.", "number")
+        headers[PEAK_HEADER] = header("The largest magnitude in the audio before the gain. Full scale is 1.", "number")
+        headers[GAIN_HEADER] = header("What all channels were multiplied by to fit 16 or 24 bits, or 1.", "number")
     return {200: {"description": description, "content": content, "headers": headers}}
 
 
 def file(description: str, media_type: str) -> Replies:
     return {200: {"description": description, "content": {media_type: {"schema": _FILE}}}}
+
+
+def resumable(replies: Replies) -> Replies:
+    whole = replies[200]
+    headers = whole.get("headers", {}) | {"Content-Range": header("Which bytes these are, and of how many.")}
+    part = {"description": "The bytes that `Range` asked for.", "content": whole["content"], "headers": headers}
+    return replies | {206: part} | problems(416)
 
 
 def upload(model: str) -> Json:
@@ -77,7 +87,7 @@ def _forms() -> Json:
             "items": _FILE,
             "minItems": 1,
             "maxItems": MAX_AUDIO_FILES,
-            "description": "One multichannel file, or one file for each channel in order. Content tells the format.",
+            "description": "One file, or one file for each channel in order. Content tells the format.",
         },
         "params": _ref("Params"),
     }
@@ -86,7 +96,12 @@ def _forms() -> Json:
         | {"description": "For linearize and separate: the JSON of an earlier identify, to apply without estimating."}
     }
     task = {"type": "string", "enum": list(get_args(TaskName)), "description": "What to do. Default: `identify`."}
-    forms = {"IdentifyUpload": identify, "AudioUpload": render, "JobUpload": render | {"task": task}}
+    also = {
+        "type": "string",
+        "example": "linearize,separate",
+        "description": "With identify: further tasks, separated by commas, that apply its result to the same upload.",
+    }
+    forms = {"IdentifyUpload": identify, "AudioUpload": render, "JobUpload": render | {"task": task, "also": also}}
     shape = {"type": "object", "required": ["audio"], "additionalProperties": False}
     return {name: {"title": name, **shape, "properties": fields} for name, fields in forms.items()}
 

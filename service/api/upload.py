@@ -12,13 +12,13 @@ from fastapi import Request
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 
-from pnlcore.params import SPECS, resolve
+from pnlcore.params import MAX_CHANNELS, MAX_TRACKS, SPECS, resolve
 from service.operations.problems import ServiceError
 from service.task import TaskName
 from service.task.jsontext import parse_json_object
 from service.task.workspace import CALIBRATION, Order, audio_name
 
-MAX_AUDIO_FILES = 8  # one for each channel
+MAX_AUDIO_FILES = MAX_TRACKS  # one for each channel
 _MAX_TEXT_BYTES = 64 << 10
 _STALL_SECONDS = 60
 _BATCH_BYTES = 1 << 20  # more than this is written by a thread, so that a slow disk holds up no other request
@@ -28,7 +28,7 @@ _EXAMPLE = "curl -F audio=@mix.wav"
 async def read_upload(request: Request, folder: Path, max_bytes: int, task: TaskName | None) -> Order:
     """`task` is None where the form names it. Raises `ServiceError` or `InputError`."""
     form = _Form(folder, _boundary(request), takes_task=task is None)
-    if misplaced := sorted(request.query_params.keys() & {"task", "params", *SPECS}):
+    if misplaced := sorted(request.query_params.keys() & {"task", "also", "params", *SPECS}):
         raise ServiceError("unknown_field", f"'{misplaced[0]}' is not read from the URL. {form.advice(misplaced[0])}")
     _check_size(int(request.headers.get("content-length", 0)), max_bytes)
     chunks, batch, total = request.stream(), bytearray(), 0
@@ -78,7 +78,7 @@ class _Form:
 
     def __init__(self, folder: Path, boundary: bytes, *, takes_task: bool) -> None:
         self._folder = folder
-        self._fields = ("audio", "params", "calibration", *(["task"] if takes_task else []))
+        self._fields = ("audio", "params", "calibration", *(["task", "also"] if takes_task else []))
         self._audio_files, self._complete = 0, False
         self._texts: dict[str, bytearray] = {}
         self._unnamed: set[str] = set()  # the parts that came as text fields, not as files
@@ -121,11 +121,16 @@ class _Form:
         task = task or self._task()
         if not self._audio_files:
             raise ServiceError("missing_audio", f"The upload has no 'audio' field. Send it as in: {_EXAMPLE}")
+        if self._audio_files > MAX_CHANNELS and not params.get("channels"):
+            detail = f"Send at most {MAX_CHANNELS} files, one for each channel, or pick from more with 'channels'."
+            raise ServiceError("too_many_channels", detail)
         if audio_name(0) in self._unnamed and _looks_like_a_name(self._folder / audio_name(0)):
             raise ServiceError("not_audio", f"'audio' holds text, not a file. With curl, put @ first: {_EXAMPLE}")
         calibration = self._folder / CALIBRATION
         calibrated = calibration.exists() and self._given(CALIBRATION, calibration.stat().st_size)
-        return Order(task=task, params=params, audio_files=self._audio_files, calibrated=calibrated)
+        return Order(
+            task=task, params=params, audio_files=self._audio_files, calibrated=calibrated, also=self._also(task)
+        )
 
     def advice(self, name: str) -> str:
         if name in SPECS:
@@ -142,6 +147,13 @@ class _Form:
             detail = f"'task' must be one of {', '.join(get_args(TaskName))}, not {name!r:.80}."
             raise ServiceError("invalid_task", detail)
         return cast(TaskName, name)
+
+    def _also(self, task: TaskName) -> tuple[TaskName, ...]:
+        names = self._texts.get("also", b"").decode(errors="replace").replace(",", " ").split()
+        if names and (task != "identify" or not set(names) <= {"linearize", "separate"}):
+            detail = "'also' goes with the task identify, and names linearize, separate or both, with a comma between."
+            raise ServiceError("invalid_task", detail)
+        return tuple(name for name in get_args(TaskName) if name in names)
 
     def _end_header(self) -> None:
         if self._header.lower() == b"content-disposition":

@@ -18,6 +18,7 @@ STATUS = {
     "audio_too_long": 413,
     "not_audio": 415,
     "not_multipart": 415,
+    "range_not_satisfiable": 416,
     "queue_full": 429,
     "internal_error": 500,
     "not_ready": 503,

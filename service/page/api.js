@@ -24,8 +24,8 @@ export class Api {
     throw new Problem(await response.json().catch(() => ({})), response.status);
   }
 
-  /** Run a job and fetch the named parts of it as blobs. The job is then erased, which also stops a cancelled one. */
-  async run(fields, parts, onProgress) {
+  /** Run a job, and let `take` fetch its parts as blobs. The job is then erased, which also stops a cancelled one. */
+  async run(fields, onProgress, take) {
     const body = new FormData();
     for (const field of fields) body.append(...field);
     // A submit that is cut off may still make a job, with an id that nobody learns. So a short one is left to finish.
@@ -38,9 +38,10 @@ export class Api {
     try {
       const job = await this.#follow(path, onProgress);
       if (job.status !== "succeeded") throw new Problem(job.error ?? { detail: `The job was ${job.status}.` });
-      const blobs = {};
-      for (const part of parts) blobs[part] = await (await this.request(`${path}/${part}`)).blob();
-      return { job, ...blobs };
+      await take(job, async (part) => {
+        const response = await this.request(`${path}/${part}`);
+        return { blob: await response.blob(), headers: response.headers };
+      });
     } finally {
       removeEventListener("pagehide", erase);
       await erase();
@@ -74,7 +75,7 @@ export class Api {
 }
 
 /** What the page did, as commands for a POSIX shell. */
-export function curlCommands(files, params, renderParams, tasks, hasKey) {
+export function curlCommands(files, params, tasks, hasKey) {
   const quote = (text) => (/^[\w@%+=:./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
   // curl itself gives a meaning to commas, semicolons and quotes in a file name.
   const named = (name) => (/^[\w.][\w.-]*$/.test(name) ? name : `"${name.replace(/["\\]/g, "\\$&")}"`);
@@ -88,6 +89,6 @@ export function curlCommands(files, params, renderParams, tasks, hasKey) {
   ].join(" ");
   return [
     command("identify", params, [], "result.json"),
-    ...tasks.map(({ task, name }) => command(task, renderParams, ["-F calibration=@result.json"], name)),
+    ...tasks.map(({ task, values, name }) => command(task, values, ["-F calibration=@result.json"], name)),
   ].join("\n\n");
 }

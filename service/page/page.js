@@ -1,7 +1,9 @@
 // The form and the result. Text from files and from the service is only ever set as text.
 
 import { Api, Problem, curlCommands } from "./api.js";
-import { LISTEN_SECONDS, decodeFiles, levelledWav, readFloatWav } from "./sound.js";
+import { $, forgetUrls, make, urlOf } from "./dom.js";
+import { LISTEN_SECONDS, decodeFiles, levelledWav, readOutput } from "./sound.js";
+import { addPlayer, clearPlayers, offerSwitch } from "./players.js";
 
 const STAGES = {
   decoding: "reading the audio", checking: "checking the audio", sensors: "fitting the sensors",
@@ -9,27 +11,15 @@ const STAGES = {
   curves: "fitting the curves", inversion: "inverting the sensors", audio: "making the audio",
   writing: "writing the result",
 };
-const RENDERINGS = [
-  { task: "linearize", doing: "Linearising", name: "linearized.wav" },
-  { task: "separate", doing: "Separating", name: "sources.wav" },
-];
+const OUTPUTS = { linearize: "linearized", separate: "sources" };
+const INPUT_PARAMS = ["channels", "audio_stream"];
+const FORMAT_PARAMS = ["output_format", "output_bits"];
+const AUDIO_PARAMS = ["restore_clipping", ...FORMAT_PARAMS];
+const NO_DISTORTION = 1e-6; // what rounding leaves of a straight line
 
-const $ = (id) => document.getElementById(id);
 const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
 let running = null;
 let example = null;
-let urls = [];
-
-function make(tag, properties = {}, ...children) {
-  const element = Object.assign(document.createElement(tag), properties);
-  element.append(...children);
-  return element;
-}
-
-function urlOf(blob) {
-  urls.push(URL.createObjectURL(blob));
-  return urls.at(-1);
-}
 
 // The form
 
@@ -48,20 +38,30 @@ function choose(files) {
 
 function chosenParams() {
   const fields = [...$("form").elements].filter((field) => field.name && field.value !== "");
-  const value = (field) => (field.type === "number" ? field.valueAsNumber : { true: true, false: false }[field.value] ?? field.value);
-  return Object.fromEntries(fields.map((field) => [field.name, value(field)]));
+  const [output_format, bits] = $("format").value.split(" ");
+  const format = bits ? { output_format, output_bits: Number(bits) } : {};
+  return { ...Object.fromEntries(fields.map((field) => [field.name, valueOf(field)])), ...format };
+}
+
+function valueOf(field) {
+  if (field.type === "number") return field.valueAsNumber;
+  if (field.type === "text") return field.value.match(/\d+/g).map(Number);
+  return { true: true, false: false }[field.value] ?? field.value;
 }
 
 /** The other params come from the API's own description, so the page cannot fall behind it. */
 async function addMoreFields() {
   const { schemas } = (await (await new Api().request("openapi.json")).json()).components;
   for (const [name, property] of Object.entries(schemas.Params.properties)) {
-    if ($("form").elements[name]) continue;
+    if ($("form").elements[name] || FORMAT_PARAMS.includes(name)) continue;
     const spec = { ...property.anyOf?.[0], ...property };
     const choices = spec.type === "boolean" ? [true, false] : spec.enum;
+    const input = spec.type === "array"
+      ? { type: "text", placeholder: "all, or such as 0, 2", pattern: " *\\d+([, ]+\\d+)* *" }
+      : { type: "number", placeholder: "default", min: spec.minimum, max: spec.maximum, step: spec.type === "integer" ? 1 : "any" };
     const field = choices
       ? make("select", { name }, new Option("default", ""), ...choices.map((choice) => new Option(choice)))
-      : make("input", { name, type: "number", placeholder: "default", min: spec.minimum, max: spec.maximum, step: spec.type === "integer" ? 1 : "any" });
+      : make("input", { name, ...input });
     $("more-fields").append(make("label", {}, name, field, make("small", {}, spec.description.replaceAll("`", ""))));
   }
 }
@@ -96,32 +96,45 @@ async function start(withExample) {
   }
 }
 
-/** Identify once, then apply that result as the calibration: all the audio agrees with the figure. */
-async function analyse(api, files, { restore_clipping, ...params }, hasKey) {
-  const renderParams = restore_clipping === undefined ? {} : { restore_clipping };
-  const run = (task, doing, values, more, parts) => {
-    showProgress(`${doing}: uploading`);
-    const fields = [["task", task], ["params", JSON.stringify(values)], ...more, ...files.map((file) => ["audio", file])];
-    return api.run(fields, parts, (job) => {
-      if (job.status === "queued") showProgress(`${doing}: waiting for a worker`);
-      else showProgress(STAGES[job.stage] && job.status === "running" ? `${doing}: ${STAGES[job.stage]}` : doing, job.progress);
-    });
+/** One upload: the job identifies, then applies that result as the calibration, so all the audio agrees with the figure. */
+async function analyse(api, files, params, hasKey) {
+  const also = params.mixture === "general" ? [] : [["also", Object.keys(OUTPUTS).join()]];
+  const fields = [["params", JSON.stringify(params)], ...also, ...files.map((file) => ["audio", file])];
+  const onProgress = (job) => {
+    const stage = job.status === "running" && STAGES[job.stage];
+    if (job.status === "queued") showProgress("Waiting for a worker");
+    else showProgress(stage ? `Working: ${stage}` : "Working", job.progress);
   };
-  const identified = await run("identify", "Identifying", params, [], ["result", "figure"]);
-  const result = JSON.parse(await identified.result.text());
-  const renderings = result.inverse_nonlinearities && result.mixing_matrix ? RENDERINGS : [];
-  showResult(result, identified, files);
-  $("curl").textContent = curlCommands(files, params, renderParams, renderings, hasKey);
-  await addInputPlayers(files, result.audio);
-  for (const { task, doing, name } of renderings) {
-    const made = await run(task, doing, renderParams, [["calibration", identified.result, "result.json"]], ["result"]);
-    addWarnings(made.job.warnings ?? []);
-    addDownload(name, made.result);
-    const channels = await readFloatWav(made.result);
-    const rate = result.audio.sample_rate;
-    if (task === "linearize") addStereoPlayer("Linearised", channels, rate);
-    else channels.forEach((channel, source) => addPlayer(`Source ${source}`, levelledWav([channel], rate)));
-  }
+  showProgress("Uploading");
+  await api.run(fields, onProgress, async (job, fetchPart) => {
+    showProgress("Fetching the results");
+    const blobs = { result: (await fetchPart("result")).blob, figure: (await fetchPart("figure")).blob };
+    const result = JSON.parse(await blobs.result.text());
+    const outputs = (job.also ?? []).map((task) => ({
+      task, values: paramsOf(task, params), name: `${OUTPUTS[task]}.${params.output_format ?? "wav"}`,
+    }));
+    showResult(result, job.warnings, blobs, files);
+    $("curl").textContent = curlCommands(files, paramsOf("identify", params), outputs, hasKey);
+    const before = await addInputPlayers(files, result);
+    for (const { task, name } of outputs) {
+      const { blob, headers } = await fetchPart(`result?task=${task}`);
+      addDownload(name, blob, describeLevel(Number(headers.get("Pnlsca-Peak")), Number(headers.get("Pnlsca-Gain"))));
+      const channels = await readOutput(blob, result.audio).catch(() => null);
+      const rate = result.audio.sample_rate;
+      if (task === "linearize") offerSwitch(before, channels ? addStereoPlayer("Linearised", channels, result) : addPlayer("Linearised", blob));
+      else if (channels) channels.forEach((channel, source) => addPlayer(`Source ${source}`, levelledWav([channel], rate)));
+      else addPlayer("All sources", blob);
+    }
+  });
+}
+
+/** Those of the params that a task takes, where linearize and separate get the result of identify as their calibration. */
+function paramsOf(task, params) {
+  const summing = task === "separate" && params.sum_to_reference ? ["sum_to_reference", "reference_channel"] : [];
+  const takes = (name) => task === "identify"
+    ? ![...AUDIO_PARAMS, "sum_to_reference"].includes(name)
+    : [...INPUT_PARAMS, ...AUDIO_PARAMS, ...summing].includes(name);
+  return Object.fromEntries(Object.entries(params).filter(([name]) => takes(name)));
 }
 
 function setBusy(busy) {
@@ -155,18 +168,21 @@ function showError(error) {
 
 function clearResult() {
   for (const id of ["error", "result", "listen"]) $(id).hidden = true;
-  for (const id of ["warnings", "players", "downloads"]) $(id).replaceChildren();
-  urls.forEach(URL.revokeObjectURL);
-  urls = [];
+  for (const id of ["warnings", "downloads"]) $(id).replaceChildren();
+  clearPlayers();
+  forgetUrls();
 }
 
-function showResult(result, blobs, files) {
+function showResult(result, warnings, blobs, files) {
   const { channels, frames, sample_rate: rate } = result.audio;
-  const distortions = result.inverse_nonlinearities?.map((curve) => `${(100 * curve.distortion).toFixed(1)}% in channel ${curve.channel}`);
-  $("summary").textContent = `Found ${count(result.n_sources, "source")} in ${channels} channels`;
-  $("facts").textContent = `${files.map((file) => file.name).join(", ")}: ${(frames / rate).toFixed(1)} s at ${rate} Hz. ` +
-    (distortions ? `Distortion: ${distortions.join(", ")}.` : "The sensors were not estimated, so there are curves but no new audio.");
-  addWarnings(result.warnings);
+  const room = result.params.mixture === "convolutive" ? ", in a room" : "";
+  $("summary").textContent = result.n_sources
+    ? `Found ${count(result.n_sources, "source")} in ${count(channels, "channel")}${room}`
+    : "Examined the sensor of one channel";
+  $("facts").textContent = `${files.map((file) => file.name).join(", ")}: ${(frames / rate).toFixed(1)} s at ${rate} Hz. ${describeSensors(result)}`;
+  for (const { code, message } of warnings) {
+    $("warnings").append(make("li", { className: "notice" }, message, " ", make("small", {}, code)));
+  }
   $("figure").src = $("figure-link").href = urlOf(blobs.figure);
   addDownload("result.json", blobs.result);
   addDownload("figure.png", blobs.figure);
@@ -174,36 +190,57 @@ function showResult(result, blobs, files) {
   $("figure-link").hidden = $("result").hidden = false;
 }
 
-function addWarnings(warnings) {
-  for (const { code, message } of warnings) {
-    if ([...$("warnings").children].some((item) => item.firstChild.data === message)) continue;
-    $("warnings").append(make("li", { className: "notice" }, message, " ", make("small", {}, code)));
-  }
+function describeSensors({ inverse_nonlinearities: curves, left_out_channels: leftOut = [] }) {
+  if (!curves) return "The sensors were not estimated, so there are curves but no new audio.";
+  const percent = (share) => (share < 0.001 ? "under 0.1%" : `${(100 * share).toFixed(1)}%`);
+  const describe = ({ channel, distortion, clipped_share: clipped, high_pass: highPass }) => {
+    const faults = [distortion >= NO_DISTORTION && `${percent(distortion)} distortion`, clipped && `${percent(clipped)} of samples clipped`];
+    const filter = highPass ? `, high-pass at ${highPass.corner_hz.toPrecision(3)} Hz` : "";
+    return `Channel ${channel}: ${faults.filter(Boolean).join(", ") || "no distortion found"}${filter}.`;
+  };
+  return curves.filter((curve) => !leftOut.includes(curve.channel)).map(describe).join(" ");
 }
 
-function addDownload(name, blob) {
-  $("downloads").append(make("li", {}, make("a", { href: urlOf(blob), download: name }, name)));
+function describeLevel(peak, gain) {
+  const decibels = (ratio) => (20 * Math.log10(ratio)).toFixed(1);
+  if (gain < 1) return `lowered by ${decibels(1 / gain)} dB to fit`;
+  if (peak > 1) return `peaks ${decibels(peak)} dB above full scale; 16 or 24 bits would lower it to fit`;
+  return peak ? `peak ${decibels(peak)} dBFS` : "silent";
 }
 
-async function addInputPlayers(files, audio) {
+function addDownload(name, blob, note) {
+  const link = make("a", { href: urlOf(blob), download: name }, name);
+  $("downloads").append(make("li", {}, link, ...(note ? [make("small", {}, note)] : [])));
+}
+
+/** Returns the first of the players. */
+async function addInputPlayers(files, result) {
+  const { audio, params, warnings } = result;
   const short = audio.frames <= LISTEN_SECONDS * audio.sample_rate;
-  $("listen-hint").textContent = `Levelled to a common loudness${short ? "" : `, first ${LISTEN_SECONDS / 60} minutes only, except for the input`}. The downloads are unchanged.`;
+  $("listen-hint").textContent = `Each player starts where the last one stopped. Levelled to a common loudness${short ? "" : `, first ${LISTEN_SECONDS / 60} minutes only, except for the input`}. The downloads are unchanged.`;
   $("listen").hidden = false;
-  const channels = short && (await decodeFiles(files, audio.sample_rate).catch(() => null));
-  if (channels) addStereoPlayer("Input", channels, audio.sample_rate);
-  else files.forEach((file, c) => addPlayer(files.length > 1 ? `Input, channel ${c}` : "Input", new Blob([file], { type: "audio/*" })));
+  const decoded = short && (await decodeFiles(files, audio.sample_rate).catch(() => null));
+  let channels = decoded && (params.channels?.map((c) => decoded[c]) ?? decoded).filter(Boolean);
+  if (!channels?.length) {
+    return files.map((file, c) => addPlayer(files.length > 1 ? `Input, channel ${c}` : "Input", new Blob([file], { type: "audio/*" })))[0];
+  }
+  if (warnings.some(({ code }) => code === "audio_gap")) channels = channels.map((channel) => startingLate(channel, audio.frames));
+  return addStereoPlayer("Input", channels, result);
 }
 
-function addStereoPlayer(label, channels, rate) {
-  addPlayer(channels.length > 2 ? `${label}, channels 0 and 1` : label, levelledWav(channels.slice(0, 2), rate));
+/** A browser decodes a video's audio without the silence before it. */
+function startingLate(channel, frames) {
+  const whole = new Float32Array(Math.max(frames, channel.length));
+  whole.set(channel, whole.length - channel.length);
+  return whole;
 }
 
-function addPlayer(label, blob) {
-  const player = make("audio", { controls: true, preload: "metadata", src: urlOf(blob) });
-  player.setAttribute("aria-label", label);
-  player.onplay = () => document.querySelectorAll("audio").forEach((other) => other !== player && other.pause());
-  player.onerror = () => player.replaceWith(make("small", {}, "This browser cannot play the file's format."));
-  $("players").append(make("li", {}, make("span", {}, label), player));
+/** Of more than two channels, the first two that were fitted. */
+function addStereoPlayer(label, channels, { audio, left_out_channels: leftOut = [] }) {
+  if (channels.length <= 2) return addPlayer(label, levelledWav(channels, audio.sample_rate));
+  const heard = [...channels.keys()].filter((c) => !leftOut.includes(c)).slice(0, 2);
+  const blob = levelledWav(heard.map((c) => channels[c]), audio.sample_rate);
+  return addPlayer(`${label}, channel${heard.length > 1 ? "s" : ""} ${heard.join(" and ")}`, blob);
 }
 
 // Wiring

@@ -1,22 +1,36 @@
-// Copies for listening. The service's float WAV may be far louder or quieter than full scale, in up to 12 channels.
+// Copies for listening. The service's audio may be far louder or quieter than full scale, in up to 12 channels.
 
 export const LISTEN_SECONDS = 300; // bounds the memory that the players take
 const TARGET_RMS = 0.1;
 const MAX_PEAK = 0.98;
 
-/** The start of one of the service's WAV files, as one array for each channel. */
-export async function readFloatWav(blob) {
-  const head = new DataView(await blob.slice(0, 256).arrayBuffer());
+/** The start of one of the service's files, as one array for each channel. `audio` holds its rate and length. */
+export async function readOutput(blob, audio) {
+  if (blob.type !== "audio/flac") return readWav(blob);
+  const share = Math.min(1, (LISTEN_SECONDS * audio.sample_rate) / audio.frames);
+  return decodeFiles([blob.slice(0, Math.ceil(share * blob.size))], audio.sample_rate);
+}
+
+async function readWav(blob) {
+  const view = async (start, bytes) => new DataView(await blob.slice(start, start + bytes).arrayBuffer());
   const chunks = {};
-  for (let at = 12; !chunks.data; at += 8 + head.getUint32(at + 4, true)) {
-    chunks[String.fromCharCode(...new Uint8Array(head.buffer, at, 4))] = at + 8;
+  for (let at = 12; !chunks.data; ) {
+    const head = await view(at, 8);
+    const size = head.getUint32(4, true);
+    chunks[String.fromCharCode(...new Uint8Array(head.buffer, 0, 4))] = at + 8;
+    at += 8 + size + (size % 2);
   }
-  const count = head.getUint16(chunks["fmt "] + 2, true);
-  const rate = head.getUint32(chunks["fmt "] + 4, true);
-  const samples = new Float32Array(await blob.slice(chunks.data, chunks.data + 4 * count * rate * LISTEN_SECONDS).arrayBuffer());
+  const format = await view(chunks["fmt "], 16);
+  const [count, rate, bytes] = [format.getUint16(2, true), format.getUint32(4, true), format.getUint16(14, true) / 8];
+  const data = await view(chunks.data, bytes * count * rate * LISTEN_SECONDS);
+  const sample = {
+    2: (at) => data.getInt16(at, true),
+    3: (at) => data.getInt16(at + 1, true) + data.getUint8(at) / 256,
+    4: (at) => data.getFloat32(at, true),
+  }[bytes];
   return Array.from({ length: count }, (_, c) => {
-    const channel = new Float32Array(samples.length / count);
-    for (let t = 0; t < channel.length; t++) channel[t] = samples[t * count + c];
+    const channel = new Float32Array(Math.floor(data.byteLength / bytes / count));
+    for (let t = 0; t < channel.length; t++) channel[t] = sample((t * count + c) * bytes);
     return channel;
   });
 }

@@ -1,6 +1,9 @@
 """The spec, and the tools that are driven by it: Schemathesis and the generated clients."""
 
+import copy
+import gzip
 import json
+import operator
 import subprocess
 import sys
 from pathlib import Path
@@ -44,6 +47,33 @@ def test_the_docs_list_every_route_param_and_error_of_the_service():
     page = (ROOT / "docs/api.md").read_text()
     routes = [f"{method.upper()} {path}" for path, methods in SPEC["paths"].items() for method in methods]
     assert [name for name in (*routes, *SPECS, *STATUS) if f"`{name}`" not in page] == []
+
+
+PROSE = ("description", "summary", "example", "examples", "version")
+LOOSER = {"maximum": operator.ge, "maxItems": operator.ge, "minimum": operator.le, "minItems": operator.le}
+
+
+def withdrawn(old, new, path=""):
+    """The places where `new` no longer offers what `old` did, or demands more."""
+    key = path.rpartition("/")[2]
+    if isinstance(old, dict) and isinstance(new, dict):
+        names = [name for name in old if name not in PROSE or key == "properties"]
+        lost = [place for name in names for place in withdrawn(old[name], new.get(name), f"{path}/{name}")]
+        return lost + [f"{path}/required"] * bool(new.get("required") and "required" not in old)
+    if isinstance(old, list) and isinstance(new, list) and key != "required":
+        lost = [f"{path}/{index}" for index, item in enumerate(old) if all(withdrawn(item, each) for each in new)]
+        demanded = [sum(each["required"] for each in side) if key == "parameters" else 0 for side in (old, new)]
+        return lost + [path] * (demanded[1] > demanded[0])
+    return [] if new is not None and LOOSER.get(key, operator.eq)(new, old) else [path]
+
+
+def test_the_spec_offers_all_that_the_first_release_did():
+    released = json.loads(gzip.decompress(Path(__file__).with_name("openapi-0.1.0.json.gz").read_bytes()))
+    assert withdrawn(released, SPEC) == []
+    narrower = copy.deepcopy(SPEC)
+    narrower["components"]["schemas"]["Params"]["properties"]["method"]["enum"].pop()
+    narrower["components"]["schemas"]["JobUpload"]["required"] = ["audio", "task"]
+    assert len(withdrawn(released, narrower)) == 2
 
 
 def test_schemathesis_finds_no_fault_and_no_reply_outside_the_spec(service, http, mix, tmp_path):

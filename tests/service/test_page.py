@@ -17,6 +17,7 @@ import pytest
 import soundfile
 
 from service.example.mixture import example_wav
+from tests.service.calls import encode
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 if os.environ.get("CI") != "true":
@@ -133,6 +134,49 @@ def test_the_example_by_keyboard_on_a_phone(visit, address):
     assert jobs(address) == []
 
 
+@pytest.mark.parametrize(("kind", "name"), [("FLAC, 16 bits", "flac"), ("WAV, 24 bits", "wav")])
+def test_one_upload_gives_the_chosen_format_and_before_and_after_at_one_position(visit, kind, name):
+    x, rate = soundfile.read(io.BytesIO(example_wav()))
+    tagged = io.BytesIO()
+    with soundfile.SoundFile(tagged, "w", rate, 3, format="WAV") as file:
+        file.title = "A title of odd length" * 21
+        file.write(np.c_[0 * x[:, 0], x])
+    page, posts = visit(), []
+    page.on("request", lambda sent: sent.method == "POST" and posts.append(sent.url))
+    upload(page, **{"take.wav": tagged.getvalue()})
+    page.locator("#format").select_option(label=kind)
+    page.get_by_text("More options").click()
+    page.locator("[name=channels]").fill("1, 2")
+    page.get_by_role("button", name="Run").click()
+    wait_until_done(page)
+    assert (len(posts), page.locator("audio").count(), page.locator("#warnings li").count()) == (1, 5, 0)
+    expect(page.locator("#downloads")).to_contain_text("dB to fit")
+    info = soundfile.info(io.BytesIO(download(page, f"linearized.{name}")))
+    assert (info.format, info.subtype, info.channels) == (name.upper(), f"PCM_{kind.split()[1]}", 2)
+    heard = page.get_by_label("Linearised", exact=True).evaluate(
+        "async ({ src }) => [...new Int16Array(await (await fetch(src)).arrayBuffer(), 44)]"
+    )
+    assert (
+        np.corrcoef(heard, soundfile.read(io.BytesIO(download(page, f"linearized.{name}")))[0].ravel())[0, 1] > 0.9999
+    )
+
+    before, after = page.get_by_label("Input", exact=True), page.get_by_label("Linearised", exact=True)
+    before.evaluate("async (player) => { player.currentTime = 3; await player.play(); player.pause(); }")
+    page.get_by_role("button", name="Switch to after").click()
+    expect(page.get_by_role("button", name="Switch to before")).to_be_visible()
+    assert after.evaluate("(player) => player.currentTime") >= before.evaluate("(player) => player.currentTime") >= 3
+
+
+def test_mono_is_linearised_and_not_separated(visit):
+    x, rate = soundfile.read(io.BytesIO(example_wav()))
+    page = visit()
+    upload(page, **{"mono.wav": encode(x[:40_000, 0], rate)})
+    page.get_by_role("button", name="Run").click()
+    wait_until_done(page)
+    assert page.locator("#players span").all_inner_texts() == ["Input", "Linearised"]
+    assert "mono_audio" in page.locator("#warnings small").all_inner_texts()
+
+
 def test_a_key_is_asked_for_and_the_curl_commands_give_the_same_files(visit, tmp_path):
     name = '<img src=x> it\'s "a", b; $HOME 録音.wav'
     x, rate = soundfile.read(io.BytesIO(example_wav()))
@@ -221,7 +265,7 @@ def test_progress_is_shown_and_cancel_erases_the_job(visit, address):
         lambda route: route.fulfill(json=running) if route.request.method == "GET" else route.continue_(),
     )
     page.get_by_role("button", name="Try the example").click()
-    expect(page.get_by_role("status")).to_have_text("Identifying: fitting the sensors…")
+    expect(page.get_by_role("status")).to_have_text("Working: fitting the sensors…")
     expect(page.get_by_role("progressbar")).to_have_js_property("value", 0.25)
     assert len(jobs(address)) == 1
     page.get_by_role("button", name="Cancel").click()

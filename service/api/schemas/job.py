@@ -37,6 +37,12 @@ class Job(Schema):
     """The result's warnings in full. Empty until it has succeeded."""
     restored_share: float | None = None
     """After linearize and separate: the share of the samples that sat at a rail and were restored."""
+    peak: float | None = None
+    """After linearize and separate: the largest magnitude in the audio before `gain`. Full scale is 1."""
+    gain: float | None = None
+    """After linearize and separate: what all channels were multiplied by to fit 16 or 24 bits, or 1."""
+    also: list[str] | None = None
+    """The further tasks that have a result. One that was refused is among the warnings."""
     error: Problem | None = None
     """Why it failed."""
 
@@ -55,6 +61,9 @@ class Job(Schema):
             expires_at=_time(job.expires_at),
             warnings=[Notice(**each) for each in job.outcome.warnings] if job.outcome else [],
             restored_share=job.outcome.restored_share if job.outcome else None,
+            peak=job.outcome.peak if job.outcome else None,
+            gain=job.outcome.gain if job.outcome else None,
+            also=list(job.outcome.also) if job.outcome and job.order.also else None,
             error=Problem.of(job.failure.error(), job.request_id) if job.failure else None,
         )
 

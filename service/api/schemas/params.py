@@ -28,7 +28,7 @@ _FIELDS: dict[str, Any] = {name: _field(spec) for name, spec in SPECS.items()}
 Params = create_model(
     "Params",
     __base__=Schema,
-    __doc__="How to identify. Leave a param out for its default. An unknown key is an error.",
+    __doc__="How to read, identify and write. Leave a param out for its default. An unknown key is an error.",
     __cls_kwargs__={"extra": "forbid"},
     **_FIELDS,
 )
