@@ -185,7 +185,7 @@ def _has_dependence(x: Floats, steps: Floats) -> bool:
     """A quick look, which spares most recordings a pass over all their frames."""
     if len(x) < 8 * x.shape[1]:
         return False
-    deviation = np.maximum(x.std(axis=0, dtype=float), 1e-300)
+    deviation = np.maximum(x.std(axis=0, dtype=float), 1e-100)
     scaled = (x - x.mean(axis=0, dtype=float)) / deviation
     least = np.linalg.eigvalsh(scaled.T @ scaled / len(x))[0]
     return bool(least < (2 * _rounding(1.0, steps, 1 / deviation)) ** 2)
