@@ -1,9 +1,11 @@
 """Jobs' files in S3 or a store that speaks its protocol. Credentials and endpoint come from the AWS_* variables."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+import io
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from service.jobs.files import failure_of
 from service.operations.problems import store_unavailable
@@ -25,13 +27,14 @@ class Bucket:
             default_block_size=_BLOCK_BYTES,
             max_concurrency=4,
             config_kwargs=_CLIENT,
+            # botocore reads only AWS_DEFAULT_REGION. AWS's other tools, and its platforms, prefer this one.
+            client_kwargs={"region_name": os.environ.get("AWS_REGION") or None},
         )
         self._s3.retries = 2
 
     def check(self) -> None:
-        bucket, _, prefix = self._root.partition("/")
         try:
-            self._s3.call_s3("list_objects_v2", Bucket=bucket, Prefix=f"{prefix}/", MaxKeys=1)
+            self._list(self._root, MaxKeys=1)
         except Exception as error:
             raise store_unavailable("The S3 bucket") from error
 
@@ -48,7 +51,7 @@ class Bucket:
     def open(self, job_id: str, name: str) -> tuple[BinaryIO, int]:
         with self._explained():
             file = self._s3.open(f"{self._root}/{job_id}/{name}", "rb")
-            return file, file.size
+            return io.BufferedReader(_Download(file, self._explained)), file.size
 
     def remove(self, job_id: str, names: Iterable[str]) -> None:
         with self._explained():
@@ -62,9 +65,18 @@ class Bucket:
         return self._names(self._root)
 
     def _names(self, folder: str) -> list[str]:
-        with suppress(FileNotFoundError), self._explained():
-            return [path.rpartition("/")[2] for path in self._s3.ls(folder, detail=False)]
-        return []
+        """Not s3fs's `ls`, which lists the whole parent of a folder that is empty."""
+        with self._explained():
+            pages = [self._list(folder)]
+            while token := pages[-1].get("NextContinuationToken"):
+                pages.append(self._list(folder, ContinuationToken=token))
+        paths = [each["Key"] for page in pages for each in page.get("Contents", ())]
+        paths += [each["Prefix"].removesuffix("/") for page in pages for each in page.get("CommonPrefixes", ())]
+        return [name for path in paths if (name := path.rpartition("/")[2])]
+
+    def _list(self, folder: str, **more: object) -> dict[str, Any]:
+        bucket, _, prefix = f"{folder}/".partition("/")
+        return self._s3.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, Delimiter="/", **more)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -75,3 +87,27 @@ class Bucket:
             raise
         except Exception as error:  # botocore's and aiohttp's errors share no narrower base
             raise failure_of(error, "The S3 bucket") from error
+
+
+class _Download(io.RawIOBase):
+    """An open object. s3fs fetches it only as it is read, so reads fail as calls to the bucket do."""
+
+    def __init__(self, file: Any, explained: Callable[[], AbstractContextManager[None]]) -> None:
+        self._file, self._explained = file, explained
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        with self._explained():
+            return self._file.readinto(buffer)
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()
