@@ -27,6 +27,7 @@ class Pool:
     def __init__(self, lane: Lane, nursery: Nursery, settings: Settings) -> None:
         self.waiting = 0
         self._lane, self._nursery, self._settings = lane, nursery, settings
+        self._memory_noted = False
         self._live: set[Worker] = set()
         self._idle: asyncio.Queue[Worker | None] = asyncio.Queue()  # None: a worker failed to start
         self._busy = metrics.BUSY_WORKERS.labels(lane)
@@ -75,6 +76,9 @@ class Pool:
                 await asyncio.sleep(_RESTART_SECONDS)
                 continue
             log("worker started", logging.DEBUG, lane=self._lane, pid=worker.pid)
+            if worker.memory_bytes > self._settings.worker_memory_bytes and not self._memory_noted:
+                self._memory_noted = True
+                warn("memory limit raised", bytes=worker.memory_bytes, note="the libraries left no room for a task")
             self._live.add(worker)
             self._idle.put_nowait(worker)
             try:

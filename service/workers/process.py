@@ -4,6 +4,7 @@ import gc
 import json
 import os
 import queue
+import re
 import resource
 import signal
 import socket
@@ -74,12 +75,20 @@ def _work(server: socket.socket) -> NoReturn:
     try:
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         threading.Thread(target=listen, daemon=True).start()
-        send({"pid": os.getpid()})
+        send({"pid": os.getpid(), "heap_bytes": _heap_bytes()})
         _confine(**json.loads(inbox.get()))
         while True:
             send(_answer(json.loads(inbox.get()), send))
     finally:
         os._exit(1)
+
+
+def _heap_bytes() -> int:
+    """What counts against the memory limit already. 0 on a system that does not tell, and does not enforce it."""
+    with suppress(OSError):
+        if found := re.search(rb"VmData:\s*(\d+) kB", Path("/proc/self/status").read_bytes()):
+            return int(found[1]) << 10
+    return 0
 
 
 def _confine(niceness: int, memory_bytes: int) -> None:

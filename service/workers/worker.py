@@ -13,11 +13,12 @@ Message = dict[str, Any]
 Progress = Callable[[str, float], None]
 
 _MAX_LINE_BYTES = 1 << 22
+_LEAST_ROOM_BYTES = 128 << 20  # above a warm worker's heap; the example and its figure take a third of it
 
 
 class Worker:
-    def __init__(self, pid: int, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self.pid = pid
+    def __init__(self, pid: int, memory_bytes: int, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self.pid, self.memory_bytes = pid, memory_bytes
         self.tasks = 0
         self.end_reason: str | None = None
         """Why it was, or is being, ended. None while it can take a task."""
@@ -35,7 +36,9 @@ class Worker:
         except BaseException:
             writer.close()
             raise
-        worker = cls(json.loads(line)["pid"], reader, writer)
+        greeting = json.loads(line)
+        memory_bytes = max(memory_bytes, greeting["heap_bytes"] + _LEAST_ROOM_BYTES)
+        worker = cls(greeting["pid"], memory_bytes, reader, writer)
         worker._send({"niceness": niceness, "memory_bytes": memory_bytes})
         return worker
 

@@ -11,7 +11,7 @@ import pytest
 from benchmarks.deployment import send
 from service.operations.problems import ServiceError
 from service.operations.settings import Settings
-from service.task.workspace import CALIBRATION, Order, audio_name
+from service.task.workspace import CALIBRATION, FIGURE, Order, audio_name
 from service.workers.nursery import Nursery
 from service.workers.pool import Pool
 from tests.service.calls import PAPER
@@ -106,6 +106,16 @@ def test_a_task_is_stopped_at_the_memory_limit(loop, nursery, folder, pids):
             return await failure(pool.run(greedy, folder)), (await pool.run(ORDER, folder)).media_type
 
     assert loop.run(check()) == ("memory_limit", "application/json")
+
+
+def test_the_smallest_memory_limit_leaves_room_for_a_task_and_its_figure(loop, nursery, folder):
+    async def check():
+        async with pool_of(nursery, worker_memory_bytes=256 << 20) as pool:
+            await pool.run(ORDER.model_copy(update={"task": "separate", "params": {}}), folder, lambda *_: None)
+            await pool.draw(folder)
+
+    loop.run(check())
+    assert (folder / FIGURE).read_bytes()[:4] == b"\x89PNG"
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="counts threads as Linux does")
