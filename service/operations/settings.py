@@ -1,16 +1,19 @@
 """Every setting of the service. Each is read from the variable `PNLSCA_` plus its name in capitals."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, SecretStr, ValidationError, field_validator
+from pydantic import Field, SecretStr, ValidationError, ValidationInfo, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from service.operations.cpus import usable_cpus
 from service.task import Limits
 
 _PREFIX = "PNLSCA_"
+_LINK_SCHEMES = ("tcp://", "udp://", "sctp://")
+_LINK_NAME = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP|SCTP)")  # Kubernetes' other variables for a Service
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 
 
@@ -56,6 +59,18 @@ class Settings(BaseSettings):
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"
 
+    @property
+    def chore_seconds(self) -> float:
+        """The pause between two searches for dead workers and expired jobs."""
+        return min(self.job_lease_seconds / 6, self.job_ttl_seconds, 5)
+
+    @field_validator("port", "worker_port", mode="before")
+    @classmethod
+    def _skip_links(cls, value: Any, info: ValidationInfo) -> Any:
+        """Kubernetes sets PNLSCA_PORT=tcp://... in every pod of a namespace that has a Service named pnlsca."""
+        is_link = isinstance(value, str) and value.startswith(_LINK_SCHEMES)
+        return cls.model_fields[str(info.field_name)].default if is_link else value
+
     @field_validator("api_keys", mode="before")
     @classmethod
     def _split_keys(cls, value: Any) -> Any:
@@ -93,4 +108,5 @@ def unknown_variables() -> list[str]:
     """Variables that look like settings and are none. A mistyped `PNLSCA_API_KEYS` would leave the service open."""
     known = {_PREFIX + name.upper() for name in Settings.model_fields}
     ours = (name for name in os.environ if name.startswith(_PREFIX) and not name.startswith(_PREFIX + "TEST_"))
-    return sorted(set(ours) - known)
+    links = (name for name, value in os.environ.items() if value.startswith(_LINK_SCHEMES) or _LINK_NAME.search(name))
+    return sorted(set(ours).difference(known, links))

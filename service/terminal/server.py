@@ -1,24 +1,17 @@
 """The two long-running commands: `pnlsca serve` and `pnlsca worker`."""
 
-import asyncio
+import importlib
 import ipaddress
-import signal
 import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import uvicorn
-import uvloop
-
-from service.api.app import create_app
-from service.api.runtime import Runtime
 from service.operations import logs
 from service.operations.settings import Settings, SetupError, load_settings, unknown_variables
 
-_KEEP_ALIVE_SECONDS = 75  # above the 60 s of common load balancers, which must be the ones to close
-_BACKLOG = 2048
+_POSIX_MODULES = ("fcntl", "resource", "uvloop")
 
 
 def serve(host: str | None = None, port: int | None = None, workers: int | None = None) -> None:
@@ -28,7 +21,7 @@ def serve(host: str | None = None, port: int | None = None, workers: int | None 
         listener = _listen(settings.host, settings.port)
         warn_if_open(listener.getsockname()[0], settings)
         with listener:
-            uvloop.run(_run(Runtime(settings, serves=True), listener, serves=True))
+            _run(settings, listener, serves=True)
 
 
 def work() -> None:
@@ -38,7 +31,7 @@ def work() -> None:
         if settings.redis_url is None:
             raise SetupError("A worker takes its jobs from Redis: set PNLSCA_REDIS_URL. `pnlsca serve` needs none.")
         listener = None if settings.worker_port is None else _listen(settings.host, settings.worker_port)
-        uvloop.run(_run(Runtime(settings, serves=False), listener, serves=False))
+        _run(settings, listener, serves=False)
 
 
 def warn_if_open(address: str, settings: Settings) -> None:
@@ -54,7 +47,25 @@ def _one_line_errors() -> Iterator[None]:
         sys.exit(f"pnlsca: {error}")
 
 
+def _check_system() -> None:
+    try:
+        for name in _POSIX_MODULES:
+            importlib.import_module(name)
+    except ImportError as error:
+        raise SetupError(
+            f"The service cannot run on this system, which lacks the module {error.name}. It needs Linux or macOS; "
+            "on Windows, use WSL or the container. identify, linearize and separate work here without it."
+        ) from None
+
+
+def _run(settings: Settings, listener: socket.socket | None, *, serves: bool) -> None:
+    from service.api import serving  # only now that the system is known to have what it imports
+
+    serving.run(settings, listener, serves=serves)
+
+
 def _prepare(**given: Any) -> Settings:
+    _check_system()
     settings = load_settings(**given)
     logs.configure(settings.log_level, settings.log_format)
     if unknown := unknown_variables():
@@ -65,67 +76,8 @@ def _prepare(**given: Any) -> Settings:
 def _listen(host: str, port: int) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, port), family=family, backlog=_BACKLOG)
+        both = ":" in host and not host.strip(":0") and socket.has_dualstack_ipv6()  # `::` means every address
+        return socket.create_server((host, port), family=family, backlog=socket.SOMAXCONN, dualstack_ipv6=both)
     except (OSError, TypeError) as error:
         cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
         raise SetupError(f"Cannot listen on {host}:{port}: {cause}. Choose another host or port.") from error
-
-
-class _Server(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        yield  # `_run` handles them, because the jobs must drain alongside the requests
-
-
-async def _run(runtime: Runtime, listener: socket.socket | None, *, serves: bool) -> None:
-    settings = runtime.settings
-    server = _Server(
-        uvicorn.Config(
-            create_app(runtime, serves=serves),
-            lifespan="off",
-            ws="none",
-            log_config=None,
-            access_log=False,
-            server_header=False,
-            root_path=settings.root_path,
-            backlog=_BACKLOG,
-            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
-            timeout_graceful_shutdown=round(settings.drain_seconds),
-        )
-    )
-    stopping = asyncio.Event()
-
-    def stop() -> None:
-        """The first signal drains; a second one stops at once."""
-        logs.log("stopping" if stopping.is_set() else "draining")
-        runtime.drain(at_once=stopping.is_set())
-        server.force_exit, server.should_exit = stopping.is_set(), True
-        stopping.set()
-
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop)
-    async with runtime.running():
-        logs.log(
-            "serving" if serves else "working",
-            url=listener and _url(listener),
-            workers=settings.workers,
-            store="redis" if settings.redis_url else "sqlite",
-            data_dir=settings.data_dir,
-        )
-        await (stopping.wait() if listener is None else server.serve([listener]))
-        await _end_requests(server)
-    logs.log("stopped")
-
-
-async def _end_requests(server: uvicorn.Server) -> None:
-    """Those that outlasted the drain still have a worker to kill, a folder to clear and a caller to tell."""
-    requests = list(server.server_state.tasks)
-    for request in requests:
-        if not request.cancelling():
-            request.cancel()
-    await asyncio.gather(*requests, return_exceptions=True)
-
-
-def _url(listener: socket.socket) -> str:
-    host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"

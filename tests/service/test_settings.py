@@ -3,6 +3,9 @@
 import os
 import re
 import socket
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -69,6 +72,50 @@ def test_a_wide_bind_without_keys_is_warned_of(caplog, address, keys, warned):
 def test_a_mistyped_variable_is_noticed(monkeypatch):
     monkeypatch.setenv("PNLSCA_API_KEY", "k")
     assert unknown_variables() == ["PNLSCA_API_KEY"]
+
+
+def test_the_variables_of_a_kubernetes_service_are_no_settings(monkeypatch):
+    for service in ("PNLSCA", "PNLSCA_WORKER", "PNLSCA_REDIS"):
+        link = {"PORT": "tcp://127.0.0.1:80", "PORT_80_TCP": "tcp://127.0.0.1:80", "PORT_80_TCP_PROTO": "tcp"}
+        for name, value in (link | {"SERVICE_HOST": "127.0.0.1", "SERVICE_PORT_HTTP": "80"}).items():
+            monkeypatch.setenv(f"{service}_{name}", value)
+    assert (load_settings().port, load_settings().worker_port, unknown_variables()) == (8000, None, [])
+
+
+@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="this machine has no IPv6")
+def test_the_ipv6_wildcard_takes_ipv4_too(monkeypatch):
+    def connect(settings, listener, serves):
+        with socket.create_connection(("127.0.0.1", listener.getsockname()[1]), 5):
+            callers.append(listener.accept()[1][0])
+
+    callers = []
+    monkeypatch.setattr(server, "_run", connect)
+    server.serve(host="::", port=0)
+    assert callers == ["::ffff:127.0.0.1"]
+
+
+@pytest.mark.parametrize("command", ["serve", "worker"])
+def test_a_system_without_posix_is_told_what_runs_there(command):
+    block = "import sys; sys.modules.update(dict.fromkeys(['fcntl', 'resource', 'uvloop', 'termios', 'pwd', 'grp']))"
+    code = f"{block}; from service.terminal.cli import main; main()"
+    done = subprocess.run([sys.executable, "-c", code, command], capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "WSL" in done.stderr and "separate" in done.stderr
+
+
+def test_every_imported_package_is_declared():
+    root = Path(__file__).parents[2]
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    declared = {
+        re.split(r"[<>=]", each)[0] for each in project["dependencies"] + project["optional-dependencies"]["s3"]
+    }
+    source = "".join(path.read_text() for top in ("pnlcore", "service") for path in (root / top).rglob("*.py"))
+    found = re.findall(r"^ *(?:from (\w+)[\w.]* import |import (\w+)[\w.]*(?: as \w+)?$)", source, re.MULTILINE)
+    modules = {first or second for first, second in found} - sys.stdlib_module_names - {"pnlcore", "service"}
+    assert "numpy" in modules
+    assert {name.replace("_", "-") for name in modules} - {
+        each.removeprefix("python-") for each in declared
+    } <= declared
 
 
 @pytest.mark.parametrize(
