@@ -176,7 +176,8 @@ class _Daemon:
 
 class RedisServer(_Daemon):
     def command(self) -> list[str]:
-        options = {"bind": "127.0.0.1", "port": self.port, "dir": self.folder, "appendonly": "yes", "save": ""}
+        options = {"bind": "127.0.0.1", "port": self.port, "dir": self.folder, "save": ""}
+        options |= {"appendonly": "yes", "appendfsync": "always"}
         return ["redis-server", *(text for name, value in options.items() for text in (f"--{name}", str(value)))]
 
     @property

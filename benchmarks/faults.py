@@ -1,11 +1,12 @@
 """Jobs while processes are killed at random: `python -m benchmarks.faults [sqlite] [redis] [s3]`.
 
-Each job has audio of its own, and its result must equal the direct route's byte for byte. The service runs with its
-default lease and attempts. Kills come at random, after every few jobs. Exits 1 if a job
-is lost, doubled or wrong.
+Each job has audio of its own, and its result must equal the direct route's byte for byte. Two API processes take the
+jobs in turn, and each result is fetched from the other. The service runs with its default lease and attempts. Workers,
+API processes and Redis are killed at random, after every few jobs. Exits 1 if a job is lost, doubled or wrong.
 """
 
 import argparse
+import itertools
 import random
 import signal
 import sys
@@ -42,34 +43,47 @@ class Storm:
         self.stop = threading.Event()
         self._deployment, self._params = deployment, params
         self._finished = 0
+        self.apis = [deployment.api, deployment.add("serve")]
+        self.apis[1].wait_ready()
 
     def submit(self, number: int) -> str:
         """As a careful caller does: the same key until there is a 202."""
         request, key = upload(number, self._params), {"Idempotency-Key": str(number)}
         request["data"]["task"] = TASKS[number % 3]
-        with client(self._deployment.api.url) as http:
+        with client(self.apis[number % 2].url) as http:
             while not self.stop.wait(0.05):
                 with suppress(httpx.TransportError):
                     if number < self._finished + BACKLOG:
-                        return http.post("/v1/jobs", headers=key, **request).raise_for_status().headers["location"]
+                        reply = http.post("/v1/jobs", headers=key, **request)
+                        if reply.status_code != 503:
+                            return reply.raise_for_status().headers["location"]
         raise CancelledError
 
     def rage(self, http: httpx.Client, count: int, seed: int) -> None:
         """Returns when nearly all jobs have finished."""
         rng = random.Random(seed)
-        processes = list(dict.fromkeys([self._deployment.api, *self._deployment.runners]))
+        deployment = self._deployment
+        on_redis = deployment.api not in deployment.runners
+        runners = deployment.runners if on_redis else self.apis
+        # Shuffled rounds, so that every kind of kill comes several times whatever the seed.
+        kinds = ["worker process"] * 4 + ["API"] + ["pnlsca worker", "Redis"] * on_redis
+        rounds = (kind for _ in itertools.count() for kind in rng.sample(kinds, len(kinds)))
         while (due := self._finished + rng.randint(1, 7)) < count:
             until(lambda due=due: self._count_finished(http) >= due, "jobs to finish")
             time.sleep(rng.uniform(0, 0.1))
-            if rng.random() < 0.25:
-                process = rng.choice(processes)
+            if (kind := next(rounds)) == "worker process":
+                send(rng.choice(until(lambda: rng.choice(runners).workers("jobs"), "a worker")), signal.SIGKILL)
+            elif kind == "Redis":
+                deployment.redis.kill()
+                time.sleep(rng.uniform(0, 2))
+                deployment.redis.start()
+                deployment.api.wait_ready()
+            else:
+                process = rng.choice(self.apis if kind == "API" else runners)
                 process.kill()
-                self.kills["API" if process is self._deployment.api else "pnlsca worker"] += 1
                 process.start()
                 process.wait_ready()
-            elif workers := rng.choice(self._deployment.runners).workers("jobs"):
-                send(rng.choice(workers), signal.SIGKILL)
-                self.kills["worker process"] += 1
+            self.kills[kind] += 1
         self._finished = count
 
     def _count_finished(self, http: httpx.Client) -> int:
@@ -100,7 +114,8 @@ def survive(deployment: Deployment, count: int, seed: int, params: str) -> bool:
         with suppress(TimeoutError):
             until(lambda: time.sleep(0.5) or all("finished_at" in job for job in all_jobs(http)), "the last jobs")
         seconds, jobs = time.monotonic() - began, all_jobs(http)
-        results = [http.get(f"{path}/result") for path in paths]
+        with client(storm.apis[1].url) as second:
+            results = [(second, http)[number % 2].get(f"{path}/result") for number, path in enumerate(paths)]
         lost = sum(not result.is_success for result in results)
         wrong = sum(
             result.content != http.post(f"/v1/{TASKS[number % 3]}", **upload(number, params)).content
@@ -143,7 +158,7 @@ def main() -> int:
     passed = True
     for backend in args.backends or ("sqlite", "redis"):
         print(backend, flush=True)
-        settings = {"runners": 2, "workers": 2 if backend == "sqlite" else 1, "log_level": "debug"}
+        settings = {"runners": 2, "workers": 1, "log_level": "debug"}
         with tempfile.TemporaryDirectory() as folder, Deployment(Path(folder), backend, **settings) as deployment:
             passed &= survive(deployment, args.jobs, args.seed, args.params)
             passed &= backend == "sqlite" or take_over(deployment)

@@ -9,10 +9,11 @@ from pathlib import Path
 from service.jobs.bucket import Bucket
 from service.jobs.files import Files, Folder
 from service.jobs.janitor import keep_order
+from service.jobs.leases import Leases
 from service.jobs.ledger import Ledger
 from service.jobs.runner import Runner
+from service.jobs.scheduler import Scheduler
 from service.jobs.sqlite_store import SqliteStore
-from service.jobs.store import Store
 from service.operations.problems import ServiceError
 from service.operations.scratch import Scratch
 from service.operations.settings import Settings, SetupError
@@ -30,7 +31,7 @@ class Runtime:
         self.draining = False
         try:
             settings.data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self.ledger = Ledger(_store(settings), _files(settings), settings)
+            self.ledger, self._scheduler = _back_end(settings)
             with suppress(ServiceError):  # an outage is waited out; only a store of a newer release stops the start
                 self.ledger.store.check()
             self.scratch = Scratch(settings.data_dir / "scratch")
@@ -42,7 +43,7 @@ class Runtime:
         self._runner = None
         if not serves or settings.redis_url is None:
             self._pools.append(Pool("jobs", self._nursery, settings))
-            self._runner = Runner(self.ledger, self._pools[-1], self.scratch, settings)
+            self._runner = Runner(self.ledger, self._scheduler, self._pools[-1], self.scratch, settings)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -50,7 +51,7 @@ class Runtime:
         try:
             async with asyncio.TaskGroup() as group:
                 chores = [group.create_task(pool.keep_full()) for pool in self._pools]
-                chores.append(group.create_task(keep_order(self.ledger, self.scratch, self.settings)))
+                chores.append(group.create_task(keep_order(self.ledger, self._scheduler, self.scratch, self.settings)))
                 jobs = group.create_task(self._runner.run()) if self._runner else None
                 yield
                 self.drain()
@@ -81,12 +82,18 @@ class Runtime:
             raise ServiceError("store_unavailable", str(error)) from error
 
 
-def _store(settings: Settings) -> Store:
+def _back_end(settings: Settings) -> tuple[Ledger, Scheduler]:
     if settings.redis_url is None:
-        return SqliteStore(settings.data_dir / "jobs.sqlite3")
-    from service.jobs.redis_store import RedisStore  # spares the default set-up the import of RQ
+        table = SqliteStore(settings.data_dir / "jobs.sqlite3")
+        ledger = Ledger(table, _files(settings), settings)
+        return ledger, Leases(table, ledger, settings)
+    # Imported here, to spare the default set-up the import of RQ.
+    from service.jobs.redis_store import RedisStore
+    from service.jobs.rq_scheduler import RqScheduler
 
-    return RedisStore(settings.redis_url.get_secret_value())
+    store = RedisStore(settings.redis_url.get_secret_value(), settings)
+    ledger = Ledger(store, _files(settings), settings)
+    return ledger, RqScheduler(store, ledger, settings)
 
 
 def _files(settings: Settings) -> Files:

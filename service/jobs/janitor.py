@@ -5,13 +5,14 @@ import logging
 import time
 
 from service.jobs.ledger import ORPHAN_SECONDS, Ledger
+from service.jobs.scheduler import Scheduler
 from service.operations.logs import log, warn
 from service.operations.problems import ServiceError
 from service.operations.scratch import Scratch
 from service.operations.settings import Settings
 
 
-async def keep_order(ledger: Ledger, scratch: Scratch, settings: Settings) -> None:
+async def keep_order(ledger: Ledger, scheduler: Scheduler, scratch: Scratch, settings: Settings) -> None:
     """Recover the jobs and files of dead processes and erase expired jobs, until cancelled."""
     dead: set[str] = set()
     next_search, down = 0.0, False
@@ -19,7 +20,7 @@ async def keep_order(ledger: Ledger, scratch: Scratch, settings: Settings) -> No
         try:
             dead |= await asyncio.to_thread(scratch.sweep)
             await asyncio.to_thread(ledger.expire)
-            await asyncio.to_thread(ledger.recover, dead)
+            await asyncio.to_thread(scheduler.recover, dead)
             dead.clear()
             if time.monotonic() >= next_search:
                 await asyncio.to_thread(ledger.remove_orphans)
@@ -34,4 +35,4 @@ async def keep_order(ledger: Ledger, scratch: Scratch, settings: Settings) -> No
             if down:
                 log("store is back")
             down = False
-        await asyncio.sleep(min(settings.job_lease_seconds / 6, settings.job_ttl_seconds, 5))
+        await asyncio.sleep(settings.chore_seconds)

@@ -1,4 +1,4 @@
-"""The life cycle of a job. Every change of status is made here, atomically, so any process may make any of them.
+"""The life cycle of a job. Every change of status is atomic, so any process may make any of them.
 
     queued → running → succeeded, failed        queued, running → cancelled        running → queued (another attempt)
 
@@ -7,15 +7,14 @@ Every method blocks.
 
 import hashlib
 import json
-import secrets
 import time
-from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
 
 from service.jobs.files import Files
-from service.jobs.record import Failure, Lease, Record, is_id, new_id, time_of
-from service.jobs.store import Store, queue_full
+from service.jobs.record import Failure, Record, is_id, new_id, time_of
+from service.jobs.scheduler import Verdict
+from service.jobs.store import Change, Store, queue_full
 from service.operations import metrics
 from service.operations.logs import log, request_id, warn
 from service.operations.problems import ServiceError
@@ -78,70 +77,62 @@ class Ledger:
         return [job for job in jobs[:limit] if not job.expired], jobs[limit - 1].id if len(jobs) > limit else None
 
     def cancel(self, job_id: str) -> None:
-        self._change(job_id, lambda job: None if job.finished else self._ended(job, "cancelled"))
+        self.finish(job_id, self.cancelled)
 
     def erase(self, job_id: str) -> None:
         self.files.remove_all(job_id)  # first, so that erasing still makes room when the disk is too full for a write
         self.store.remove(job_id)
 
-    # What a runner does. Each but `claim` returns whether the attempt still held the job.
+    # What a scheduler does
 
-    def claim(self, job_id: str, holder: str) -> Record | None:
-        def start(job: Record) -> Record | None:
-            if job.status != "queued":
-                return None
-            now = time.time()
-            lease = Lease(holder=holder, token=secrets.token_hex(8), until=now + self._settings.job_lease_seconds)
-            return job.but(status="running", lease=lease, attempts=job.attempts + 1, started_at=now)
+    def change(self, job_id: str, change: Change) -> bool:
+        """Returns whether there was such a job and `change` took it."""
+        job = self.store.update(job_id, change)
+        if job is not None and job.finished:
+            metrics.JOBS_FINISHED.labels(job.status).inc()
+            log(f"job {job.status}", job=job.id, attempts=job.attempts, code=job.failure and job.failure.code)
+            with suppress(ServiceError):  # they go at the latest when the job expires
+                self.files.remove(job.id, job.order.inputs)
+        elif job is not None and job.status == "queued":
+            note_retry(job.id, job.attempts, job.request_id)
+        return job is not None
 
-        return self.store.update(job_id, start)
-
-    def holds(self, attempt: Record) -> bool:
-        job = self.store.get(attempt.id)
-        return job is not None and _same_attempt(job, attempt)
-
-    def renew(self, attempt: Record, stage: str | None, progress: float) -> bool:
-        def extend(job: Record) -> Record:
-            until = time.time() + self._settings.job_lease_seconds
-            lease = job.lease and job.lease.model_copy(update={"until": until})
-            return job.but(lease=lease, stage=stage, progress=progress)
-
-        return self._if_held(attempt, extend)
-
-    def succeed(self, attempt: Record, outcome: Outcome) -> bool:
-        return self._if_held(attempt, lambda job: self._ended(job, "succeeded").but(progress=1.0, outcome=outcome))
-
-    def fail(self, attempt: Record, error: ServiceError) -> bool:
-        return self._if_held(attempt, lambda job: self._failed(job, error.code, error.detail))
-
-    def retry(self, attempt: Record) -> bool:
-        """The worker died, perhaps of this job: the attempt counts."""
-        return self._if_held(attempt, self._retried)
-
-    def release(self, attempt: Record) -> bool:
-        """The runner must let go through no fault of the job: the attempt does not count."""
-        return self._if_held(attempt, lambda job: _queued(job).but(attempts=job.attempts - 1))
+    def finish(self, job_id: str, verdict: Verdict) -> bool:
+        """The first ending stands."""
+        return self.change(job_id, lambda job: None if job.finished else verdict(job))
 
     def tidy(self, job_id: str) -> None:
-        """Remove what an attempt stored for a job that was cancelled or erased meanwhile."""
+        """Remove the files that the job no longer needs, after an attempt whose verdict was not the last word."""
         job = self.store.get(job_id)
         if job is None or job.status in ("failed", "cancelled"):
             self.files.remove_all(job_id)
+        elif job.finished:
+            self.files.remove(job_id, job.order.inputs)
+
+    # The verdicts
+
+    def succeeded(self, job: Record, outcome: Outcome) -> Record:
+        return self._ended(job, "succeeded").but(progress=1.0, outcome=outcome)
+
+    def failed(self, job: Record, error: ServiceError) -> Record:
+        return self._ended(job, "failed").but(failure=Failure(code=error.code, detail=error.detail))
+
+    def cancelled(self, job: Record) -> Record:
+        return self._ended(job, "cancelled")
+
+    def retried(self, job: Record) -> Record:
+        """The worker died, perhaps of this job: the attempt counts."""
+        return job.queued() if job.attempts < self._settings.job_max_attempts else self.given_up(job)
+
+    def released(self, job: Record) -> Record:
+        """The runner must let go through no fault of the job: the attempt does not count."""
+        return job.queued().but(attempts=job.attempts - 1)
+
+    def given_up(self, job: Record) -> Record:
+        detail = f"The worker died in each of {job.attempts} attempts. The recording may need more memory than it has."
+        return self.failed(job, ServiceError("too_many_attempts", detail))
 
     # What is done at intervals
-
-    def recover(self, dead: Collection[str]) -> None:
-        """Take back the jobs whose lease has run out or whose holder is known to be `dead`."""
-
-        def take_back(job: Record) -> Record | None:
-            return self._retried(job) if abandoned(job) else None
-
-        def abandoned(job: Record) -> bool:
-            return job.lease is not None and (job.lease.holder in dead or job.lease.until < time.time())
-
-        for job in filter(abandoned, self.store.running()):
-            self._change(job.id, take_back)
-        self.store.repair()
 
     def expire(self) -> None:
         for job_id in self.store.expired(time.time()):
@@ -157,42 +148,15 @@ class Ledger:
         if self.store.get(job_id) is None:
             self.files.remove_all(job_id)
 
-    def _if_held(self, attempt: Record, change: Callable[[Record], Record]) -> bool:
-        return self._change(attempt.id, lambda job: change(job) if _same_attempt(job, attempt) else None)
-
-    def _change(self, job_id: str, change: Callable[[Record], Record | None]) -> bool:
-        job = self.store.update(job_id, change)
-        if job is not None and job.finished:
-            metrics.JOBS_FINISHED.labels(job.status).inc()
-            log(f"job {job.status}", job=job.id, attempts=job.attempts, code=job.failure and job.failure.code)
-            with suppress(ServiceError):  # they go at the latest when the job expires
-                self.files.remove(job.id, job.order.inputs)
-        elif job is not None and job.status == "queued":
-            metrics.JOB_RETRIES.inc()
-            warn("job queued again", job=job.id, attempts=job.attempts, request_id=job.request_id)
-        return job is not None
-
-    def _retried(self, job: Record) -> Record:
-        if job.attempts < self._settings.job_max_attempts:
-            return _queued(job)
-        detail = f"The worker died in each of {job.attempts} attempts. The recording may need more memory than it has."
-        return self._failed(job, "too_many_attempts", detail)
-
-    def _failed(self, job: Record, code: str, detail: str) -> Record:
-        return self._ended(job, "failed").but(failure=Failure(code=code, detail=detail))
-
     def _ended(self, job: Record, status: str) -> Record:
         now = time.time()
         expires_at = now + self._settings.job_ttl_seconds
         return job.but(status=status, stage=None, lease=None, finished_at=now, expires_at=expires_at)
 
 
-def _queued(job: Record) -> Record:
-    return job.but(status="queued", stage=None, progress=0.0, lease=None, started_at=None)
-
-
-def _same_attempt(job: Record, attempt: Record) -> bool:
-    return job.lease is not None and attempt.lease is not None and job.lease.token == attempt.lease.token
+def note_retry(job_id: str, attempts: int, submitted_by: str | None) -> None:
+    metrics.JOB_RETRIES.inc()
+    warn("job queued again", job=job_id, attempts=attempts, request_id=submitted_by)
 
 
 def _fingerprint(order: Order, folder: Path) -> str:

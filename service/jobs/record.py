@@ -3,6 +3,7 @@
 import re
 import secrets
 import time
+from collections.abc import Collection
 from typing import Literal
 
 from pydantic import BaseModel
@@ -11,7 +12,6 @@ from service.operations.problems import ServiceError
 from service.task import Outcome
 from service.task.workspace import Order
 
-STORE_VERSION = 1
 ID_PATTERN = "^[0-9a-f]{32}$"
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
@@ -46,6 +46,9 @@ class Lease(BaseModel, frozen=True):
     """New for each attempt, so that a runner which was given up for dead can no longer change the job."""
     until: float
 
+    def is_over(self, dead: Collection[str]) -> bool:
+        return self.holder in dead or self.until < time.time()
+
 
 class Record(BaseModel, frozen=True, extra="allow"):
     """Times are Unix seconds. Fields that a newer release added are kept as they are."""
@@ -77,6 +80,9 @@ class Record(BaseModel, frozen=True, extra="allow"):
     @property
     def expired(self) -> bool:
         return self.expires_at is not None and self.expires_at <= time.time()
+
+    def queued(self) -> "Record":
+        return self.but(status="queued", stage=None, progress=0.0, lease=None, started_at=None)
 
     def but(self, **changes: object) -> "Record":
         return self.model_copy(update=changes)

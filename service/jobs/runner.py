@@ -1,19 +1,19 @@
-"""Takes jobs from the store and runs them in a pool, holding a lease on each."""
+"""Runs in a pool the jobs that the scheduler hands out, and shows it that they live."""
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 from service.jobs.ledger import Ledger
 from service.jobs.record import Record
+from service.jobs.scheduler import Scheduler, Slot, Verdict
 from service.operations.logs import log, request_id, warn
 from service.operations.problems import ServiceError, explain
 from service.operations.scratch import Scratch
-from service.operations.settings import Settings
+from service.operations.settings import Settings, SetupError
 from service.task import Outcome
 from service.workers.pool import Pool
 
@@ -30,9 +30,9 @@ class _Progress:
 
 
 class Runner:
-    def __init__(self, ledger: Ledger, pool: Pool, scratch: Scratch, settings: Settings) -> None:
+    def __init__(self, ledger: Ledger, scheduler: Scheduler, pool: Pool, scratch: Scratch, settings: Settings) -> None:
         self._ledger, self._pool, self._scratch, self._settings = ledger, pool, scratch, settings
-        self._attempts: set[asyncio.Task[None]] = set()
+        self._slots = [scheduler.slot(scratch.name, number) for number in range(settings.workers)]
         self._deadline: float | None = None
 
     def drain(self) -> None:
@@ -44,43 +44,39 @@ class Runner:
 
     async def run(self) -> None:
         """Returns when drained."""
-        while self._deadline is None:
-            if len(self._attempts) >= self._settings.workers:
-                await asyncio.wait(self._attempts, timeout=_TICK_SECONDS, return_when=asyncio.FIRST_COMPLETED)
-            elif not self._pool.ready:
-                await asyncio.sleep(_TICK_SECONDS)
-            elif job := await self._claim():
-                attempt = asyncio.create_task(self._attempt(job))
-                self._attempts.add(attempt)
-                attempt.add_done_callback(self._attempts.discard)
-        await asyncio.gather(*self._attempts)
+        await asyncio.gather(*map(self._fill, self._slots))
 
     @property
     def _overdue(self) -> bool:
         return self._deadline is not None and time.monotonic() >= self._deadline
 
-    async def _claim(self) -> Record | None:
-        def claim() -> Record | None:
-            job_id = self._ledger.store.next_queued(0.5)
-            return self._ledger.claim(job_id, self._scratch.name) if job_id else None
+    async def _fill(self, slot: Slot) -> None:
+        while self._deadline is None:
+            if not self._pool.ready:
+                await asyncio.sleep(_TICK_SECONDS)
+            elif job := await self._take(slot):
+                await asyncio.create_task(self._attempt(slot, job))  # a task, so that its request id ends with it
+        await asyncio.to_thread(slot.close)
 
+    async def _take(self, slot: Slot) -> Record | None:
         try:
-            return await asyncio.to_thread(claim)
+            return await asyncio.to_thread(slot.take)
         except Exception as error:
-            log("no job taken", logging.DEBUG, error=error)  # the janitor reports an outage, once
+            expected = isinstance(error, ServiceError | SetupError)  # the janitor reports an outage, once
+            log("no job taken", logging.DEBUG if expected else logging.ERROR, error=error)
             await asyncio.sleep(_RETRY_SECONDS)
             return None
 
-    async def _attempt(self, job: Record) -> None:
+    async def _attempt(self, slot: Slot, job: Record) -> None:
         request_id.set(job.request_id)
         log("job started", job=job.id, attempt=job.attempts)
         progress = _Progress()
         work = asyncio.create_task(self._work(job, progress))
-        await self._hold(job, work, progress)
+        await self._hold(slot, job, work, progress)
         work.cancel()
         await asyncio.wait([work])
         verdict = self._verdict(job, work)
-        while not await self._record(job, verdict) and not self._overdue:
+        while not await self._record(slot, job, verdict) and not self._overdue:
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def _work(self, job: Record, progress: _Progress) -> Outcome:
@@ -104,37 +100,39 @@ class Runner:
                 await asyncio.sleep(_RETRY_SECONDS)  # or it would be released and claimed in a tight loop
             raise
 
-    async def _hold(self, job: Record, work: asyncio.Task[Outcome], progress: _Progress) -> None:
+    async def _hold(self, slot: Slot, job: Record, work: asyncio.Task[Outcome], progress: _Progress) -> None:
         """Keep the lease and store the progress until the work ends, the job is taken away, or time is up."""
         stored, renewed = progress.now, time.monotonic()
         held = True
         while held and not self._overdue and not (await asyncio.wait([work], timeout=_TICK_SECONDS))[0]:
             with suppress(Exception):  # the work goes on through an outage of the store
                 if (now := progress.now) != stored or time.monotonic() - renewed > self._settings.job_lease_seconds / 4:
-                    held = await asyncio.to_thread(self._ledger.renew, job, *now)
+                    held = await asyncio.to_thread(slot.renew, job, *now)
                     stored, renewed = now, time.monotonic()
                 else:
-                    held = await asyncio.to_thread(self._ledger.holds, job)
+                    held = await asyncio.to_thread(slot.holds, job)
 
-    def _verdict(self, job: Record, work: asyncio.Task[Outcome]) -> Callable[[], bool]:
+    def _verdict(self, job: Record, work: asyncio.Task[Outcome]) -> Verdict:
         if work.cancelled():
-            return partial(self._ledger.release, job)
+            return self._ledger.released
         if (error := work.exception()) is None:
-            return partial(self._ledger.succeed, job, work.result())
+            return partial(self._ledger.succeeded, outcome=work.result())
         problem = explain(error)
         if problem.code == "worker_crashed":
-            return partial(self._ledger.retry, job)
+            return self._ledger.retried
         if problem.code == "store_unavailable":
-            return partial(self._ledger.release, job)
+            return self._ledger.released
         if problem is not error and problem.status == 500:
             log("job met a fault", logging.ERROR, job=job.id, error=error)
-        return partial(self._ledger.fail, job, problem)
+        return partial(self._ledger.failed, error=problem)
 
-    async def _record(self, job: Record, verdict: Callable[[], bool]) -> bool:
+    async def _record(self, slot: Slot, job: Record, verdict: Verdict) -> bool:
         try:
-            if not await asyncio.to_thread(verdict):
-                await asyncio.to_thread(self._ledger.tidy, job.id)
+            applied = await asyncio.to_thread(slot.end, job, verdict)
         except Exception as error:
             log("end of job not stored yet", logging.DEBUG, job=job.id, error=error)
             return False
+        if not applied:
+            with suppress(Exception):  # the files go at the latest when the job expires, or as orphans
+                await asyncio.to_thread(self._ledger.tidy, job.id)
         return True

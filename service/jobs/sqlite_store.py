@@ -7,10 +7,12 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from service.jobs.record import STORE_VERSION, Record
+from service.jobs.record import Record
 from service.jobs.store import Change, check_version, queue_full
 from service.operations.problems import storage_full, store_unavailable
 from service.operations.settings import SetupError
+
+FORMAT = 1
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -25,7 +27,7 @@ CREATE TABLE IF NOT EXISTS jobs (
 CREATE INDEX IF NOT EXISTS by_owner ON jobs (owner, id);
 CREATE INDEX IF NOT EXISTS by_status ON jobs (status, id);
 CREATE INDEX IF NOT EXISTS by_expiry ON jobs (expires_at);
-PRAGMA user_version = {STORE_VERSION};
+PRAGMA user_version = {FORMAT};
 COMMIT;
 """
 _COUNT_QUEUED = "SELECT count(*) FROM jobs WHERE status = 'queued'"
@@ -41,7 +43,7 @@ class SqliteStore:
         try:
             with closing(self._connect()) as database:
                 version = database.execute("PRAGMA user_version").fetchone()[0]
-                check_version(version, str(path))
+                check_version(version, FORMAT, str(path))
                 if version == 0:
                     database.execute("PRAGMA journal_mode = WAL")
                     database.executescript(_SCHEMA)
@@ -52,7 +54,7 @@ class SqliteStore:
     def check(self) -> None:
         if not self._path.exists():
             raise store_unavailable("The job store")
-        check_version(self._select("PRAGMA user_version")[0], str(self._path))
+        check_version(self._select("PRAGMA user_version")[0], FORMAT, str(self._path))
 
     def add(self, record: Record, max_queued: int) -> Record:
         with self._transaction() as database:
@@ -86,6 +88,7 @@ class SqliteStore:
         return self._records("WHERE owner = ? AND id < ? ORDER BY id DESC LIMIT ?", owner, before or "g", limit)
 
     def next_queued(self, seconds: float) -> str | None:
+        """Wait that long for a job that may be free to claim."""
         query = "SELECT id FROM jobs WHERE status = 'queued' ORDER BY id LIMIT 1"
         self._queued.clear()
         if not (found := self._select(query)) and self._queued.wait(seconds):
@@ -101,9 +104,6 @@ class SqliteStore:
     def expired(self, now: float) -> list[str]:
         return self._select("SELECT id FROM jobs WHERE expires_at <= ?", now)
 
-    def repair(self) -> None:
-        """The table is the queue, so the two cannot disagree."""
-
     def close(self) -> None:
         self._queued.set()
         with self._read_lock, self._write_lock:
@@ -111,7 +111,7 @@ class SqliteStore:
             self._writer.close()
 
     def _connect(self) -> sqlite3.Connection:
-        database = sqlite3.connect(self._path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False)
+        database = sqlite3.connect(self._path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False)
         database.execute("PRAGMA synchronous = FULL")  # a job that got its 202 survives a power cut too
         return database
 

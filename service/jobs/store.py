@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from service.jobs.record import STORE_VERSION, Record
+from service.jobs.record import Record
 from service.operations.problems import ServiceError
 from service.operations.settings import SetupError
 
@@ -13,7 +13,7 @@ Change = Callable[[Record], Record | None]
 
 class Store(Protocol):
     def check(self) -> None:
-        """Raise unless the store answers. Raises `SetupError` where a newer release made it."""
+        """Raise unless the store can take a job. Raises `SetupError` where a newer release made it."""
 
     def add(self, record: Record, max_queued: int) -> Record:
         """Store and queue `record`, or return the one that has its idempotency key. Raises `queue_full`."""
@@ -28,17 +28,9 @@ class Store(Protocol):
     def page(self, owner: str, before: str | None, limit: int) -> list[Record]:
         """The owner's jobs, newest first, from the first id below `before`."""
 
-    def next_queued(self, seconds: float) -> str | None:
-        """Wait that long for a job that may be free to claim."""
-
     def count_queued(self) -> int: ...
 
-    def running(self) -> list[Record]: ...
-
     def expired(self, now: float) -> list[str]: ...
-
-    def repair(self) -> None:
-        """Mend whatever a process that died inside `next_queued` can have left."""
 
     def close(self) -> None: ...
 
@@ -47,9 +39,9 @@ def queue_full(max_queued: int) -> ServiceError:
     return ServiceError("queue_full", f"The queue holds its limit of {max_queued} jobs. Submit again later.")
 
 
-def check_version(found: int, where: str) -> None:
-    if found > STORE_VERSION:
+def check_version(found: int, known: int, where: str) -> None:
+    if found > known:
         raise SetupError(
             f"The jobs in {where} were stored by a newer release (format {found}; this one reads up to "
-            f"{STORE_VERSION}). Upgrade pnl-sca, or use another store."
+            f"{known}). Upgrade pnl-sca, or use another store."
         )

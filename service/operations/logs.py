@@ -28,6 +28,7 @@ def configure(level: str, style: str) -> None:
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
     logging.getLogger("python_multipart").setLevel(logging.CRITICAL)  # the caller is told; it is no fault of ours
+    logging.getLogger("rq.worker").setLevel(logging.CRITICAL)  # it repeats our events, and an outage every second
     _logger.setLevel(level.upper())
 
 

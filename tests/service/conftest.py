@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.deployment import Deployment, client
+from benchmarks.deployment import Deployment, RedisServer, client
 from tests.service.calls import KEY, OTHER_KEY, short_mix
 
 
@@ -22,3 +22,16 @@ def http(service):
 @pytest.fixture(scope="session")
 def mix():
     return short_mix()
+
+
+@pytest.fixture(scope="session")
+def redis_server(tmp_path_factory):
+    server = RedisServer(tmp_path_factory.mktemp("redis"))
+    yield server
+    server.kill()
+
+
+@pytest.fixture
+def empty_redis(redis_server):
+    redis_server.client().flushall()
+    return redis_server

@@ -3,6 +3,8 @@
 import signal
 
 import pytest
+import rq
+from rq.command import send_stop_job_command
 
 from benchmarks.deployment import PATIENCE, Deployment, client, is_alive, send, until
 from tests.service.calls import backends, needs_redis, post, problem, reach, submit
@@ -105,3 +107,11 @@ def test_redis_down_means_503_and_recovery_without_a_restart(deployment, http, m
     for each in (job, submit(http, mix)):
         reach(http, each)
         assert http.get(f"{each}/result").content == expected
+    assert [worker.pid for worker in rq.Worker.all(deployment.redis.client())] == [runner.popen.pid] * 2
+    with runner.frozen("jobs"):  # RQ's commands reach the workers again
+        job = submit(http, mix, headers=named("stopped"))
+        worker = runner.worker_of("stopped")
+        until(lambda: len(deployment.redis.client().pubsub_channels()) == 2, "the workers to listen")
+        send_stop_job_command(deployment.redis.client(), job.rpartition("/")[2], serializer="json")
+        reach(http, job, "cancelled")
+        assert not is_alive(worker)

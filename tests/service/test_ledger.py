@@ -2,131 +2,92 @@
 
 import json
 import sqlite3
-import time
-import zlib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 
-from benchmarks.deployment import RedisServer
-from service.jobs.files import Folder
-from service.jobs.ledger import ORPHAN_SECONDS, Ledger
+from service.jobs.ledger import ORPHAN_SECONDS
 from service.jobs.record import new_id
-from service.jobs.redis_store import RedisStore
 from service.jobs.sqlite_store import SqliteStore
 from service.operations.problems import ServiceError
-from service.operations.settings import Settings, SetupError
-from service.task import Outcome
-from service.task.workspace import Order, audio_name
-from tests.service.calls import backends, needs_redis
-
-ORDER = Order(task="identify", params={}, audio_files=1, calibrated=False)
-OUTCOME = Outcome("application/json", [], None, {})
-SETTINGS = Settings()
-
-
-@pytest.fixture(scope="module")
-def redis_server(tmp_path_factory):
-    server = RedisServer(tmp_path_factory.mktemp("redis"))
-    yield server
-    server.kill()
+from service.operations.settings import SetupError
+from tests.service.calls import backends
+from tests.service.ledgers import SETTINGS, bench_for
 
 
 @pytest.fixture(params=backends("sqlite", "redis"))
-def store(request, tmp_path):
-    if request.param == "sqlite":
-        store = SqliteStore(tmp_path / "jobs.sqlite3")
-    else:
-        server = request.getfixturevalue("redis_server")
-        server.client().flushall()
-        store = RedisStore(server.url)
-    with closing(store):
-        yield store
+def bench(request, tmp_path, monkeypatch):
+    url = request.getfixturevalue("empty_redis").url if request.param == "redis" else None
+    with bench_for(url, tmp_path, monkeypatch) as bench:
+        yield bench
 
 
-def only_redis(test):
-    return needs_redis(pytest.mark.parametrize("store", ["redis"], indirect=True)(test))
+def test_one_of_many_slots_gets_a_job(bench):
+    job = bench.submit()
+    with ThreadPoolExecutor(4) as threads:
+        taken = threads.map(lambda slot: slot.take(), [bench.slot(name) for name in "abcd"])
+        assert [each.id for each in taken if each] == [job]
 
 
-@pytest.fixture
-def ledger(store, tmp_path):
-    return Ledger(store, Folder(tmp_path / "files"), SETTINGS)
-
-
-@pytest.fixture
-def submit(ledger, tmp_path):
-    def submit(key=None):
-        (tmp_path / audio_name(0)).write_bytes(b"audio")
-        return ledger.submit("me", ORDER, tmp_path, key).id
-
-    return submit
-
-
-@pytest.fixture
-def advance(monkeypatch):
-    def advance(seconds):
-        later = time.time() + seconds
-        monkeypatch.setattr(time, "time", lambda: later)
-
-    return advance
-
-
-def take(ledger, holder="first"):
-    return ledger.claim(ledger.store.next_queued(1), holder)
-
-
-def test_one_of_many_claims_succeeds(ledger, submit):
-    job = submit()
-    with ThreadPoolExecutor(8) as threads:
-        assert sum(claim is not None for claim in threads.map(ledger.claim, [job] * 8, "abcdefgh")) == 1
-
-
-def test_a_lease_that_is_renewed_is_kept(ledger, submit, advance):
-    submit()
-    attempt = take(ledger)
+def test_a_lease_that_is_renewed_is_kept(bench):
+    job, slot = bench.submit(), bench.slot()
+    attempt = slot.take()
     for _ in range(3):
-        advance(SETTINGS.job_lease_seconds * 0.6)
-        ledger.recover(())
-        assert ledger.renew(attempt, "zones", 0.5)
-    assert (ledger.find("me", attempt.id).stage, ledger.find("me", attempt.id).progress) == ("zones", 0.5)
+        bench.advance(SETTINGS.job_lease_seconds * 0.6)
+        bench.scheduler.recover(())
+        assert slot.renew(attempt, "zones", 0.5)
+    assert (bench.job(job).status, bench.job(job).stage, bench.job(job).progress) == ("running", "zones", 0.5)
 
 
-def test_a_silent_runners_job_goes_to_another_before_newer_jobs(ledger, submit, advance):
-    job, _ = submit(), submit()
-    stale = take(ledger)
-    advance(SETTINGS.job_lease_seconds + 1)
-    ledger.recover(())
-    fresh = take(ledger, "second")
-    assert (fresh.id, fresh.attempts) == (job, 2)
-    assert not ledger.fail(stale, ServiceError("time_limit", "from a runner that was given up"))
-    assert ledger.succeed(fresh, OUTCOME)
+def test_a_silent_runners_job_goes_to_another_before_newer_jobs(bench):
+    job, _ = bench.submit(), bench.submit()
+    silent, other = bench.slot("first"), bench.slot("second")
+    stale = silent.take()
+    silent.renew(stale, "zones", 0.5)
+    bench.advance(SETTINGS.job_lease_seconds + 1)
+    bench.scheduler.recover(())
+    assert (bench.job(job).status, bench.job(job).progress, bench.job(job).started_at) == ("queued", 0, None)
+    fresh = other.take()
+    assert (fresh.id, fresh.attempts, fresh.progress) == (job, 2, 0)
+    assert not silent.renew(stale, "zones", 0.6)
+    assert not silent.end(stale, bench.failure)
+    assert other.end(fresh, bench.success)
 
 
-def test_a_job_that_takes_down_its_whole_server_fails_in_the_end(ledger, submit):
-    job = submit()
-    for _ in range(SETTINGS.job_max_attempts):
-        take(ledger)
-        ledger.recover({"first"})
-    assert ledger.find("me", job).failure.code == "too_many_attempts"
+def test_a_job_that_takes_down_its_whole_server_fails_in_the_end(bench):
+    job = bench.submit()
+    for number in range(SETTINGS.job_max_attempts):
+        assert bench.slot(f"server{number}").take().id == job
+        bench.scheduler.recover({f"server{number}"})
+    assert (bench.job(job).failure.code, bench.job(job).attempts) == ("too_many_attempts", SETTINGS.job_max_attempts)
+    assert bench.ledger.store.count_queued() == 0
 
 
-def test_the_audio_goes_when_the_job_ends_and_the_rest_when_it_expires(ledger, submit, advance, tmp_path):
-    job, waiting = submit(), submit()
-    ledger.succeed(take(ledger), OUTCOME)
+def test_a_job_that_is_let_go_loses_no_attempt(bench):
+    job, slot = bench.submit(), bench.slot()
+    for _ in range(SETTINGS.job_max_attempts + 2):
+        slot.end(slot.take(), bench.ledger.released)
+    assert (bench.job(job).status, bench.job(job).attempts) == ("queued", 0)
+
+
+def test_the_audio_goes_when_the_job_ends_and_the_rest_when_it_expires(bench, tmp_path):
+    ledger = bench.ledger
+    job, waiting = bench.run(), bench.submit()
     assert list((tmp_path / "files" / job).iterdir()) == []
-    advance(SETTINGS.job_ttl_seconds - 60)
+    bench.advance(SETTINGS.job_ttl_seconds - 60)
     ledger.expire()
-    assert ledger.find("me", job).status == "succeeded"
-    advance(120)
+    assert bench.job(job).status == "succeeded"
+    bench.advance(120)
     with pytest.raises(ServiceError, match="no such job"):
-        ledger.find("me", job)
+        bench.job(job)
     assert [each.id for each in ledger.page("me", None, 9)[0]] == [waiting]
     ledger.expire()
     assert (ledger.store.get(job), ledger.files.job_ids()) == (None, [waiting])
 
 
-def test_the_key_of_an_expired_job_is_free_again(ledger, submit, advance):
+def test_the_key_of_an_expired_job_is_free_again(bench):
+    ledger, submit, advance = bench.ledger, bench.submit, bench.advance
     job = submit("key")
     ledger.cancel(job)
     assert (submit("key"), ledger.files.job_ids()) == (job, [job])
@@ -134,7 +95,8 @@ def test_the_key_of_an_expired_job_is_free_again(ledger, submit, advance):
     assert submit("key") != job
 
 
-def test_only_old_files_without_a_job_are_removed(ledger, submit, advance, tmp_path):
+def test_only_old_files_without_a_job_are_removed(bench, tmp_path):
+    ledger, submit, advance = bench.ledger, bench.submit, bench.advance
     job, orphan = submit(), new_id()
     for name in (orphan, "not ours"):
         (tmp_path / "files" / name).mkdir()
@@ -143,32 +105,6 @@ def test_only_old_files_without_a_job_are_removed(ledger, submit, advance, tmp_p
     advance(ORPHAN_SECONDS + 1)
     ledger.remove_orphans()
     assert set(ledger.files.job_ids()) == {job, "not ours"}
-
-
-def test_a_job_is_not_lost_between_the_queue_and_its_claim(ledger, submit):
-    job = submit()
-    assert ledger.store.next_queued(1) == job  # and here the runner dies
-    ledger.recover(())
-    assert take(ledger).id == job
-
-
-@only_redis
-def test_redis_holds_json_and_in_the_end_nothing(ledger, submit, redis_server):
-    redis = redis_server.client()
-    job = submit("key")
-    assert json.loads(zlib.decompress(redis.hget(f"rq:job:{job}", "data"))) == ["pnlsca.job", None, [job], {}]
-    assert json.loads(redis.get(f"pnlsca:job:{job}"))["status"] == "queued"
-    ledger.succeed(take(ledger), OUTCOME)
-    for each in (job, submit()):
-        ledger.erase(each)
-    assert set(redis.keys()) == {b"pnlsca:version", b"rq:queues"}
-
-
-@only_redis
-def test_redis_of_a_newer_release_is_refused(store, redis_server):
-    redis_server.client().set("pnlsca:version", 2)
-    with pytest.raises(SetupError, match="newer release"):
-        store.check()
 
 
 def test_a_database_of_a_newer_release_is_refused(tmp_path):
@@ -195,4 +131,7 @@ def test_a_database_of_format_1_opens_and_unknown_fields_survive(tmp_path):
         database.execute("INSERT INTO jobs VALUES (?, 'me', 'succeeded', 9e9, NULL, ?)", (job, record))
     with closing(SqliteStore(tmp_path / "jobs.sqlite3")) as store:
         store.update(job, lambda found: found.but(attempts=2))
-        assert store.get(job).model_dump().items() >= (json.loads(record) | {"attempts": 2}).items()
+        now, then = store.get(job).model_dump(), json.loads(record) | {"attempts": 2}
+    for part in ("order", "outcome"):
+        assert now.pop(part).items() >= then.pop(part).items()
+    assert now.items() >= then.items()
