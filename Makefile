@@ -3,6 +3,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt --editable
 TOOLS := build/sdk-tools
+# --no-compile leaves the bytecode to the first import, which must be allowed to keep it.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: serve test lint openapi sdk pins
 
