@@ -8,8 +8,9 @@ from pathlib import Path
 
 import soundfile
 
-from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.arrays import Floats, Samples
 from service.audio.headers import DataChunk, chunks
+from service.audio.pcm import WIDTHS, Pcm
 from service.audio.store import Lazy
 from service.audio.track import Track
 from service.audio.window import Window
@@ -45,12 +46,18 @@ def open_track(path: Path, file: Window, data: DataChunk | None, stack: ExitStac
         track = Track(sound.samplerate, sound.channels, sound.frames, lossy_codec=codec)
         track.blocks = _decode(sound, track)
         return track
-    # In W64, libsndfile would read later chunks as samples, and take any extensible format for integers.
-    if data is not None and (data.state == "open" or sound.format == "W64"):
-        sound = stack.enter_context(_headerless(sound, file, data))
-    return Track(
-        sound.samplerate, sound.channels, sound.frames, direct=Lazy(sound.frames, sound.channels, partial(_read, sound))
-    )
+    fmt = next((file.at(start, 26) for name, start, _ in chunks(file) if name == b"fmt "), b"")
+    # In W64, libsndfile would take any extensible format for integers, and read later chunks as samples.
+    subtype = _EXTENSIBLE.get((fmt[24:26], fmt[14:15]), sound.subtype) if fmt[:2] == b"\xfe\xff" else sound.subtype
+    is_packed = subtype in WIDTHS and int.from_bytes(fmt[12:14], "little") == sound.channels * WIDTHS[subtype]
+    samples: Samples
+    if data is not None and is_packed and not data.big_endian:
+        samples = Pcm(file.part(data.start, data.stop), sound.channels, subtype)
+    else:
+        if data is not None and (data.state == "open" or sound.format == "W64"):
+            sound = stack.enter_context(_headerless(sound, subtype, file, data))
+        samples = Lazy(sound.frames, sound.channels, partial(_read, sound))
+    return Track(sound.samplerate, sound.channels, samples.shape[0], direct=samples)
 
 
 def _source(path: Path, file: Window) -> Window | str | bytes:
@@ -60,16 +67,10 @@ def _source(path: Path, file: Window) -> Window | str | bytes:
     return str(path.absolute()) if os.name == "nt" else os.fsencode(path.absolute())
 
 
-def _headerless(sound: soundfile.SoundFile, file: Window, data: DataChunk) -> soundfile.SoundFile:
+def _headerless(sound: soundfile.SoundFile, subtype: str, file: Window, data: DataChunk) -> soundfile.SoundFile:
     endian = sound.endian if sound.endian != "FILE" else "BIG" if data.big_endian else "LITTLE"
     samples = file.part(data.start, data.stop)
-    return soundfile.SoundFile(samples, "r", sound.samplerate, sound.channels, _subtype(sound, file), endian, "RAW")
-
-
-def _subtype(sound: soundfile.SoundFile, file: Window) -> str:
-    fmt = next((file.at(start, 26) for name, start, _ in chunks(file) if name == b"fmt "), b"")
-    subtype: str = _EXTENSIBLE.get((fmt[24:26], fmt[14:15]), sound.subtype) if fmt[:2] == b"\xfe\xff" else sound.subtype
-    return subtype
+    return soundfile.SoundFile(samples, "r", sound.samplerate, sound.channels, subtype, endian, "RAW")
 
 
 def _read(sound: soundfile.SoundFile, start: int, stop: int) -> Floats:

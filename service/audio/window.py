@@ -22,10 +22,12 @@ class Window(io.RawIOBase):
         return Window(self.file, self.start + start, self.start + (self.size if stop is None else min(stop, self.size)))
 
     def readinto(self, buffer: Any) -> int:
-        data = self.at(self._position, len(buffer))
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
+        if self._position >= self.size:
+            return 0
+        self.file.seek(self.start + self._position)
+        count: int = self.file.readinto(memoryview(buffer)[: self.size - self._position])  # type: ignore[attr-defined]
+        self._position += count
+        return count
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         self._position = min(max(offset + (0, self._position, self.size)[whence], 0), 1 << 62)

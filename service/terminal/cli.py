@@ -1,6 +1,8 @@
 """The `pnlsca` command. Each command imports what it needs when it runs, so that --help answers at once."""
 
+import gc
 import os
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +12,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=N
 
 # The order of a sum depends on the number of threads, and results must equal those of the service's workers.
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 Files = Annotated[
     list[Path],
@@ -159,4 +162,11 @@ def worker() -> None:
 
 def main() -> None:
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
-    app(prog_name="pnlsca")
+    # The imports make several hundred thousand objects that all stay. Looking them over again and again, and once more
+    # at the end, would take a fifth of a short run.
+    if sys.argv[1:2] not in (["serve"], ["worker"]):
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        app(prog_name="pnlsca")
+    finally:
+        gc.freeze()

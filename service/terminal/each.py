@@ -1,5 +1,6 @@
 """`--each`: many recordings in one run."""
 
+import gc
 import importlib
 import os
 from collections import Counter
@@ -87,6 +88,8 @@ def _treat_one(
             return treat(treatment, [file], output, plot, progress)
     except Exception as error:  # whatever one file does, the others are still to be done
         return cause_of(error)
+    finally:
+        gc.collect(0)  # the command collects rarely, and a cycle may hold this file's samples
 
 
 def _is_hidden(path: Path) -> bool:

@@ -8,6 +8,7 @@ import pytest
 import soundfile
 
 import pnlcore
+from pnlcore.numerics.threads import using_threads
 from service.audio import decoding
 from service.example.mixture import example_wav
 from service.task import Limits, run_task
@@ -57,6 +58,17 @@ def test_channel_files_read_from_disk_give_the_same_result(mix, calibration, tmp
     run_task("identify", files, {}, tmp_path / "out", scratch=tmp_path)
     assert (tmp_path / "out").read_bytes() == calibration.read_bytes()
     assert set(tmp_path.iterdir()) == {*files, tmp_path / "out"}
+
+
+@pytest.mark.parametrize("task", ["linearize", "separate"])
+def test_threads_change_no_byte(mix, tmp_path, monkeypatch, task):
+    monkeypatch.setattr(decoding, "MEMORY_SAMPLES", 1000)
+    monkeypatch.setattr("pnlcore.recording.facts.BLOCK_SAMPLES", 1 << 15)
+    monkeypatch.setattr("pnlcore.recording.door.BLOCK_SAMPLES", 1 << 15)
+    run_task(task, [mix], {}, tmp_path / "one")
+    with using_threads(3):
+        run_task(task, [mix], {}, tmp_path / "three")
+    assert (tmp_path / "one").read_bytes() == (tmp_path / "three").read_bytes()
 
 
 def test_the_decoder_s_warnings_reach_the_result(tmp_path):
