@@ -14,6 +14,7 @@ from pnlcore.recording.facts import Recording
 from pnlcore.result import SCHEMA_VERSION, Identification, Notice
 from pnlcore.sensors.saved import invalid, numbers, read_sensor
 from pnlcore.sensors.sensor import Sensor
+from pnlcore.sources.room.finding import Room
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,8 @@ class Calibration:
     """(channels, sources). None for one channel and for a room."""
     n_sources: int | None = None
     """The count, where there is no matrix to show it. None leaves it to be estimated."""
+    room: Room | None = None
+    """Where one was just learnt from the recording at hand. It is never saved: furniture and people move."""
 
     @property
     def count(self) -> int | None:

@@ -1,22 +1,23 @@
 """Make the output audio in blocks, from the linear channels."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pnlcore.calibration import Calibration
-from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Progress
 from pnlcore.numerics.blas import one_thread
+from pnlcore.numerics.threads import in_order
 from pnlcore.params import Params
 from pnlcore.recording.facts import Recording
 from pnlcore.result import Stream
+from pnlcore.sensors.linearization import Linearizer
 from pnlcore.sensors.undoing import Undone
 from pnlcore.separation import instantaneous
-
-Reader = Callable[[int, int], Floats]
-"""Gives the output's (channels, frames) from a start to a stop."""
+from pnlcore.separation.convolutive import RoomFilter
+from pnlcore.sources.room.finding import Room, find_room
+from pnlcore.sources.room.sampling import Reader, join
 
 
 def render(task: str, recording: Recording, rig: Calibration, params: Params, progress: Progress) -> Stream:
@@ -25,12 +26,15 @@ def render(task: str, recording: Recording, rig: Calibration, params: Params, pr
     read: Reader = linear.read
     if task == "separate":
         if rig.matrix is None:
-            raise InputError("not_invertible", "The calibration has no mixing_matrix. Leave the calibration out.")
-        read, shape = _unmixer(linear, rig.matrix), replace(shape, channels=rig.matrix.shape[1])
+            room = rig.room or _room_of(recording, rig, params, progress)
+            read, sources = _room_unmixer(linear, room, params.reference_channel), len(room.delays)
+        else:
+            read, sources = _unmixer(linear, rig.matrix, params), rig.matrix.shape[1]
+        shape = replace(shape, channels=sources)
     return Stream(_blocks(recording, read, progress), shape, linear.restored_share, linear.warnings, None)
 
 
-def _unmixer(linear: Undone, matrix: Floats) -> Reader:
+def _unmixer(linear: Undone, matrix: Floats, params: Params) -> Reader:
     """Each block is made with a margin as wide as the separation reaches, on the whole recording's grid of frames."""
     rate = linear.recording.info.sample_rate
     gains = np.linalg.norm(matrix / linear.levels, axis=0)
@@ -41,13 +45,56 @@ def _unmixer(linear: Undone, matrix: Floats) -> Reader:
         first = (start - reach) // hop * hop
         y = linear.scaled(linear.read(first, -(-(stop + reach) // hop) * hop))
         with one_thread():
-            return instantaneous.unmix(y, matrix, rate)[:, start - first : stop - first] / gains[:, None]
+            sources = instantaneous.unmix(y, matrix, rate)[:, start - first : stop - first]
+        if not params.sum_to_reference:
+            return sources / gains[:, None]
+        reference = params.reference_channel
+        stems = _summing_to(y[reference, start - first : stop - first], sources, matrix[reference])
+        return stems * linear.levels[reference]
+
+    return read
+
+
+def _summing_to(channel: Floats, sources: Floats, gains: Floats) -> Floats:
+    """Each source at its gain in the channel. What they leave of it, mostly noise, goes to them by their gains."""
+    stems, squares = sources * gains[:, None], gains[:, None] ** 2 + 1e-30
+    return stems + squares / squares.sum() * (channel - stems.sum(axis=0))
+
+
+def _room_of(recording: Recording, rig: Calibration, params: Params, progress: Progress) -> Room:
+    with one_thread():
+        return find_room(
+            recording, Linearizer(rig.sensors), rig.n_sources or params.n_sources, params.reference_channel, progress
+        )
+
+
+def _room_unmixer(linear: Undone, room: Room, reference: int) -> Reader:
+    """The sources always add up to the reference channel."""
+    if len(room.delays) == 1:
+        return lambda start, stop: linear.read(start, stop)[reference, None]
+    rate, scales = linear.recording.info.sample_rate, room.scales.astype(np.float32)[:, None]
+
+    def scaled(start: int, stop: int) -> Floats:
+        return linear.scaled(linear.read(start, stop)) * (linear.levels / scales)
+
+    with one_thread():
+        unmix = RoomFilter.learn(room, join(scaled, room.passages, rate), rate)
+
+    def read(start: int, stop: int) -> Floats:
+        hop, frames = unmix.grid.hop, linear.recording.info.frames
+        first = max(start - unmix.reach, -unmix.grid.length // 2) // hop * hop
+        y = scaled(first, min(stop + unmix.reach, frames + unmix.grid.length // 2))
+        return unmix(y, reference)[:, start - first : stop - first] * scales[reference]
 
     return read
 
 
 def _blocks(recording: Recording, read: Reader, progress: Progress) -> Iterator[Floats]:
-    for start, stop in recording.spans():
+    def make(start: int, stop: int) -> Floats:
+        block = np.stack(list(read(start, stop)), axis=1, dtype=np.float32)
+        return block if np.isfinite(block).all() else np.nan_to_num(block, copy=False)
+
+    for (start, _), block in zip(recording.spans(), in_order(make, recording.spans()), strict=True):
         progress("audio", start / recording.info.frames)
-        yield np.ascontiguousarray(np.nan_to_num(read(start, stop).T.astype(np.float32), copy=False))
+        yield block
     progress("audio", 1.0)

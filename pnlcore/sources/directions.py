@@ -7,6 +7,7 @@ import numpy as np
 
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Progress
+from pnlcore.numerics.threads import in_order
 from pnlcore.params import MAX_SOURCES
 from pnlcore.recording.facts import BLOCK_SAMPLES, Recording
 from pnlcore.recording.masking import clear_of_rails
@@ -54,16 +55,20 @@ def find_directions(
     info = recording.info
     longest = min(_STRETCH_SECONDS * info.sample_rate, 4 * BLOCK_SAMPLES / info.channels)
     edges = np.linspace(0, info.frames, int(np.ceil(info.frames / longest)) + 1).astype(np.int64).tolist()
-    scales = _scales(recording, linearize)
+    scales = channel_scales(recording, linearize)
     found: dict[tuple[int, int], list[Peak]] = {}
     covariance, quadrature, best = np.zeros((info.channels, info.channels)), 0.0, 0.0
     richest: Patches | None = None
-    for start, stop in pairwise(edges):
-        progress("sources", start / info.frames)
+
+    def search(start: int, stop: int) -> tuple[int, int, Patches, list[Peak]]:
         x = recording.read(start, stop)
         y = linearize(x) / scales.astype(np.float32)[:, None] * clear_of_rails(recording, x)
         patches = find_patches(y, info.sample_rate, band)
-        found[start, stop] = list(filter(_audible, find_peaks(patches)))
+        return start, stop, patches, list(filter(_audible, find_peaks(patches)))
+
+    for start, stop, patches, peaks in in_order(search, pairwise(edges)):
+        progress("sources", start / info.frames)
+        found[start, stop] = peaks
         covariance += patches.covariance
         quadrature += patches.quadrature * np.trace(patches.covariance)
         best = max(best, patches.best_purity)
@@ -89,7 +94,7 @@ def find_directions(
     return Directions(columns, scales, len(sources), doubtful, unspanned, stirring, quadrature / total, misfit, rare)
 
 
-def _scales(recording: Recording, linearize: Linearizer) -> Floats:
+def channel_scales(recording: Recording, linearize: Linearizer) -> Floats:
     """Each linearised channel's deviation, from a bounded number of slices spread over the recording's loudness."""
     size = recording.slice_frames
     loudness = recording.loudness

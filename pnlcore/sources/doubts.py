@@ -11,6 +11,7 @@ from pnlcore.params import Params
 from pnlcore.result import Notice
 from pnlcore.sensors.fitting import SensorFit
 from pnlcore.sources.directions import Directions
+from pnlcore.sources.room.finding import Room
 
 # Gains and angles are those of channels scaled to unit power.
 _ABSENT = 0.02  # a gain under this share of the source's largest cannot be told from crosstalk
@@ -33,6 +34,11 @@ def shared_channels(directions: Directions) -> Bools:
             "Send channels that hear the same sources.",
         )
     return shared
+
+
+def needs_room(directions: Directions) -> bool:
+    """Whether a room would separate the sources better than these directions do."""
+    return directions.quadrature > _QUADRATURE
 
 
 def doubts(fit: SensorFit, directions: Directions, shared: Bools, params: Params) -> Iterator[Notice]:
@@ -66,6 +72,26 @@ def doubts(fit: SensorFit, directions: Directions, shared: Bools, params: Params
             )
             break
     yield from _count_doubts(directions, params)
+    yield from sensor_doubts(fit)
+
+
+def room_doubts(fit: SensorFit, room: Room, params: Params) -> Iterator[Notice]:
+    if params.n_sources is not None and room.count.shown < params.n_sources:
+        yield Notice(
+            "uncertain_count",
+            f"n_sources is {params.n_sources}, but the recording shows fewer: one output may hold echoes, or a part of "
+            "another. Leave it out to have the sources counted.",
+        )
+    elif room.count.doubtful:
+        yield Notice(
+            "uncertain_count",
+            f"The count of {room.count.shown} is uncertain: one source more or fewer fits this room nearly as well. "
+            "Give n_sources if you know the number.",
+        )
+    yield from sensor_doubts(fit)
+
+
+def sensor_doubts(fit: SensorFit) -> Iterator[Notice]:
     if fit.excerpts < _FEW_EXCERPTS:
         outcome = "They are rough" if fit.excerpts else "They are taken as linear"
         yield Notice(

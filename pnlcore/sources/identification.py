@@ -1,23 +1,27 @@
 """The sources of a recording whose sensors are known: their count and directions, then zones and curves."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pnlcore.calibration import Calibration
+from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Progress, no_progress
 from pnlcore.params import Params
 from pnlcore.recording.facts import Recording
 from pnlcore.recording.passages import draw_runs, useful_band
-from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseCurve
+from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseCurve, ZoneConfidences
 from pnlcore.sensors.distortion import distortion
 from pnlcore.sensors.fitting import SensorFit
 from pnlcore.sensors.linearization import Linearizer
 from pnlcore.sensors.sensor import Sensor
 from pnlcore.sources.curves import SensorTable, inverse_curve, source_curves
 from pnlcore.sources.directions import Directions, find_directions
-from pnlcore.sources.doubts import doubts, shared_channels
+from pnlcore.sources.doubts import doubts, needs_room, room_doubts, shared_channels
+from pnlcore.sources.room.dominance import Dominance, find_dominance
+from pnlcore.sources.room.finding import find_room, scaled_reader
 from pnlcore.sources.zone_lists import list_zones, pool_confidences
 from pnlcore.sources.zones import Zones, find_zones
 
@@ -29,22 +33,74 @@ def identify(
     recording: Recording, fit: SensorFit, params: Params, progress: Progress
 ) -> tuple[Identification, Calibration]:
     """The result, and what separate needs of it."""
-    band = useful_band(recording)
-    directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, progress)
+    linearize = Linearizer(fit.sensors)
+    if params.mixture == "convolutive":
+        return _in_room(recording, fit, linearize, params, progress)
+    if params.mixture == "post_nonlinear":
+        directions = find_directions(recording, linearize, useful_band(recording), params.n_sources, progress)
+        return _at_one_instant(recording, fit, linearize, directions, params, progress)
+    try:
+        directions = find_directions(recording, linearize, useful_band(recording), params.n_sources, progress)
+    except InputError as refusal:
+        if refusal.code == "too_few_sources" and not needs_room(_counted(recording, linearize)):
+            raise
+        try:
+            return _in_room(recording, fit, linearize, params, progress)
+        except InputError:
+            raise refusal from None
+    if needs_room(directions):
+        with suppress(InputError):
+            return _in_room(recording, fit, linearize, params, progress)
+    return _at_one_instant(recording, fit, linearize, directions, params, progress)
+
+
+def _counted(recording: Recording, linearize: Linearizer) -> Directions:
+    return find_directions(recording, linearize, useful_band(recording), None, no_progress)
+
+
+def _in_room(
+    recording: Recording, fit: SensorFit, linearize: Linearizer, params: Params, progress: Progress
+) -> tuple[Identification, Calibration]:
+    room = find_room(recording, linearize, params.n_sources, params.reference_channel, progress)
+    zones = find_dominance(recording, scaled_reader(recording, linearize, room.scales), room, params, progress)
+    progress("curves", 0.0)
+    sizes = np.bincount(zones.source, minlength=len(room.delays)).tolist()
+    clusters = tuple(Cluster(k, (), sizes[k], tuple(delays)) for k, delays in enumerate(room.delays.tolist()))
+    features = np.delete(room.delays, params.reference_channel, axis=1)[zones.source] if params.zone_details else None
+    listed, omitted = list_zones(
+        zones.starts, zones.stops, zones.run_confidence, zones.source, features, params.max_zones
+    )
+    found = Identification(
+        audio=recording.info,
+        params=replace(params, mixture="convolutive").as_used(),
+        n_sources=len(clusters),
+        zones=listed,
+        clusters=clusters,
+        mixing_matrix=None,
+        inverse_nonlinearities=_inverses(recording, fit, linearize, params),
+        diagnostics=Diagnostics(fit.iterations, fit.converged, room.misfit, len(zones.confidence), zones.accepted),
+        warnings=(*room_doubts(fit, room, params), *omitted),
+        zone_confidences=_confidences(zones, params),
+    )
+    return found, Calibration(fit.sensors, None, len(clusters), room)
+
+
+def _at_one_instant(
+    recording: Recording,
+    fit: SensorFit,
+    linearize: Linearizer,
+    directions: Directions,
+    params: Params,
+    progress: Progress,
+) -> tuple[Identification, Calibration]:
     shared = shared_channels(directions)
-    sensors = fit.sensors
-    linearize = Linearizer(sensors)
     directions = _ordered(directions, params.reference_channel)
     matrix = _mixing_matrix(directions)
     zones = find_zones(recording, linearize, directions, params, progress)
 
     progress("curves", 0.0)
-    tables = [SensorTable(sensor) for sensor in sensors]
+    tables = [SensorTable(sensor) for sensor in fit.sensors]
     clusters = tuple(_cluster(k, column, recording, tables, zones, params) for k, column in enumerate(matrix.T))
-    inverses = tuple(
-        inverse_curve(recording, c, sensors[c], strength, params.curve_points)
-        for c, strength in enumerate(_distortions(recording, linearize))
-    )
     starts, labels = zones.accepted * zones.hop, zones.source[zones.accepted]
     listed, omitted = list_zones(
         starts, starts + zones.length, zones.confidence[zones.accepted], labels, zones.slopes, params.max_zones
@@ -56,16 +112,25 @@ def identify(
         zones=listed,
         clusters=clusters,
         mixing_matrix=matrix,
-        inverse_nonlinearities=inverses,
+        inverse_nonlinearities=_inverses(recording, fit, linearize, params),
         diagnostics=Diagnostics(fit.iterations, fit.converged, directions.misfit, len(zones.source), len(starts)),
         warnings=(*doubts(fit, directions, shared, params), *omitted),
-        zone_confidences=(
-            pool_confidences(zones.confidence, zones.length, zones.hop, params.max_zones)
-            if params.zone_details
-            else None
-        ),
+        zone_confidences=_confidences(zones, params),
     )
-    return found, Calibration(sensors, matrix)
+    return found, Calibration(fit.sensors, matrix)
+
+
+def _inverses(recording: Recording, fit: SensorFit, linearize: Linearizer, params: Params) -> tuple[InverseCurve, ...]:
+    return tuple(
+        inverse_curve(recording, c, fit.sensors[c], strength, params.curve_points)
+        for c, strength in enumerate(_distortions(recording, linearize))
+    )
+
+
+def _confidences(zones: Zones | Dominance, params: Params) -> ZoneConfidences | None:
+    if not params.zone_details:
+        return None
+    return pool_confidences(zones.confidence, zones.length, zones.hop, params.max_zones)
 
 
 def find_columns(

@@ -7,6 +7,7 @@ import numpy as np
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Ints, Progress
 from pnlcore.numerics.compiled import kernel
+from pnlcore.numerics.threads import in_order
 from pnlcore.params import Params
 from pnlcore.recording.facts import Recording
 from pnlcore.sensors.linearization import Linearizer
@@ -51,12 +52,16 @@ def find_zones(
         )
     source = np.empty(count, dtype=np.int8)
     measures = np.empty((4 + info.channels * params.zone_details, count), dtype=np.float32)
-    for start, stop in recording.spans(hop):
-        progress("zones", start / info.frames)
+
+    def measure(start: int, stop: int) -> int:
         x = recording.read(start, stop + length - 1)
         if len(x) >= length:
             y = linearize(x) / directions.scales.astype(np.float32)[:, None]
             _measure(y, x, params.reference_channel, columns, length, hop, start // hop, source, measures)
+        return start
+
+    for start in in_order(measure, recording.spans(hop)):
+        progress("zones", start / info.frames)
     power, off = measures[0], measures[1]
     similarity = (columns.T @ columns - np.eye(columns.shape[1])) ** 2
     visible = np.maximum(1 - similarity.max(axis=1), 1e-6).astype(np.float32)[source]  # of the most similar source

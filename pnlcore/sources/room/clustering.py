@@ -1,0 +1,95 @@
+"""Cluster each bin's directions with a mixture of complex angular Gaussians (Ito, Araki and Nakatani, 2016).
+
+`shares`, (sources, steps, bins), is the probability that a source dominates a point. `shapes`, (size, size, sources,
+bins), is each cluster's covariance with a trace of 1.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from pnlcore.numerics.arrays import Complexes, Floats
+from pnlcore.numerics.hermitian import inverse, pack, trace, unpack, with_ridge
+from pnlcore.sources.room.spectra import Grid, Points
+
+Prior = Callable[[Floats], Floats]
+"""From the last shares, the odds of each source before a point's direction is seen."""
+
+_RIDGE = 1e-4  # keeps a cluster from closing in on a few points
+_BAND = 250.0  # Hz; a source that is strong within it is likely to hold the point
+_PARTIAL_BINS = 5  # the width of one partial under a Hann window
+_NEXT_STEP = 0.7  # weight of the steps before and after
+_LEAST = np.float32(1e-9)
+
+
+def cluster(points: Points, shares: Floats, prior: Prior, rounds: int) -> Floats:
+    """Expectation-maximisation from these shares."""
+    weights = shares
+    for _ in range(rounds):
+        distances = distances_to(points, shapes_of(points, weights))
+        shares = weigh(distances, prior(shares), len(points.white))
+        weights = shares / distances
+    return shares
+
+
+def assign(points: Points, shapes: Complexes, rounds: int) -> Floats:
+    """The shares of known clusters. A point is swayed by no more than `rounds` steps on either side."""
+    likelihood = weigh(distances_to(points, shapes), np.ones(1, dtype=np.float32), len(points.white))
+    shares, prior = likelihood, by_neighbours(points.grid)
+    for _ in range(rounds):
+        shares = prior(shares) * likelihood + _LEAST
+        shares /= shares.sum(axis=0)
+    return shares
+
+
+def shapes_of(points: Points, weights: Floats) -> Complexes:
+    sums = unpack(np.einsum("ijtf,ktf->ijkf", points.directions, weights))
+    return with_ridge(sums / (trace(sums) + 1e-30), _RIDGE)
+
+
+def distances_to(points: Points, shapes: Complexes) -> Floats:
+    """The likelihood of a point in a cluster is this to the power of minus the size."""
+    inverses, determinants = inverse(shapes)
+    scaled = pack(inverses * determinants ** (1 / len(shapes)))
+    distances = np.einsum("ijkf,ijtf->ktf", scaled, points.directions)
+    return np.maximum(distances, np.float32(1e-6), out=distances)
+
+
+def weigh(distances: Floats, prior: Floats, size: int) -> Floats:
+    nearness = distances.min(axis=0) / distances
+    shares = prior * nearness
+    for _ in range(size - 1):
+        shares *= nearness
+    shares += _LEAST
+    shares /= shares.sum(axis=0)
+    return shares
+
+
+def by_bin(shares: Floats) -> Floats:
+    """The prior that leaves each bin to itself."""
+    return shares.mean(axis=1, keepdims=True)
+
+
+def by_neighbours(grid: Grid) -> Prior:
+    """The prior for bins that are aligned: the geometric mean of the band's shares and those of the nearest points."""
+
+    def prior(shares: Floats) -> Floats:
+        nearest = across_steps(across_bins(shares, _PARTIAL_BINS), _NEXT_STEP)
+        nearest *= across_bins(shares, grid.span(_BAND))
+        return np.sqrt(np.abs(nearest, out=nearest), out=nearest)
+
+    return prior
+
+
+def across_bins(values: Floats, width: int) -> Floats:
+    """The running mean along the last axis."""
+    return uniform_filter1d(values, width)
+
+
+def across_steps(values: Floats, weight: float) -> Floats:
+    """Each step, plus `weight` times those before and after it."""
+    smooth, part = values.copy(), np.float32(weight) * values
+    smooth[:, 1:] += part[:, :-1]
+    smooth[:, :-1] += part[:, 1:]
+    return smooth
