@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -30,32 +31,24 @@ _DISTORTION_DRAWS, _DISTORTION_FRAMES = 192, 2048
 
 
 def identify(
-    recording: Recording, fit: SensorFit, params: Params, progress: Progress
+    recording: Recording, fit: SensorFit, params: Params, progress: Progress, directions: Directions | None = None
 ) -> tuple[Identification, Calibration]:
-    """The result, and what separate needs of it."""
+    """The result, and what separate needs of it. `directions` spares the search, if it was made with these sensors."""
     linearize = Linearizer(fit.sensors)
     if params.mixture == "convolutive":
         return _in_room(recording, fit, linearize, params, progress)
-    if params.mixture == "post_nonlinear":
-        directions = find_directions(recording, linearize, useful_band(recording), params.n_sources, progress)
-        return _at_one_instant(recording, fit, linearize, directions, params, progress)
+    search = partial(find_directions, recording, linearize, useful_band(recording))
     try:
-        directions = find_directions(recording, linearize, useful_band(recording), params.n_sources, progress)
+        directions = directions or search(params.n_sources, progress)
     except InputError as refusal:
-        if refusal.code == "too_few_sources" and not needs_room(_counted(recording, linearize)):
-            raise
-        try:
-            return _in_room(recording, fit, linearize, params, progress)
-        except InputError:
-            raise refusal from None
-    if needs_room(directions):
+        if params.mixture == "auto" and (refusal.code != "too_few_sources" or needs_room(search(None, no_progress))):
+            with suppress(InputError):
+                return _in_room(recording, fit, linearize, params, progress)
+        raise
+    if params.mixture == "auto" and needs_room(directions):
         with suppress(InputError):
             return _in_room(recording, fit, linearize, params, progress)
     return _at_one_instant(recording, fit, linearize, directions, params, progress)
-
-
-def _counted(recording: Recording, linearize: Linearizer) -> Directions:
-    return find_directions(recording, linearize, useful_band(recording), None, no_progress)
 
 
 def _in_room(
