@@ -104,10 +104,15 @@ def _ignored(task: str, params: Mapping[str, Any]) -> Iterator[Notice]:
         yield Notice("ignored_params", "sum_to_reference had no effect: linearize returns no sources.")
 
 
-def _beside_calibration(params: Mapping[str, Any]) -> dict[str, Any]:
+def _beside_calibration(params: Mapping[str, Any], uses_reference: bool) -> dict[str, Any]:
     """The params that a calibration overrules or makes needless."""
-    applied = INPUT_PARAMS | OUTPUT_PARAMS | ({"reference_channel"} if params.get("sum_to_reference") else set())
+    applied = INPUT_PARAMS | OUTPUT_PARAMS | ({"reference_channel"} if uses_reference else set())
     return {name: value for name, value in params.items() if name not in applied}
+
+
+def _uses_reference(task: str, rig: Calibration, summed: bool) -> bool:
+    """Whether the sources are to come as the reference channel hears them. In a room they always do."""
+    return task == "separate" and (summed or rig.matrix is None)
 
 
 def _estimate(
@@ -144,8 +149,9 @@ def _apply(
         matrix = None if rig.matrix is None or len(tracks.kept) == 1 else rig.matrix[tracks.kept]
         matrix = None if matrix is None else matrix / np.linalg.norm(matrix, axis=0)
         rig = replace(rig, sensors=tuple(rig.sensors[c] for c in tracks.kept), matrix=matrix)
+    overruled = _beside_calibration(params, _uses_reference(task, rig, bool(params.get("sum_to_reference"))))
     with refusals_in_place(tracks):
-        notices = [*recording.warnings, *rig.check(recording, _beside_calibration(params))]
+        notices = [*recording.warnings, *rig.check(recording, overruled)]
         if task == "separate" and recording.info.channels == 1:
             raise InputError("mono_audio", "The recording has one channel, and separation compares channels.")
         notices += [*other_units(recording, [sensor.domain for sensor in rig.sensors])]
@@ -170,9 +176,8 @@ def _render(task: str, programme: Programme, rig: Calibration, params: Params, p
     # A tone with overtones came through the sensors, and is undone with the rest.
     bent = task == "linearize" and not all(tone.pure for tone in programme.tones)
     recording = programme.with_tones() if bent else programme.recording
-    summed = task == "separate" and params.sum_to_reference
-    asked = params.reference_channel if summed else min(params.reference_channel, programme.tracks.count - 1)
-    reference = programme.reference(asked)
+    summed = _uses_reference(task, rig, params.sum_to_reference)
+    reference = programme.reference(params.reference_channel) if summed else 0
     with refusals_in_place(programme.tracks):
         made = stages.render(task, recording, rig, replace(params, reference_channel=reference), progress)
     if task == "linearize":

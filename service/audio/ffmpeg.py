@@ -46,6 +46,7 @@ def open_tracks(file: Window, asked: int | None, max_samples: int) -> list[Track
                 else ""
             )
             picture, name = streams.picture_start(container), container.format.name
+        with _open(file) as container:
             counts = _count_frames(container, chosen, max_samples)
         probes = [_probe(file, index) for index in chosen]
     except av.FFmpegError:

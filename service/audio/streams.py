@@ -1,6 +1,8 @@
 """Which audio streams of a container make the recording, and what FFmpeg knows of each."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import islice
 
 import av
 from av.container import InputContainer
@@ -51,13 +53,19 @@ def describe(container: InputContainer, indices: Sequence[int]) -> str:
 
 
 def picture_start(container: InputContainer) -> float | None:
-    """In seconds. None where there is no moving picture: a cover is none."""
+    """In seconds. None where there is no moving picture: a cover is none. Reads on in the container."""
+    pictures = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
     starts = [
-        float(stream.start_time * stream.time_base)
-        for stream in container.streams.video
-        if stream.start_time is not None and stream.time_base and not stream.disposition & Disposition.attached_pic
+        stream.start_time * stream.time_base
+        for stream in pictures
+        if stream.start_time is not None and stream.time_base
     ]
-    return min(starts, default=None)
+    # Pictures are not decoded, so for H.264 in Matroska FFmpeg gives the audio's start as theirs.
+    with suppress(av.FFmpegError):
+        for packet in islice(container.demux(pictures), 1) if pictures else ():
+            if packet.pts is not None and packet.time_base and not packet.is_discard:
+                starts.append(packet.pts * packet.time_base)
+    return float(min(starts)) if starts else None
 
 
 def labels(container: InputContainer, stream: av.AudioStream) -> Labels:

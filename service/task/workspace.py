@@ -1,5 +1,6 @@
 """What a task is asked to do, and the names of its files in the folder that it works in."""
 
+import json
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -66,14 +67,10 @@ def run_order(order: Order, folder: Path, limits: Limits, *, figure: bool, progr
     )
     warnings, also = list(outcome.warnings), {}
     for step, task in enumerate(order.also, 1):
-        applied = (INPUT_PARAMS | OUTPUT_PARAMS) - {"sum_to_reference"}
-        if task == "separate" and order.params.get("sum_to_reference"):
-            applied |= {"sum_to_reference", "reference_channel"}
-        params = {name: value for name, value in order.params.items() if name in applied}
         try:
             made = run(
                 task,
-                params=params,
+                params=_params_of(task, order.params, folder / RESULT),
                 output=folder / result_name(task),
                 calibration=folder / RESULT,
                 progress=partial(report, step),
@@ -84,3 +81,13 @@ def run_order(order: Order, folder: Path, limits: Limits, *, figure: bool, progr
             also[str(task)] = asdict(made)
             warnings += [each for each in made.warnings if each not in warnings]
     return replace(outcome, warnings=warnings, also=also)
+
+
+def _params_of(task: TaskName, params: dict[str, Any], result: Path) -> dict[str, Any]:
+    """Those that still have an effect where `result` is the calibration."""
+    applied = (INPUT_PARAMS | OUTPUT_PARAMS) - {"sum_to_reference"}
+    if task == "separate" and (
+        params.get("sum_to_reference") or json.loads(result.read_bytes())["mixing_matrix"] is None
+    ):
+        applied |= {"sum_to_reference", "reference_channel"}
+    return {name: value for name, value in params.items() if name in applied}

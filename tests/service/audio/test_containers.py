@@ -16,11 +16,11 @@ RATE, PACKET = 48_000, 1920
 X = tones(15 * PACKET, 6)
 
 
-def film(format, codec, parts, times=lambda start: start, picture=True, default=None, options=None):
+def film(format, codec, parts, times=lambda start: start, picture="mpeg2video", default=None, options=None):
     """A stream for each part. `times` gives a packet's place, in frames, or None to drop it."""
     buffer = io.BytesIO()
     with av.open(buffer, "w", format, options=options) as container:
-        video = container.add_stream("mpeg2video", 25, width=64, height=64) if picture else None
+        video = container.add_stream(picture, 25, width=64, height=64) if picture else None
         layouts = [{1: "mono", 2: "stereo"}[part.shape[1]] for part in parts]
         streams = [container.add_stream(codec, RATE, layout=layout) for layout in layouts]
         for index, stream in enumerate(streams):
@@ -108,7 +108,7 @@ def test_a_gap_is_filled_with_silence(tmp_path, format, codec, options):
 @pytest.mark.parametrize(
     ("times", "picture"),
     [
-        (lambda at: round(1.05 * at), True),
+        (lambda at: round(1.05 * at), "mpeg2video"),
         (lambda at: at + at // PACKET % 2 * 1500, False),
         (lambda at: at + 9600, False),
     ],
@@ -117,6 +117,11 @@ def test_a_gap_is_filled_with_silence(tmp_path, format, codec, options):
 def test_a_poor_clock_puts_no_silence_in(tmp_path, times, picture):
     got = read(tmp_path, film("matroska", "pcm_s16le", [X[:, :2]], times, picture))
     np.testing.assert_array_equal(got.x, X[:, :2])
+
+
+def test_late_audio_beside_pictures_that_come_out_of_order(tmp_path):
+    got = read(tmp_path, film("matroska", "pcm_s16le", [X[:, :2]], lambda start: start + 9600, "libx264"))
+    np.testing.assert_array_equal(got.x, np.r_[np.zeros((9600, 2)), X[:, :2]])
 
 
 def test_a_gap_counts_toward_the_limit(tmp_path):
