@@ -8,6 +8,7 @@ import numpy as np
 
 from pnlcore.numerics.arrays import Floats, Ints, Samples
 from pnlcore.numerics.compiled import kernel
+from pnlcore.numerics.threads import in_order
 from pnlcore.result import AudioInfo, Notice
 
 BLOCK_SAMPLES = 1 << 20  # frames times channels in one block: 4 MiB, whatever the recording's length
@@ -87,7 +88,7 @@ def block_spans(info: AudioInfo, multiple: int) -> Iterator[tuple[int, int]]:
 
 
 def slice_facts(x: Samples, info: AudioInfo, size: int) -> tuple[Floats, ...]:
-    parts = [_survey(read_frames(x, start, stop), size) for start, stop in block_spans(info, size)]
+    parts = list(in_order(lambda start, stop: _survey(read_frames(x, start, stop), size), block_spans(info, size)))
     return tuple(np.concatenate(column) for column in zip(*parts, strict=True))
 
 

@@ -1,106 +1,112 @@
-"""Tell whether a channel clips, from how its samples pile up near each extreme."""
-
-import math
+"""Tell whether a channel clips, and where. A rail is a level, or a band that noise, ripple or tilt has spread."""
 
 import numpy as np
 
 from pnlcore.numerics.arrays import Bools, Floats, Ints, Samples
-from pnlcore.numerics.compiled import kernel
+from pnlcore.recording import plateaus
 from pnlcore.recording.facts import block_spans, read_frames
+from pnlcore.recording.plateaus import DEPTHS, FLAT, OCTAVES, STEPS, WIDEST
 from pnlcore.result import AudioInfo
 
-# Samples are counted by their distance from the extreme, in octaves of the channel's range.
-WIDEST = 2.0**-4
-OCTAVES = 20  # and one more bin, the first, for the samples on the extreme
-_WIDTHS = np.append(0.0, WIDEST * 2.0 ** np.arange(1 - OCTAVES, 1))
-
-FEWEST = 5  # an unclipped peak is reached once, or by chance a few times in coarse PCM
-_COMMON = 1e-3  # so large a share of the samples is on no peak
-_EXCESS = 2  # a rail holds this many times more samples than the band inside it
-_BAND = 2.0**-10
-_RESOLUTION = 2.0**-14  # ties beside other values this close mean that the format no longer resolves a soft sensor
-_FEWEST_SMEARED = 30
-_EXCESS_SMEARED = 4  # the crests of a steady tone give 2.4
-_RIM = 0.35  # most of a smeared rail's samples that lie in its outer eighth; soft saturation puts more there
-_ROUGH = 0.18  # share of dips among the samples inside a smeared rail: noise gives a third, and a smooth crest none
-
-
-def rail_depth(tally: Ints, pairs: int, frames: int) -> tuple[float, int] | None:
-    """How far inside the extreme the rail begins, as a share of the range, and how many samples it holds.
-
-    `pairs` counts neighbouring samples that are both on the extreme. A tone or a loop repeats its peak, but has none.
-    """
-    (within, inside, dips), on = np.cumsum(tally, axis=1), int(tally[0, 0])
-    common = within > _COMMON * frames + FEWEST
-    if within[-1] >= _FEWEST_SMEARED and (octave := _smeared(tally[0], within, inside, dips, common)):
-        return float(_WIDTHS[octave]), int(within[octave])
-    band, unresolved = (within[np.searchsorted(_WIDTHS, width)] - on for width in (_BAND, _RESOLUTION))
-    if pairs and on >= FEWEST and (common[0] or on > _EXCESS * band or unresolved >= FEWEST):
-        return 0.0, on
-    return None
-
-
-def _smeared(counts: Ints, within: Ints, inside: Ints, dips: Ints, common: Bools) -> int | None:
-    """Noise or dither after the clipping smears the rail into a bump, which thins out on both sides. Its octave."""
-    k = np.arange(4, OCTAVES)
-    bump = (within[k] >= _FEWEST_SMEARED) & (within[k - 3] < _RIM * within[k]) & (common[k] | (counts[0] < FEWEST))
-    bump &= dips[k] + np.sqrt(inside[k]) >= _ROUGH * inside[k]
-    excess = bump * within[k] / (counts[k + 1] + 1)
-    # One octave wider: a single sample taken as true spoils its run.
-    return int(k[excess.argmax()]) + 1 if excess.max() > _EXCESS_SMEARED else None
+_FEWEST = 5  # an unclipped peak is reached once, or by chance a few times in coarse PCM
+_FEWEST_SPREAD = 15
+_PILED = 2.5  # times the samples of the next two octaves. The crests of a tone give 1
+_LEAST_STEP = 0.002  # so that a mastered ceiling, which shaves next to nothing off, is no band
+_LEVEL = 0.7  # with this share of a pile on the extreme itself, the others are just near a level rail
+_IN_RUNS = 0.6  # share of a rail's samples that have a neighbour on it. A limiter touches its ceiling and leaves
+_CUT_OFF = 0.012  # share of the range: what the flanks promise above a limiter's ceiling stays under this
+_ROUNDING = 3.0  # steps of the format that the flanks of a round crest can promise
+_UNRESOLVED = 2.0**-20  # ties beside other values this close mean that floats no longer resolve a soft sensor
+_EVIDENCE = 18.0  # plateaus, each counted by its flatness
+_BY_CHANCE = 0.2  # share of the crests of bright sound that look flat
+_DOMED = 1.12  # soft saturation rounds a plateau off, so that its ends lie this many times deeper than its centre
+_RIM = 0.08  # and it presses more than this share of the samples into the outer eighth of any depth
+_WHOLE = 1.6  # a depth holds the whole band once twice that depth finds no more plateau than this many times as much
+_LOW = 0.98  # quantile of the plateaus' depths
+_MARGIN = 0.7  # beyond it, in its distances from the median
 
 
 def find_rails(
     x: Samples, info: AudioInfo, size: int, lows: Floats, highs: Floats, usual: Floats, rest: Floats
 ) -> tuple[Floats, Ints]:
-    """The rails, and each channel's count of samples at them."""
-    low, high = usual.T.copy()
-    reached = (np.minimum(lows - low, high - highs) < (high - low) * WIDEST).any(axis=1)
-    tally = np.zeros((info.channels, 2, 3, OCTAVES + 1), dtype=np.int64)
-    pairs = np.zeros((info.channels, 2), dtype=np.int64)
+    """The rails, and each channel's count of samples at them. `lows` and `highs` are of slices of `size` frames."""
+    ends = usual.astype(float)
+    reached = np.stack([lows - ends[:, 0], ends[:, 1] - highs], axis=2) < np.diff(ends) * WIDEST
+    tallies = np.zeros((info.channels, 2, OCTAVES, plateaus.FIELDS))
     for start, stop in block_spans(info, size):
-        slices = np.flatnonzero(reached[start // size : -(-stop // size)])
-        if len(slices):
-            count_near_extremes(read_frames(x, start, stop), slices, size, low, high, tally, pairs)
-    rails, clipped = np.tile([-np.inf, np.inf], (info.channels, 1)), np.zeros(info.channels, dtype=np.int64)
-    for c, side in np.argwhere(tally[:, :, 0].sum(axis=2) >= FEWEST):
-        if found := rail_depth(tally[c, side], pairs[c, side], info.frames):
-            extreme, other = (high[c], low[c]) if side else (low[c], high[c])
-            rail = extreme + found[0] * (other - extreme)
-            if (rail - rest[c]) * (extreme - other) > 0:  # silence is no rail
-                rails[c, side] = rail
-                clipped[c] += found[1]
-    return rails, clipped
+        near = reached[start // size : -(-stop // size)]
+        if not near.any():
+            continue
+        block = read_frames(x, start, stop)
+        for c, side in np.argwhere(near.any(axis=0)).tolist():
+            spans = np.minimum(_runs(near[:, c, side]) * size, stop - start)
+            plateaus.tally_crests(block, c, spans, ends[c, side], ends[c, 1 - side], tallies[c, side])
+    rails = np.tile([-np.inf, np.inf], (info.channels, 1))
+    for c, side in np.argwhere(tallies[..., plateaus.SAMPLES].sum(axis=2) >= _FEWEST):
+        tally, extreme, other = tallies[c, side], ends[c, side], ends[c, 1 - side]
+        depth = _piled_depth(tally) or _wandering_depth(tally)
+        rail = extreme + depth * (other - extreme)
+        if (depth or _is_level(tally)) and (rail - rest[c]) * (extreme - other) > 0:  # silence is no rail
+            rails[c, side] = rail
+    return rails, count_at_rails(x, info, rails)
 
 
-@kernel
-def count_near_extremes(
-    x: Floats, slices: Ints, size: int, low: Floats, high: Floats, tally: Ints, pairs: Ints
-) -> None:
-    """Add these slices of `x` to `tally`, (channels, sides, 3, OCTAVES + 1), and to `pairs`, (channels, sides).
-
-    The tally is of samples, of runs of three by their innermost sample, and of such runs that dip in the middle.
-    """
-    for c in range(x.shape[1]):
-        widest = (high[c] - low[c]) * WIDEST
-        for s in slices:
-            for t in range(s * size, min((s + 1) * size, len(x))):
-                below, above = x[t, c] - low[c], high[c] - x[t, c]
-                distance = min(below, above)
-                if not 0 <= distance < widest:
-                    continue
-                side = int(above < below)
-                tally[c, side, 0, _octave(distance / widest)] += 1
-                pairs[c, side] += distance == 0 and t > 0 and x[t - 1, c] == x[t, c]
-                if 0 < t < len(x) - 1:
-                    before, after = x[t - 1, c], x[t + 1, c]
-                    beside = high[c] - min(before, after) if side else max(before, after) - low[c]
-                    if beside < widest:
-                        octave = _octave(max(distance, beside) / widest)
-                        tally[c, side, 1, octave] += 1
-                        tally[c, side, 2, octave] += distance >= beside
+def count_at_rails(x: Samples, info: AudioInfo, rails: Floats) -> Ints:
+    counts, clipping = np.zeros(info.channels, dtype=np.int64), np.flatnonzero(np.isfinite(rails).any(axis=1))
+    for span in block_spans(info, 1) if len(clipping) else ():
+        block = read_frames(x, *span)
+        for c in clipping:
+            counts[c] += np.count_nonzero((block[:, c] <= rails[c, 0]) | (block[:, c] >= rails[c, 1]))
+    return counts
 
 
-@kernel
-def _octave(share: float) -> int:
-    return 0 if share == 0 else max(OCTAVES + math.frexp(share)[1], 1)
+def _runs(mask: Bools) -> Ints:
+    """(runs, 2): the start and the stop of each."""
+    edged = np.concatenate([[False], mask, [False]])
+    return np.flatnonzero(edged[1:] != edged[:-1]).reshape(-1, 2)
+
+
+def _cut_off(tally: Floats, octave: int, step: float) -> bool:
+    """Whether the crests within this depth lost their tops. Those of a tone, a loop or a limiter pile up too."""
+    samples, crests = tally[: octave + 1, plateaus.SAMPLES].sum(), tally[octave, plateaus.CRESTS]
+    height = tally[octave, plateaus.HEIGHT] / max(crests, 1) * DEPTHS[octave]
+    lasting = tally[octave, plateaus.LENGTH] > _IN_RUNS * samples or (height > _CUT_OFF and crests >= _FEWEST)
+    return bool(lasting and (height > _ROUNDING * step or step < _UNRESOLVED))
+
+
+def _is_level(tally: Floats) -> bool:
+    """Whether the extreme itself is a rail."""
+    inside = np.flatnonzero(tally[1:, plateaus.SAMPLES])
+    step = min(DEPTHS[1 + inside[0]] if len(inside) else 1.0, 2.0**-8)
+    return tally[0, plateaus.SAMPLES] >= _FEWEST and _cut_off(tally, 0, step)
+
+
+def _piled_depth(tally: Floats) -> float:
+    """The depth, as a share of the range, of a band so narrow that the samples pile up in it. Else 0."""
+    within = np.cumsum(tally[:, plateaus.SAMPLES])
+    pile, inside = within[:-2], within[2:] - within[:-2]
+    spread = (pile >= _FEWEST_SPREAD) & (within[0] < _LEVEL * pile) & (pile > _PILED * inside)
+    found = [k for k in np.flatnonzero(spread).tolist() if _cut_off(tally, k, max(DEPTHS[k], _LEAST_STEP))]
+    if not found:
+        return 0.0
+    octave = max(found[:3], key=lambda k: pile[k] / (tally[k + 1, plateaus.SAMPLES] + 1))
+    return float(DEPTHS[octave + 1])  # a single sample taken as true spoils its run
+
+
+def _wandering_depth(tally: Floats) -> float:
+    """The depth of a band that only the shape of its crests gives away. Else 0."""
+    middle, steps, count = tally[:, plateaus.MIDDLE], tally[:, plateaus.FIRST_STEP :], tally[:, plateaus.PLATEAUS]
+    flatness = tally[:, plateaus.PROMISED] / np.maximum(tally[:, plateaus.AREA], 1e-9)
+    flat = (flatness > FLAT) & (count * (flatness - FLAT + 1) > _EVIDENCE)
+    flat &= count >= np.maximum(_BY_CHANCE * tally[:, plateaus.CRESTS], _FEWEST)
+    within = np.cumsum(tally[:, plateaus.SAMPLES])
+    hard = tally[:, plateaus.SHOULDERS] < _DOMED * tally[:, plateaus.CENTRES]
+    hard &= np.append([within[0]] * 3, within[:-3]) < _RIM * within
+    found = np.flatnonzero(flat & hard & np.append(middle[1:] < _WHOLE * middle[:-1], True))
+    if not len(found):
+        return 0.0
+    octave = min(found[0] + 1, OCTAVES - 1)
+    octave -= middle[octave] < middle[found[0]]
+    shares = np.append(0, np.cumsum(steps[octave])) / middle[octave]
+    median, low = np.searchsorted(shares, [0.5, _LOW]) / STEPS
+    return float(DEPTHS[octave] * (low + _MARGIN * (low - median + 1 / STEPS)))

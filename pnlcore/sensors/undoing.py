@@ -1,43 +1,88 @@
 """Any stretch of a recording with its sensors' curves undone and its clipped samples restored."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from threading import Lock
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.arrays import Floats, Ints, Progress, no_progress
 from pnlcore.numerics.blas import one_thread
 from pnlcore.recording.facts import Recording
+from pnlcore.recording.rails import count_at_rails
 from pnlcore.result import Notice
-from pnlcore.sensors import declipping
+from pnlcore.sensors.declipping.losses import find_unknowns
+from pnlcore.sensors.declipping.restoring import restore
 from pnlcore.sensors.linearization import Linearizer
 from pnlcore.sensors.sensor import Sensor
 
 _LOUDEST = 1e6  # times the channel's level: keeps float32 spectra finite under any calibration
+_TILE_SAMPLES, _TILE_SECONDS = 1 << 19, 8.0  # the most that is restored at once
+_MARGIN_SECONDS, _WIDEST_MARGIN = 0.3, 1 << 14  # what a tile sees of its neighbours, and that in frames at most
+_BLEND = 64  # frames on either side of the border of two tiles, over which one gives way to the other
+_KEPT_SAMPLES = 1 << 21  # restored ones, for a reader that comes back
 
 
 class Undone:
-    """The linear channels. A stretch is the same, wherever it is cut."""
+    """The linear channels. A stretch is the same, wherever it is cut, as restoration works on fixed tiles."""
 
-    def __init__(self, recording: Recording, sensors: Sequence[Sensor], restore_clipping: bool) -> None:
+    def __init__(
+        self, recording: Recording, sensors: Sequence[Sensor], restore_clipping: bool, progress: Progress = no_progress
+    ) -> None:
+        """`progress` is told of the stage "audio" while `read` restores, and may raise to stop it."""
         self.recording = _with_known_rails(recording, sensors)
-        self._linearize = Linearizer(sensors)
+        self._linearize, self._progress = Linearizer(sensors), progress
         self.levels = _levels(self.recording, self._linearize)
         self.restored_share = float(self.recording.clipped_share.mean()) if restore_clipping else 0.0
         self.warnings: tuple[Notice, ...] = ()
+        info = recording.info
+        self._tiles = math.ceil(info.frames / min(_TILE_SAMPLES / info.channels, _TILE_SECONDS * info.sample_rate))
+        self._tile = -(-info.frames // self._tiles)
+        self._kept: dict[int, tuple[Ints, Ints, Floats]] = {}
+        self._keeping, self._locks = Lock(), [Lock() for _ in range(self._tiles)]
 
     def read(self, start: int, stop: int) -> Floats:
         """(channels, frames) of float32, with silence before the first frame and after the last."""
-        if not self.restored_share:
-            return self._linearize(self.recording.read_padded(start, stop))
-        rate = self.recording.info.sample_rate
-        hop, reach = declipping.hop_and_reach(rate)
-        first = (start - reach) // hop * hop
-        x = self.recording.read_padded(first, -(-(stop + reach) // hop) * hop)
+        y = self._linearize(self.recording.read_padded(start, stop))
+        if self.restored_share:
+            first, last = (start - _BLEND) // self._tile, (stop + _BLEND) // self._tile
+            for tile in range(max(first, 0), min(last + 1, self._tiles)):
+                channels, times, changes = self._changes(tile)
+                inside = (times >= start) & (times < stop)
+                y[channels[inside], times[inside] - start] += changes[inside]
+        return y
+
+    def _changes(self, tile: int) -> tuple[Ints, Ints, Floats]:
+        """The channels and frames that a tile restores, and what it adds to each. Threads share the work."""
+        with self._locks[tile]:
+            changes = self._kept.get(tile) or self._restore(tile)
+            with self._keeping:
+                self._kept[tile] = changes
+                while sum(len(times) + _BLEND for _, times, _ in self._kept.values()) > _KEPT_SAMPLES:
+                    del self._kept[next(iter(self._kept))]
+        return changes
+
+    def _restore(self, tile: int) -> tuple[Ints, Ints, Floats]:
+        info = self.recording.info
+        start, stop = tile * self._tile, (tile + 1) * self._tile
+        margin = min(round(_MARGIN_SECONDS * info.sample_rate), _WIDEST_MARGIN)
+        first = max(start - margin, 0)
+        x = self.recording.read(first, stop + margin)
         y = self.scaled(self._linearize(x))
-        with one_thread():
-            declipping.restore(y, self.recording.at_rail(x), rate)
-        return y[:, start - first : stop - first] * self.levels
+        unknowns = find_unknowns(y, self.recording.at_rail(x), self.recording.rails)
+        times = unknowns.times + first
+        edges = np.array([start if tile else -np.inf, stop if stop < info.frames else np.inf])
+        shares = np.clip(0.5 + np.minimum(times - edges[0], edges[1] - times) / (2 * _BLEND), 0, 1).astype(np.float32)
+        own, changes = shares > 0, np.zeros_like(shares)
+
+        def report(done: float) -> None:
+            self._progress("audio", (tile + done) / self._tiles)
+
+        if own.any():
+            with one_thread():
+                changes = restore(y, unknowns, info.sample_rate, report) - unknowns.seen
+        return unknowns.channels[own], times[own], (changes * shares * self.levels[unknowns.channels, 0])[own]
 
     def scaled(self, y: Floats) -> Floats:
         """Linear channels at about unit power."""
@@ -50,9 +95,8 @@ def _with_known_rails(recording: Recording, sensors: Sequence[Sensor]) -> Record
     rails = np.where(extremes == [sensor.rails for sensor in sensors], extremes, recording.rails)
     if np.array_equal(rails, recording.rails):
         return recording
-    recording = replace(recording, rails=rails)
-    counts = [np.count_nonzero(recording.at_rail(recording.read(*span)), axis=1) for span in recording.spans()]
-    return replace(recording, clipped_share=np.sum(counts, axis=0) / recording.info.frames)
+    counts = count_at_rails(recording.samples, recording.info, rails)
+    return replace(recording, rails=rails, clipped_share=counts / recording.info.frames)
 
 
 def _levels(recording: Recording, linearize: Linearizer) -> Floats:

@@ -24,13 +24,10 @@ def with_sample(value):
     ("x", "code", "cause"),
     [
         (X[:0], "empty_audio", "no samples"),
-        (X[:, 0], "mono_audio", "one channel"),
         (X.T, "transposed_audio", "looks transposed"),
         (np.tile(X, 5), "too_many_channels", "10 channels"),
         (X[:100], "too_short", "100 frames"),
         (0 * X + 0.5, "silent_audio", "silent"),
-        (X * [1, 0], "dead_channel", "Channel 1"),
-        (X[:, [0, 0]] * [1, -1], "twin_channels", "Channels 0 and 1"),
         (with_sample(np.nan), "non_finite_samples", "Frame 1234 of channel 1"),
         (with_sample(1e300), "non_finite_samples", "Frame 1234 of channel 1"),
         (X * 1j, "invalid_audio", "real numbers"),

@@ -1,0 +1,81 @@
+"""Teach the network to lower the error that each pass leaves.
+
+The gradient goes through the pass's solution by one more solve of the same system, the adjoint.
+"""
+
+import itertools
+
+import numpy as np
+
+from benchmarks.training.lessons import Lesson
+from pnlcore.sensors.declipping import features, network, prior
+from pnlcore.sensors.declipping.frames import Frames
+from pnlcore.sensors.declipping.restoring import PASSES, STEPS
+from pnlcore.sensors.declipping.solving import Solver
+
+_SIZES = features.COUNT, 32, 24, len(network.LIMITS)
+
+
+def untrained(rng: np.random.Generator) -> network.Layers:
+    layers = [rng.standard_normal((out, size + 1)) * (1.5 / size) ** 0.5 for size, out in itertools.pairwise(_SIZES)]
+    layers[-1] *= 0.01
+    return [layer.astype(np.float32) for layer in layers]
+
+
+def take_pass(lesson: Lesson, layers: network.Layers, rng: np.random.Generator) -> network.Layers:
+    """Advance the lesson, and return the gradient of the log of its error."""
+    unknowns, before = lesson.unknowns, lesson.y[0, lesson.unknowns.times]
+    frames = Frames(unknowns, 1, lesson.length(rng), rng.random())
+    around, stage = frames.around(lesson.y), lesson.passes / (PASSES - 1)
+    spectra = around[:, frames.own]
+    described = features.describe(frames, around, frames.analyze(before - unknowns.seen), lesson.rate, stage)
+    gaussians = prior.apart(spectra, described, network.predict(layers, described.features))
+    solver = Solver(unknowns, frames, gaussians, before)
+    after = lesson.y[0, unknowns.times] = solver.solve(STEPS)
+    lesson.passes += 1
+
+    adjoint = frames.analyze(_adjoint(solver, after, 2 * (after - lesson.truth) / lesson.error(after))).conj()
+    pull, weighed = gaussians.pull + gaussians.weigh(frames.analyze(after - before)), adjoint * gaussians.diagonal
+    slopes = np.stack([-(adjoint * pull).real, (weighed * spectra).real, (weighed * described.added).real])
+    return _backward(layers, described.features.reshape(features.COUNT, -1), slopes.reshape(len(slopes), -1))
+
+
+def _adjoint(solver: Solver, values: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    held, solution, direction, last = solver.holds(values), np.zeros_like(values), np.zeros_like(values), np.inf
+    for _ in range(STEPS):
+        descent = solver.precondition(residual)
+        size = float(residual @ descent) + 1e-30
+        direction, last = descent + size / last * direction, size
+        bent = solver.curvature(direction) + held * direction
+        step = size / (float(direction @ bent) + 1e-30)
+        solution, residual = solution + step * direction, residual - step * bent
+    return solution
+
+
+def _backward(layers: network.Layers, inputs: np.ndarray, slopes: np.ndarray) -> network.Layers:
+    """Only a sample of the bins is used, drawn by their effect, as most bins have next to none."""
+    effect = np.cumsum(np.abs(slopes).sum(axis=0), dtype=float)
+    chosen = np.searchsorted(effect, effect[-1] * (np.arange(network.CHUNK) + 0.5) / network.CHUNK)
+    slopes = slopes[:, chosen] / np.abs(slopes[:, chosen]).sum(axis=0) * np.float32(effect[-1] / network.CHUNK)
+    *values, outputs = network.activations(layers, inputs[:, chosen])
+    slopes, gradients = slopes * network.LIMITS * (1 - outputs**2), []
+    for layer, value in zip(layers[::-1], values[::-1], strict=True):
+        gradients.append(np.column_stack([slopes @ value.T, slopes.sum(axis=1)]))
+        slopes = layer[:, :-1].T @ slopes * (value > 0)
+    return gradients[::-1]
+
+
+class Adam:
+    def __init__(self, layers: network.Layers) -> None:
+        self._layers, self._steps, self._usual = layers, 0, 1.0
+        self._means, self._squares = ([np.zeros_like(layer) for layer in layers] for _ in range(2))
+
+    def step(self, gradients: network.Layers, rate: float) -> None:
+        size = np.sqrt(sum(float(np.sum(gradient**2)) for gradient in gradients))
+        kept = min(size, 3 * self._usual)  # a rare huge gradient must not undo the rest
+        self._usual, self._steps = 0.99 * self._usual + 0.01 * kept, self._steps + 1
+        for layer, gradient, mean, square in zip(self._layers, gradients, self._means, self._squares, strict=True):
+            gradient = gradient * (kept / (size + 1e-30))
+            mean += 0.1 * (gradient - mean)
+            square += max(0.002, 1 / self._steps) * (gradient**2 - square)
+            layer -= rate * mean / (np.sqrt(square) + 1e-8)
