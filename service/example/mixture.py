@@ -36,10 +36,14 @@ _VOWELS = ((800, 1150, 2900), (450, 800, 2830), (400, 1700, 2600))  # the forman
 @cache
 def example_wav() -> bytes:
     """The mixture as a 16-bit stereo WAV file."""
+    return as_wav(sensors(example_sources() @ MIXING_MATRIX.T))
+
+
+def as_wav(x: Floats) -> bytes:
     buffer = io.BytesIO()
     with wave.open(buffer, "wb") as file:
         file.setparams((2, 2, SAMPLE_RATE, 0, "NONE", ""))
-        file.writeframes(np.round(32767 * sensors(example_sources() @ MIXING_MATRIX.T)).astype(np.int16).tobytes())
+        file.writeframes(np.round(32767 * x).astype(np.int16).tobytes())
     return buffer.getvalue()
 
 

@@ -1,5 +1,7 @@
 """Reduces a recording and its result to what the figure shows, in one pass and bounded memory."""
 
+from typing import Any
+
 import numpy as np
 
 from pnlcore.calibration import Calibration
@@ -7,11 +9,13 @@ from pnlcore.numerics.arrays import Floats, Ints, Samples
 from pnlcore.recording.facts import BLOCK_SAMPLES
 from pnlcore.result import Identification
 from pnlcore.sensors.sensor import Sensor
+from service.figure.arrivals import zone_phases
 from service.figure.data import FigureData
 
 _COLUMNS = 1200  # about one for each pixel
 _POINTS = 8000  # of the whole recording, and as many again from the zones
 _ZONES_READ = 80  # for each source
+_ZONE_FRAMES = 4096  # read of each: in a room, one may last minutes
 _STEPS = 257
 _NOTHING = np.empty(0)
 
@@ -23,6 +27,7 @@ def collect(samples: Samples, sample_rate: int, result: Identification | Calibra
     envelope, points = _survey(samples, width)
     labels = np.full(len(points), -1)
     rig: Calibration | None
+    more: dict[str, Any] = {}
     if isinstance(result, Identification):
         reference, threshold = result.params.get("reference_channel", 0), result.params.get("min_confidence", 1.0)
         rig = None if result.inverse_nonlinearities is None else Calibration.of(result)
@@ -30,12 +35,16 @@ def collect(samples: Samples, sample_rate: int, result: Identification | Calibra
         cover = _cover(zones, result.n_sources, frames, width)
         confidence, curves = _confidence(result), _curves(result)
         points, labels = _add_zone_points(samples, zones, points, labels)
-        title = f"{result.n_sources} source{'s' * (result.n_sources != 1)} in {channels} channels"
-        title += f", {result.params['method']} method"
+        title = _title(result)
+        corners = [curve.high_pass and curve.high_pass.corner_hz for curve in result.inverse_nonlinearities or ()]
+        more["corners"] = np.array(corners, float)
+        if result.clusters and result.clusters[0].delays is not None:
+            more["delays"] = np.array([cluster.delays for cluster in result.clusters])
+            more["phases"], more["bin_hertz"] = zone_phases(samples, sample_rate, zones, result.n_sources, reference)
     else:
         reference, threshold, rig = 0, 1.0, result
         cover, confidence, curves = _NOTHING, _NOTHING, _curves_of_rig(result)
-        title = f"A calibration of {channels} channels, over this recording"
+        title = f"A calibration of {_counted(channels, 'channel')}, over this recording"
     return FigureData(
         title=title,
         seconds=frames / sample_rate,
@@ -50,7 +59,20 @@ def collect(samples: Samples, sample_rate: int, result: Identification | Calibra
         curves=curves,
         sensors=_NOTHING if rig is None else np.array([_table(sensor) for sensor in rig.sensors]),
         matrix=_NOTHING if rig is None or rig.matrix is None else rig.matrix,
+        **more,
     )
+
+
+def _title(found: Identification) -> str:
+    channels = _counted(found.audio.channels, "channel")
+    if not found.n_sources:
+        return f"The {'sensors' if found.audio.channels > 1 else 'sensor'} of {channels}"
+    how = "in a room" if found.params.get("mixture") == "convolutive" else f"{found.params['method']} method"
+    return f"{_counted(found.n_sources, 'source')} in {channels}, {how}"
+
+
+def _counted(count: int, thing: str) -> str:
+    return f"{count} {thing}{'s' * (count != 1)}"
 
 
 def _survey(samples: Samples, width: int) -> tuple[Floats, Floats]:
@@ -94,7 +116,7 @@ def _add_zone_points(samples: Samples, zones: Ints, points: Floats, labels: Ints
     for source in sources:
         own = zones[zones[:, 2] == source]
         own = own[np.unique(np.linspace(0, len(own) - 1, _ZONES_READ).astype(int))]
-        alone = np.concatenate([samples[start:stop] for start, stop, _ in own.tolist()])
+        alone = np.concatenate([samples[start : min(stop, start + _ZONE_FRAMES)] for start, stop, _ in own.tolist()])
         alone = alone[:: 1 + len(alone) * len(sources) // _POINTS]
         points, labels = np.concatenate([points, alone]), np.r_[labels, np.full(len(alone), source)]
     return points, labels

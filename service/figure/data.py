@@ -1,14 +1,18 @@
 """All that the figure shows, and its file: a few hundred kilobytes whatever the recording's length."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Floats, Ints
+from pnlcore.numerics.arrays import Complexes, Floats, Ints
 
-VERSION = 1
+VERSION = 2  # version 1 lacks the fields that have a default
+
+
+def _nothing() -> Any:
+    return np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,10 @@ class FigureData:
     curves: Floats  # (sources, channels, 2, steps): the reference channel, and φ of it
     sensors: Floats  # (channels, 2, steps): what reached the sensor, and what it recorded
     matrix: Floats  # (channels, sources)
+    corners: Floats = field(default_factory=_nothing)  # (channels,): Hz of each sensor's high-pass, or NaN
+    delays: Floats = field(default_factory=_nothing)  # (sources, channels): seconds, in a room
+    phases: Complexes = field(default_factory=_nothing)  # (sources, channels, bins): see `zone_phases`
+    bin_hertz: float = 0.0
 
     def save(self, path: Path) -> None:
         with path.open("wb") as file:
@@ -37,6 +45,6 @@ class FigureData:
     def load(cls, path: Path) -> "FigureData":
         with np.load(path, allow_pickle=False) as saved:
             values: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in saved.items()}
-        if (version := values.pop("version", None)) != VERSION:
-            raise ValueError(f"the figure's data has version {version}, and this release reads version {VERSION}")
+        if (version := values.pop("version", None)) not in range(1, VERSION + 1):
+            raise ValueError(f"the figure's data has version {version}, and this release reads up to {VERSION}")
         return cls(**values)

@@ -1,5 +1,6 @@
 """Draws the figure. It uses no global state of matplotlib, and so needs no display."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _COLOURS = (
 _GREY, _INK = "#B8BCC2", "#30343A"
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
 _TALL_STRIPS = 3  # with more channels, the waveforms are drawn smaller
+_LEAST_DELAY = 1e-3  # seconds that the axis of delays reaches on either side
 _NINES = 5  # the confidence axis ends at 0.99999
 
 # The layout, in inches. A layout engine would take longer than the drawing.
@@ -32,9 +34,8 @@ _STRIP_GAP, _AXIS_ROOM, _TITLE_ROOM, _PANEL_GAP = 0.1, 0.55, 0.35, 0.85
 def compose(data: FigureData) -> Figure:
     """Strips along time, and under them a set of panels for each channel but the reference."""
     channels, sources = len(data.envelope), len(data.curves)
-    others = [channel for channel in range(channels) if channel != data.reference]
-    painters = [_draw_recorded, _draw_sensor, _draw_linearised] if len(data.sensors) else [_draw_recorded]
-    panels = [(paint, channel) for channel in others for paint in painters]
+    others = [channel for channel in range(channels) if channel != data.reference] or [data.reference]
+    panels = [(paint, channel) for channel in others for paint in _painters(data)]
     across, width = (3, 12.0) if len(panels) <= 9 else (6, 18.0)
     side = (width - _LEFT - _RIGHT - (across - 1) * _PANEL_GAP) / across
     if len(panels) == 1:
@@ -56,6 +57,14 @@ def compose(data: FigureData) -> Figure:
         paint(_add_axes(figure, left, top, side, side), data, channel)
     _draw_head(figure, data)
     return figure
+
+
+def _painters(data: FigureData) -> list[Callable[[Axes, FigureData, int], None]]:
+    if not len(data.sensors):
+        return [_draw_recorded]
+    if len(data.delays):
+        return [_draw_sensor, _draw_phases, _draw_arrivals]
+    return [_draw_recorded, _draw_sensor, _draw_linearised] if len(data.matrix) else [_draw_sensor]
 
 
 def _add_axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
@@ -100,7 +109,8 @@ def _draw_strips(strips: list[Axes], data: FigureData) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(12, steps=[1, 2, 5, 10]))
         axes.tick_params(labelbottom=axes is strips[-1])
         axes.yaxis.set_label_coords(-0.7 / (axes.get_position().width * axes.figure.bbox.width / _DPI), 0.5)
-    _name(strips[0], "The recording, coloured where one source is alone" if len(data.zones) else "The recording")
+    where = f", coloured where one source {'dominates' if len(data.delays) else 'is alone'}"
+    _name(strips[0], "The recording" + where * bool(len(data.zones)))
     strips[-1].set_xlabel(f"time ({unit})")
 
 
@@ -148,13 +158,53 @@ def _draw_recorded(axes: Axes, data: FigureData, channel: int) -> None:
 
 
 def _draw_sensor(axes: Axes, data: FigureData, channel: int) -> None:
-    _name(axes, "The sensors", xlabel="what reached the sensor", ylabel="what it recorded")
-    axes.plot(*data.sensors[data.reference], color="#7A7F87", linewidth=2, label=f"channel {data.reference}")
-    axes.plot(*data.sensors[channel], color="black", linewidth=1.5, dashes=(4, 1.2), label=f"channel {channel}")
+    paired = channel != data.reference
+    _name(axes, "The sensors" if paired else "The sensor", xlabel="what reached the sensor", ylabel="what it recorded")
+    axes.plot(*data.sensors[data.reference], color="#7A7F87", linewidth=2, label=_sensor_name(data, data.reference))
+    if paired:
+        axes.plot(
+            *data.sensors[channel], color="black", linewidth=1.5, dashes=(4, 1.2), label=_sensor_name(data, channel)
+        )
     linear, recorded = data.sensors[channel]
     rest = recorded[np.abs(linear).argmin()] - linear[np.abs(linear).argmin()]
     axes.axline((0, rest), slope=1, color=_INK, linestyle=":", linewidth=0.8, label="linear")
     axes.legend(frameon=False, fontsize=8, loc="upper left")
+
+
+def _sensor_name(data: FigureData, channel: int) -> str:
+    filtered = len(data.corners) and np.isfinite(data.corners[channel])
+    return f"channel {channel}" + (f", high-pass {data.corners[channel]:.3g} Hz" if filtered else "")
+
+
+def _draw_phases(axes: Axes, data: FigureData, channel: int) -> None:
+    """A delay is a straight line that wraps around. The room scatters the dots about it."""
+    ylabel = f"channel {channel} against {data.reference} (degrees)"
+    _name(axes, "Phase in each source's zones", xlabel="frequency (kHz)", ylabel=ylabel)
+    hertz = np.arange(data.phases.shape[2]) * data.bin_hertz
+    fine = np.linspace(0, hertz[-1], 4 * len(hertz))
+    for source, (phases, delay) in enumerate(zip(data.phases[:, channel], data.delays[:, channel], strict=True)):
+        colour = _shade(source, 0.2, 1)
+        axes.scatter(hertz / 1e3, np.angle(phases, deg=True), 9 * np.abs(phases) ** 2, color=colour, linewidths=0)
+        line = (180 - 360 * fine * delay) % 360 - 180
+        line[np.abs(np.diff(line, prepend=0)) > 180] = np.nan
+        axes.plot(fine / 1e3, line, color=_shade(source, 0.25, 0), linewidth=0.7)
+    axes.set(xlim=(0, hertz[-1] / 1e3), ylim=(-185, 185), yticks=range(-180, 181, 90))
+
+
+def _draw_arrivals(axes: Axes, data: FigureData, channel: int) -> None:
+    """A source that was told apart has one clear peak of its own, at its delay."""
+    _name(axes, "Where each comes from", xlabel=f"delay of channel {channel} (ms)", ylabel="coherence")
+    reach = max(1.5 * np.abs(data.delays[:, channel]).max(), _LEAST_DELAY)
+    lags = np.linspace(-reach, reach, 601)
+    turns = np.exp(2j * np.pi * np.outer(np.arange(data.phases.shape[2]) * data.bin_hertz, lags))
+    for source, (phases, delay) in enumerate(zip(data.phases[:, channel], data.delays[:, channel], strict=True)):
+        axes.plot(1e3 * lags, (phases @ turns).real / len(phases), color=_COLOURS[source], linewidth=1.4)
+        axes.axvline(1e3 * delay, color=_COLOURS[source], linewidth=0.7, linestyle=":")
+        axes.text(
+            1e3 * delay, 0.97, str(source), color=_COLOURS[source], weight="bold", ha="center", va="center",
+            path_effects=_HALO, transform=axes.get_xaxis_transform(),
+        )  # fmt: skip
+    axes.margins(x=0, y=0.12)
 
 
 def _draw_linearised(axes: Axes, data: FigureData, channel: int) -> None:

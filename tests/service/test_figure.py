@@ -108,6 +108,6 @@ def test_eight_channels_are_labelled_and_fit_the_page():
 
 
 def test_data_of_another_version_are_refused(tmp_path):
-    np.savez(tmp_path / "data.npz", version=2)
-    with pytest.raises(ValueError, match="version 2"):
+    np.savez(tmp_path / "data.npz", version=3)
+    with pytest.raises(ValueError, match="version 3"):
         draw(tmp_path / "data.npz", tmp_path / "png")
