@@ -15,7 +15,7 @@ from pnlcore.sensors.declipping import network
 _SHARES = 0.62, 0.28, 0.1  # of the lessons: instruments, speech, and other music
 _SPEECH_FRAMES, _MUSIC_FRAMES = (0.04, 0.11), (0.08, 0.26)  # seconds
 _POOL = 100  # lessons under way at once, so that neighbouring steps differ
-_RATE = 1.2e-3
+_RATE = 8e-4
 
 
 def train(kinds: list[list[Sound]], layers: network.Layers, steps: int, rng: np.random.Generator, out: Path) -> None:

@@ -13,6 +13,8 @@ from pnlcore.sensors.declipping.frames import Frames
 from pnlcore.sensors.declipping.restoring import PASSES, STEPS
 from pnlcore.sensors.declipping.solving import Solver
 
+_BINS = 3000  # from which a pass's gradient is taken
+_ADJOINT_STEPS = 7
 _SIZES = features.COUNT, 32, 24, len(network.LIMITS)
 
 
@@ -42,7 +44,7 @@ def take_pass(lesson: Lesson, layers: network.Layers, rng: np.random.Generator) 
 
 def _adjoint(solver: Solver, values: np.ndarray, residual: np.ndarray) -> np.ndarray:
     held, solution, direction, last = solver.holds(values), np.zeros_like(values), np.zeros_like(values), np.inf
-    for _ in range(STEPS):
+    for _ in range(_ADJOINT_STEPS):
         descent = solver.precondition(residual)
         size = float(residual @ descent) + 1e-30
         direction, last = descent + size / last * direction, size
@@ -55,13 +57,13 @@ def _adjoint(solver: Solver, values: np.ndarray, residual: np.ndarray) -> np.nda
 def _backward(layers: network.Layers, inputs: np.ndarray, slopes: np.ndarray) -> network.Layers:
     """Only a sample of the bins is used, drawn by their effect, as most bins have next to none."""
     effect = np.cumsum(np.abs(slopes).sum(axis=0), dtype=float)
-    chosen = np.searchsorted(effect, effect[-1] * (np.arange(network.CHUNK) + 0.5) / network.CHUNK)
-    slopes = slopes[:, chosen] / np.abs(slopes[:, chosen]).sum(axis=0) * np.float32(effect[-1] / network.CHUNK)
+    chosen = np.searchsorted(effect, effect[-1] * (np.arange(_BINS) + 0.5) / _BINS)
+    slopes = slopes[:, chosen] / np.abs(slopes[:, chosen]).sum(axis=0) * np.float32(effect[-1] / _BINS)
     *values, outputs = network.activations(layers, inputs[:, chosen])
     slopes, gradients = slopes * network.LIMITS * (1 - outputs**2), []
     for layer, value in zip(layers[::-1], values[::-1], strict=True):
-        gradients.append(np.column_stack([slopes @ value.T, slopes.sum(axis=1)]))
-        slopes = layer[:, :-1].T @ slopes * (value > 0)
+        gradients.append(slopes @ value.T)
+        slopes = layer[:, :-1].T @ slopes * (value[:-1] > 0)
     return gradients[::-1]
 
 

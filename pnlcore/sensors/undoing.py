@@ -1,9 +1,9 @@
 """Any stretch of a recording with its sensors' curves undone and its clipped samples restored."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from threading import Lock
+from threading import Lock, get_ident
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pnlcore.numerics.blas import one_thread
 from pnlcore.recording.facts import Recording
 from pnlcore.recording.rails import count_at_rails
 from pnlcore.result import Notice
-from pnlcore.sensors.declipping.losses import find_unknowns
+from pnlcore.sensors.declipping.losses import Losses
 from pnlcore.sensors.declipping.restoring import restore
 from pnlcore.sensors.linearization import Linearizer
 from pnlcore.sensors.sensor import Sensor
@@ -21,6 +21,7 @@ _LOUDEST = 1e6  # times the channel's level: keeps float32 spectra finite under 
 _TILE_SAMPLES, _TILE_SECONDS = 1 << 19, 8.0  # the most that is restored at once
 _MARGIN_SECONDS, _WIDEST_MARGIN = 0.3, 1 << 14  # what a tile sees of its neighbours, and that in frames at most
 _BLEND = 64  # frames on either side of the border of two tiles, over which one gives way to the other
+_HEAVY = 0.3  # share of a channel beyond which restoration leaves errors that are easy to hear
 _KEPT_SAMPLES = 1 << 21  # restored ones, for a reader that comes back
 
 
@@ -34,8 +35,12 @@ class Undone:
         self.recording = _with_known_rails(recording, sensors)
         self._linearize, self._progress = Linearizer(sensors), progress
         self.levels = _levels(self.recording, self._linearize)
-        self.restored_share = float(self.recording.clipped_share.mean()) if restore_clipping else 0.0
+        self.restored_share, self._thread, self._done = 0.0, get_ident(), 0
         self.warnings: tuple[Notice, ...] = ()
+        if restore_clipping:
+            self._losses = Losses(self.recording, sensors, self.levels[:, 0], lambda x: self.scaled(self._linearize(x)))
+            self.restored_share = float(self._losses.shares.mean())
+            self.warnings = tuple(_notices(self._losses.shares, self.recording.clipped_share))
         info = recording.info
         self._tiles = math.ceil(info.frames / min(_TILE_SAMPLES / info.channels, _TILE_SECONDS * info.sample_rate))
         self._tile = -(-info.frames // self._tiles)
@@ -69,30 +74,55 @@ class Undone:
         margin = min(round(_MARGIN_SECONDS * info.sample_rate), _WIDEST_MARGIN)
         first = max(start - margin, 0)
         x = self.recording.read(first, stop + margin)
-        y = self.scaled(self._linearize(x))
-        unknowns = find_unknowns(y, self.recording.at_rail(x), self.recording.rails)
-        times = unknowns.times + first
+        with one_thread():
+            y, unknowns = self._losses.find(x)
+            if len(unknowns):
+                y[unknowns.channels, unknowns.times] = restore(y, unknowns, info.sample_rate, self._report)
+        self._done += 1
+        changes = y - self.scaled(self._linearize(x))
+        channels, places = np.nonzero(changes)
+        times = places + first
         edges = np.array([start if tile else -np.inf, stop if stop < info.frames else np.inf])
         shares = np.clip(0.5 + np.minimum(times - edges[0], edges[1] - times) / (2 * _BLEND), 0, 1).astype(np.float32)
-        own, changes = shares > 0, np.zeros_like(shares)
+        own = shares > 0
+        return channels[own], times[own], (changes[channels, places] * shares * self.levels[channels, 0])[own]
 
-        def report(done: float) -> None:
-            self._progress("audio", (tile + done) / self._tiles)
-
-        if own.any():
-            with one_thread():
-                changes = restore(y, unknowns, info.sample_rate, report) - unknowns.seen
-        return unknowns.channels[own], times[own], (changes * shares * self.levels[unknowns.channels, 0])[own]
+    def _report(self, done: float) -> None:
+        if get_ident() == self._thread:
+            self._progress("audio", min((self._done + done) / self._tiles, 1.0))
 
     def scaled(self, y: Floats) -> Floats:
         """Linear channels at about unit power."""
         return np.clip(y, -_LOUDEST * self.levels, _LOUDEST * self.levels) / self.levels
 
 
+def _notices(lost: Floats, clipped: Floats) -> Iterator[Notice]:
+    def named(shares: Floats, least: float) -> str:
+        return ", ".join(f"{100 * shares[c]:.2g}% of channel {c}" for c in np.flatnonzero(shares > least))
+
+    if deep := named(lost - clipped, 0):
+        yield Notice(
+            "deep_saturation",
+            f"Some samples ({deep}) are so deep in saturation that noise hides their value. "
+            "They are estimated from the sound around them. Record at a lower gain if you can.",
+        )
+    if heavy := named(lost, _HEAVY):
+        yield Notice(
+            "heavy_clipping",
+            f"So much is lost ({heavy}) that the restored peaks are rough, unless another channel holds them. "
+            "Send the recorder's safety track with it, if there is one.",
+        )
+
+
 def _with_known_rails(recording: Recording, sensors: Sequence[Sensor]) -> Recording:
-    """A rail that is touched too rarely to show in this recording is still known from the calibration."""
-    extremes = np.stack([recording.low, recording.high], axis=1)
-    rails = np.where(extremes == [sensor.rails for sensor in sensors], extremes, recording.rails)
+    """A rail that is touched too rarely to show in this recording is still known from the calibration.
+
+    It holds if the recording ends within it: on a level, or in a band, which may be twice as wide as it was seen.
+    """
+    extremes, known = np.stack([recording.low, recording.high], axis=1), np.array([each.rails for each in sensors])
+    beyond, width = (extremes - known) * [-1, 1], ([each.domain for each in sensors] - known) * [-1, 1]
+    holds = np.isfinite(known) & np.isinf(recording.rails) & (beyond >= 0) & (beyond <= 2 * np.maximum(width, 0))
+    rails = np.where(holds, known, recording.rails)
     if np.array_equal(rails, recording.rails):
         return recording
     counts = count_at_rails(recording.samples, recording.info, rails)

@@ -9,7 +9,7 @@ from pnlcore.numerics.arrays import Floats
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
 LIMITS = np.array([[7.0], [1.5], [1.5]], dtype=np.float32)  # of the outputs, so that no sound can make them run away
-CHUNK = 4096  # bins at a time, which keeps the layers in the processor's cache
+CHUNK = 2000  # bins at a time, which keeps the layers in the processor's cache
 
 Layers = list[Floats]
 """Matrices whose last column is the bias."""
@@ -22,13 +22,14 @@ def trained() -> Layers:
 
 
 def activations(layers: Layers, features: Floats) -> list[Floats]:
-    """The input and each layer's output, all (units, bins). The last lies between -1 and 1."""
-    values = [features]
-    for layer in layers:
-        total = layer[:, :-1] @ values[-1]
-        total += layer[:, -1:]
-        values.append(np.tanh(total) if layer is layers[-1] else np.maximum(total, 0, out=total))
-    return values
+    """Each layer's input, over a row of ones for the bias, and then the output, between -1 and 1. All (units, bins)."""
+    values = [np.empty((layer.shape[1], features.shape[1]), dtype=np.float32) for layer in layers]
+    values[0][:-1], zeros = features, np.zeros(features.shape[1], dtype=np.float32)  # a scalar 0 is far slower
+    for value in values:
+        value[-1] = 1
+    for layer, source, target in zip(layers, values, values[1:], strict=False):
+        np.maximum(np.matmul(layer, source, out=target[:-1]), zeros, out=target[:-1])
+    return [*values, np.tanh(layers[-1] @ values[-1])]
 
 
 def predict(layers: Layers, features: Floats) -> Floats:

@@ -14,7 +14,7 @@ from pnlcore.sensors.declipping.lengths import frame_seconds
 from pnlcore.sensors.declipping.solving import Solver
 from pnlcore.sensors.declipping.unknowns import Unknowns
 
-PASSES, STEPS = 10, 6  # and the steps of the solver in each
+PASSES, STEPS = 10, 14  # and the most steps of the solver in each
 _STRETCHES = 1.0, 0.67, 1.5  # of the frame length, in turn: what one length takes for sound, another sees through
 _SHIFT = 0.382  # of a hop, from pass to pass, so that no sample stays at a frame's edge
 _AVERAGED = 3  # the last passes

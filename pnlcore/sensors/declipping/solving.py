@@ -9,6 +9,7 @@ from pnlcore.sensors.declipping.prior import Prior
 from pnlcore.sensors.declipping.unknowns import Unknowns
 
 _STIFFNESS = 10.0  # of a bound, in precisions of the frame's samples. A rigid one stalls the search
+_SETTLED = 0.01  # the energy of a step, as a share of that of the largest, at which the search ends
 _TINY = 1e-30
 
 
@@ -26,6 +27,7 @@ class Solver:
         unknowns, values = self._unknowns, self._start.copy()
         pull = self._frames.synthesize(self._prior.pull.copy()) + unknowns.trust * (values - unknowns.seen)
         direction, last_gradient, last_size = np.zeros_like(values), np.zeros_like(values), np.inf
+        moved = 0.0
         for _ in range(steps):
             held = self.holds(values)
             gradient = pull + held * (values - unknowns.bounds)
@@ -40,6 +42,10 @@ class Solver:
                 step = -(slope + float(force @ (values - unknowns.bounds))) / (curve + float(force @ direction))
             values += step * direction
             pull += step * bent
+            change = step**2 * float(direction @ direction)
+            moved = max(moved, change)
+            if change < _SETTLED * moved:
+                break
         return values
 
     def curvature(self, direction: Floats) -> Floats:

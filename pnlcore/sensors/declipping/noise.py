@@ -1,0 +1,72 @@
+"""How much noise a sensor's curve blows up where it is steep."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.stft import sine_window
+from pnlcore.recording.facts import Recording
+from pnlcore.recording.passages import draw_runs
+from pnlcore.sensors.sensor import Sensor
+
+_STEEP = 4.0  # times the slope at rest: under it, a sample is hardly noisier than its neighbours
+_DOUBTFUL = 0.02  # error of a sample, as a share of the channel's deviation, that restoration can lower
+_WORTHWHILE = 1e-4  # share of the channel's power that those errors must reach
+_GRID = 257
+_QUIET_SLICES, _BANDS, _DRAWS = 12, 8, 32
+_DEEPEST = 64  # samples whose roughness is measured
+
+
+@dataclass(frozen=True, eq=False)
+class Saturation:
+    """The samples of one channel that are too deep in soft saturation to be taken as they are."""
+
+    limits: tuple[float, float]
+    """They lie at or beyond these, which are infinite for a side that has none."""
+    grid: Floats
+    errors: Floats
+    """At each level of the grid, the deviation of the noise once the curve is undone."""
+    noise: float
+
+
+def saturation(recording: Recording, channel: int, sensor: Sensor, level: float) -> Saturation | None:
+    """None where undoing the curve is all that it takes. `level` is about the deviation of the linear channel."""
+    low, high = np.clip(recording.rails[channel], *recording.usual[channel])
+    knots = np.unique(np.clip(sensor.spline.knots, low, high))
+    grid = np.interp(np.linspace(0, len(knots) - 1, _GRID), np.arange(len(knots)), knots)
+    slopes = sensor.spline.to_scipy()(np.clip(grid, *sensor.domain), 1)
+    rest = recording.rest[channel]
+    steep = slopes > _STEEP * np.interp(rest, grid, slopes)
+    if not steep.any():
+        return None
+    noise = _floor(recording, channel)
+    if noise * slopes.max() < _DOUBTFUL * level:
+        return None
+    runs, weights = draw_runs(recording, _DRAWS, recording.slice_frames)
+    x = runs[:, :, channel]
+    noise = min(noise, _roughness(x, np.interp(x, grid, slopes)))
+    doubtful = steep & (noise * slopes > _DOUBTFUL * level)
+    power = np.interp(x, grid, doubtful * (noise * slopes / level) ** 2, left=0, right=0)
+    if weights @ power.mean(axis=1) < _WORTHWHILE:
+        return None
+    limits = grid[doubtful & (grid < rest)].max(initial=-np.inf), grid[doubtful & (grid > rest)].min(initial=np.inf)
+    return Saturation(limits, grid, noise * np.maximum(slopes, np.interp(rest, grid, slopes)), noise)
+
+
+def _floor(recording: Recording, channel: int) -> float:
+    """The deviation of the loudest white noise that fits under the quietest passages."""
+    power, size = recording.slice_power[:, channel], recording.slice_frames
+    quiet = np.argsort(np.where(power > 0, power, np.inf), kind="stable")[:_QUIET_SLICES]
+    x = np.array([recording.read_padded(start, start + size)[:, channel] for start in (quiet * size).tolist()], float)
+    window = sine_window(size, 2)
+    spectrum = (np.abs(scipy.fft.rfft(x * window)) ** 2).mean(axis=0) / (window @ window)
+    return float(np.sqrt(np.quantile([band.mean() for band in np.array_split(spectrum, _BANDS)], 0.2)))
+
+
+def _roughness(x: Floats, slopes: Floats) -> float:
+    """The deviation of white noise as rough as the deepest samples. Noise from before the sensor is flattened there."""
+    depth = np.minimum(np.minimum(slopes[:, :-2], slopes[:, 2:]), slopes[:, 1:-1]).ravel()
+    bends = np.abs(np.diff(x, 2)).ravel()[np.argsort(-depth, kind="stable")[:_DEEPEST]]
+    return float(np.median(bends)) / (0.6745 * np.sqrt(6))

@@ -1,0 +1,31 @@
+"""Rebuild a clipped channel from another that holds the same sound, such as a recorder's safety track."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from pnlcore.numerics.arrays import Floats, Ints
+
+_REACH = 6  # samples on either side: two converters differ a little in their delay and their filters
+_ROWS = 4096  # frames from which the filter between two channels is learnt
+_FEWEST_ROWS = 256
+_SAME = 1e-3  # share of a channel's power that its copy may leave unexplained. Restoration does no better
+
+
+def rebuild_from_copies(y: Floats, side: Ints) -> None:
+    """Mend `y` where a copy is not clipped, and clear `side` there. Both are (channels, samples)."""
+    if len(y) == 1:
+        return
+    spoilt, taps = maximum_filter1d(side != 0, 2 * _REACH + 1, axis=1), np.arange(-_REACH, _REACH + 1)
+    for c in np.flatnonzero(side.any(axis=1)):
+        for other in np.argsort(spoilt.sum(axis=1), kind="stable"):
+            wanted = np.flatnonzero((side[c] != 0) & ~spoilt[other])
+            known = np.flatnonzero((side[c] == 0) & ~spoilt[other])
+            if not len(wanted) or len(known) < _FEWEST_ROWS:
+                continue
+            known = known[:: -(-len(known) // _ROWS)]
+            rows = np.column_stack([y[other].take(known[:, None] + taps, mode="clip"), np.ones(len(known))])
+            target = y[c, known]
+            weights = np.linalg.lstsq(rows.T @ rows, rows.T @ target, rcond=1e-12)[0]
+            if np.var(rows @ weights - target) < _SAME * np.var(target):
+                y[c, wanted] = y[other].take(wanted[:, None] + taps, mode="clip") @ weights[:-1] + weights[-1]
+                side[c, wanted] = 0
