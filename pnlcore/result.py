@@ -72,6 +72,8 @@ class HighPass:
     numerator: tuple[float, ...]
     """A polynomial in s, in radians a second, with the highest power first."""
     denominator: tuple[float, ...]
+    floor_hz: float
+    """The filter is undone down to here. Under it, the sound before the sensor is taken to hold nothing."""
 
 
 @dataclass(frozen=True, eq=False)

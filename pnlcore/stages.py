@@ -1,53 +1,70 @@
 """Take a checked recording through the stages: sensors, then sources, then the output."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from pnlcore import paper
+import numpy as np
+
 from pnlcore.calibration import Calibration
 from pnlcore.errors import InputError
-from pnlcore.numerics.arrays import Progress, no_progress
+from pnlcore.numerics.arrays import Progress
 from pnlcore.numerics.blas import one_thread
-from pnlcore.params import Params
-from pnlcore.recording.door import MAX_CHANNELS
+from pnlcore.params import MAX_CHANNELS, Params
+from pnlcore.recording.door import with_rest
 from pnlcore.recording.facts import Recording
-from pnlcore.recording.passages import useful_band
+from pnlcore.recording.resting_level import is_false_offset
 from pnlcore.result import Diagnostics, Identification, Notice, Stream
-from pnlcore.sensors.fitting import fit_sensors, linear_sensor, refit_lone_source
-from pnlcore.sensors.likelihood import SEVERAL_SOURCES
-from pnlcore.sensors.linearization import Linearizer
+from pnlcore.sensors.findings import inverse_curves, sensor_doubts
+from pnlcore.sensors.fitting import SensorFit, fit_sensors
+from pnlcore.sensors.high_pass import filtered
+from pnlcore.sensors.sensed import sense
 from pnlcore.separation import rendering
 from pnlcore.sources import identification
 from pnlcore.sources.calibration_check import disagreements
-from pnlcore.sources.curves import inverse_curve
-from pnlcore.sources.directions import find_directions
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     found: Identification
     rig: Calibration | None
-    """What linearize and separate apply. None for identify."""
+    """What linearize and separate apply. None where identify found no sensors."""
+    sensed: Recording
+    """The recording before its filters. Its warnings hold in place of the original's, and `render` takes it too."""
 
 
 def estimate(task: str, recording: Recording, params: Params, progress: Progress) -> Estimate:
     if recording.info.channels == 1:
         _refuse_mono(task, params)
-        sensor = linear_sensor(recording, 0)
-        curves = (inverse_curve(recording, 0, sensor, 0.0, params.curve_points),)
-        found = Identification(
-            recording.info, params.as_used(), 0, (), (), None, curves, Diagnostics(0, True, 0, 0, 0), ()
-        )
-        return Estimate(found, Calibration.of(found))
     with one_thread():
         if not params.fits_sensors_first:
+            from pnlcore import paper  # the default method starts without it
+
+            recording = with_rest(recording, np.where(is_false_offset(recording, np.transpose), 0.0, recording.rest))
             found = paper.identify(recording, params, progress)
-            return Estimate(found, None if task == "identify" else Calibration.of(found))
-        band = useful_band(recording)
-        fit = fit_sensors(recording, band, SEVERAL_SOURCES, progress)
-        directions = find_directions(recording, Linearizer(fit.sensors), band, params.n_sources, no_progress)
-        if directions.counted - len(directions.rare) == 1:  # the fit saw one source alone
-            fit = refit_lone_source(recording, band, fit, sorted(set(directions.rare)))
-        return Estimate(*identification.identify(recording, fit, params, progress))
+            return Estimate(found, None if task == "identify" else Calibration.of(found), recording)
+        fit, sensed = fit_sensors(recording, progress)
+        found, rig = _sources(task, sensed, fit, params, progress)
+        curves = inverse_curves(sensed, fit.sensors, params.curve_points)
+    found = replace(found, inverse_nonlinearities=curves, warnings=(*sensor_doubts(fit, sensed), *found.warnings))
+    return Estimate(found, rig, sensed)
+
+
+def _sources(
+    task: str, sensed: Recording, fit: SensorFit, params: Params, progress: Progress
+) -> tuple[Identification, Calibration]:
+    """One channel shows no sources, and linearize does not need them."""
+    notices: tuple[Notice, ...] = ()
+    if sensed.info.channels > 1:
+        try:
+            return identification.identify(sensed, fit, params, progress)
+        except InputError as error:
+            if task != "linearize":
+                raise
+            cause = f"The sensors are undone, but the sources could not be told apart. {error.detail}"
+            notices = (Notice("sources_not_found", cause),)
+    diagnostics = Diagnostics(fit.iterations, fit.converged, 0.0, 0, 0)
+    return Identification(sensed.info, params.as_used(), 0, (), (), None, None, diagnostics, notices), Calibration(
+        fit.sensors
+    )
 
 
 def _refuse_mono(task: str, params: Params) -> None:
@@ -60,11 +77,24 @@ def _refuse_mono(task: str, params: Params) -> None:
         )
 
 
+def sensed_under(recording: Recording, rig: Calibration) -> Recording:
+    """The recording before the filters of a calibration. `check` and `render` take it in place of the original."""
+    return sense(recording, rig.sensors) if len(rig.sensors) == recording.info.channels else recording
+
+
 def check(task: str, recording: Recording, rig: Calibration) -> list[Notice]:
     """What speaks against applying a calibration to this recording."""
     with one_thread():
-        return list(disagreements(recording, rig, separating=task == "separate"))
+        return list(disagreements(sense(recording, rig.sensors), rig, separating=task == "separate"))
 
 
 def render(task: str, recording: Recording, rig: Calibration, params: Params, progress: Progress) -> Stream:
-    return rendering.render(task, recording, rig, params, progress)
+    """The recorder's high-pass stays in the output. Separated sources get that of the reference channel."""
+    sensed, rate = sense(recording, rig.sensors), recording.info.sample_rate
+    made = rendering.render(task, sensed, rig, params, progress)
+    filters = [sensor.high_pass for sensor in rig.sensors]
+    if task == "separate":
+        filters = [filters[min(params.reference_channel, len(filters) - 1)]] * made.audio.channels
+    if not any(filters):
+        return made
+    return replace(made, blocks=filtered(made.blocks, filters, rate))

@@ -1,6 +1,7 @@
 """The one check of audio at the door, and the pass that gathers its facts."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -43,10 +44,16 @@ def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) 
     if to_identify and (low == high).all():
         raise InputError("silent_audio", "Every channel is silent. Check that the right inputs were recorded.")
     rest = resting_level(mean, power)
-    usual = usual_range(lows, highs)
+    usual = usual_range(x, info, size, lows, highs)
     rails, clipped = find_rails(x, info, size, lows, highs, usual, rest)
     share = clipped / info.frames
     return Recording(x, info, low, high, usual, rest, rails, share, size, power, tuple(_notices(rest, share)))
+
+
+def with_rest(recording: Recording, rest: Floats) -> Recording:
+    """The same recording with other resting levels, and the warnings that go with them."""
+    others = (notice for notice in recording.warnings if notice.code != "dc_offset")
+    return replace(recording, rest=rest, warnings=(*_notices(rest, np.zeros(1)), *others))
 
 
 class _OneChannel:

@@ -1,5 +1,7 @@
 """What the loud passages of a recording hold."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pnlcore.numerics.arrays import Floats
@@ -9,6 +11,11 @@ from pnlcore.recording.facts import Recording
 _SPEECH_BAND = 8_000  # Hz; above it, only what carries real power is worth its cost
 _BEYOND_BAND = 0.02  # share of the power that may lie above the band
 _EMPTY = 1e-8  # a bin this far under the mean was emptied by a resampler or a codec, after the sensor
+_PASSAGES, _PASSAGE_SECONDS = 4, 3.0  # enough to tell the filters
+_BANDS = 96
+_CLIFF = 10**2.2  # fall in power across a filter's edge
+_LEVEL = 10**1.2  # what lies beyond the edge is noise if it is level within this factor, or else
+_GONE = 1e-8  # if it is this far under the strongest band
 
 
 def draw_runs(recording: Recording, draws: int, longest: int) -> tuple[Floats, Floats]:
@@ -28,12 +35,48 @@ def draw_runs(recording: Recording, draws: int, longest: int) -> tuple[Floats, F
 
 def useful_band(recording: Recording) -> float:
     """The share of the spectrum, from 0 Hz up, that is worth analysing."""
-    length = min(512, recording.info.frames)
-    loudness = recording.loudness
-    starts = np.minimum(np.argsort(-loudness)[:64] * recording.slice_frames, recording.info.frames - length)
-    samples = np.concatenate([recording.read(start, start + length) for start in starts.tolist()])
-    signal = ((samples - recording.rest) / recording.peak).T.astype(np.float32)
-    power = (np.abs(analyze(signal, sine_window(length, 4), length)) ** 2).sum(axis=(0, 1), dtype=float)
+    power = _loud_spectrum(recording, 512)
     carried = np.searchsorted(np.cumsum(power), (1 - _BEYOND_BAND) * power.sum()) / len(power)
     filled = (np.flatnonzero(power >= _EMPTY * power.mean())[-1] + 1) / len(power)
     return float(min(filled, max(2 * _SPEECH_BAND / recording.info.sample_rate, 1.25 * carried)))
+
+
+def passband_hz(recording: Recording) -> float:
+    """Where a resampler or a codec cut the sound off, its overtones included. Else half the sample rate."""
+    rate, power = recording.info.sample_rate, _loud_spectrum(recording, 8 * _BANDS)
+    if len(power) <= 4 * _BANDS:
+        return rate / 2
+    power = power[1:].reshape(_BANDS, -1).mean(axis=1)
+    for k in range(_BANDS // 8, _BANDS - 4):
+        edge = max(3, k // 12)
+        before, beyond = power[k - 2 * edge : k - edge].min(), power[k:]
+        if before > _CLIFF * beyond.max() and beyond.max() < max(_LEVEL * beyond.min(), _GONE * power.max()):
+            passed = np.flatnonzero(power[:k] > before / 4)[-1]
+            return float((passed + 1) / _BANDS * rate / 2)
+    return rate / 2
+
+
+def loud_passages(recording: Recording) -> tuple[Recording, tuple[int, ...]]:
+    """The recording itself if it is short. Else its loudest passages for each channel in turn, and where they join."""
+    size, channels = recording.slice_frames, recording.info.channels
+    count = round(_PASSAGE_SECONDS * recording.info.sample_rate / size)
+    if len(recording.slice_power) <= (_PASSAGES + 1) * count:
+        return recording, ()
+    running = np.cumsum(np.pad(recording.slice_power[:-1] ** 2, ((1, 0), (0, 0))), axis=0)
+    loudness, firsts = running[count:] - running[:-count], []
+    for turn in range(_PASSAGES):
+        firsts.append(int(loudness[:, turn % channels].argmax()))
+        loudness[max(firsts[-1] - count + 1, 0) : firsts[-1] + count] = -1
+    firsts = sorted(set(firsts))
+    samples = np.concatenate([recording.read(first * size, (first + count) * size) for first in firsts])
+    power = np.concatenate([recording.slice_power[first : first + count] for first in firsts])
+    passages = replace(recording, samples=samples, info=replace(recording.info, frames=len(samples)), slice_power=power)
+    return passages, tuple(range(count * size, len(samples), count * size))
+
+
+def _loud_spectrum(recording: Recording, length: int) -> Floats:
+    length = min(length, recording.info.frames)
+    starts = np.minimum(np.argsort(-recording.loudness)[:64] * recording.slice_frames, recording.info.frames - length)
+    samples = np.concatenate([recording.read(start, start + length) for start in starts.tolist()])
+    signal = ((samples - recording.rest) / recording.peak).T.astype(np.float32)
+    return (np.abs(analyze(signal, sine_window(length, 4), length)) ** 2).sum(axis=(0, 1), dtype=float)

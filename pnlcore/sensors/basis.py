@@ -11,7 +11,6 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from pnlcore.numerics.arrays import Floats, Ints
-from pnlcore.numerics.compiled import kernel
 
 DEGREE = 3
 GRID_STEPS = 6  # points a span at which the slope is sampled for the likelihood's log term
@@ -24,8 +23,7 @@ _LAST_SAMPLES = 4  # left for the outermost span
 _LEVELS_PER_SPAN = 4  # with fewer distinct values, a slope could peak on each of them and the likelihood has no minimum
 _SHORTEST_SIDE = 1e-3
 
-_NODES = np.linspace(0, 1, DEGREE + 1)
-_NODES_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
+_TABLE = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +36,14 @@ class Basis:
     widths: Floats
     """The d of the identity."""
     grid: Floats
-    grid_values: Floats  # (grid, functions)
+    """Cuts each span into cells. One more cell at either end continues the curve as a straight line."""
     grid_slopes: Floats  # (grid, functions)
+    pieces: Floats
+    """(cells, 4, functions): each I_k as a polynomial in the share of its cell passed, the lowest power first."""
+    table: Ints
+    """For even steps along the grid, the cell that holds each."""
+    sites: Floats
+    """Where each function is steepest."""
     laplacian: Floats
     """The d that makes the samples about Laplacian, as undistorted speech is."""
 
@@ -47,25 +51,11 @@ class Basis:
     def size(self) -> int:
         return len(self.widths)
 
-    def expand(self, excerpts: Floats, windows: Floats) -> tuple[Floats, Ints, Ints, Floats]:
-        """The windowed I_k(x) of each excerpt, for the functions that its amplitudes reach.
-
-        Returns those rows, each excerpt's first function and number of rows, and its histogram on the grid.
-        """
-        spans = len(self.breaks) - 1
-        lowest, highest = (
-            np.clip(np.searchsorted(self.breaks, extreme, "right") - 1, 0, spans - 1)
-            for extreme in (excerpts.min(axis=1), excerpts.max(axis=1))
-        )
-        first = np.where(lowest < self.below, lowest, self.below + 2)
-        counts = np.where(highest < self.below, self.below + 2, highest + 5) - first
-        values = self.functions(self.breaks[:-1, None] + np.diff(self.breaks)[:, None] * _NODES)
-        moving = np.arange(spans) + 2 * (np.arange(spans) >= self.below)
-        powers = np.stack([values[np.arange(spans), :, moving + j] for j in range(3)], axis=1) @ _NODES_TO_POWERS
-        rows = np.zeros((counts.sum(), windows.shape[1]), dtype=np.float32)
-        histograms = np.zeros((len(excerpts), len(self.grid)))
-        _fill_rows(excerpts, windows, self.breaks, self.below, powers, first, counts, rows, histograms)
-        return rows, first, counts, histograms / histograms.sum(axis=1, keepdims=True)
+    def curve(self, slopes: Floats) -> BSpline:
+        """g for the log slopes θ = log(d / widths), scaled to slope 1 at 0."""
+        d = np.exp(slopes) * self.widths
+        d /= self.grid_slopes[1 + self.below * GRID_STEPS] @ d
+        return BSpline.construct_fast(self.functions.t, self.functions.c @ d, DEGREE)
 
 
 def make_basis(samples: Floats, low: float, high: float) -> Basis:
@@ -80,13 +70,22 @@ def make_basis(samples: Floats, low: float, high: float) -> Basis:
     steps = np.tril(np.ones((size + 1, size)), -1)
     functions = BSpline.construct_fast(knots, steps - steps[len(left) + 2], DEGREE)
     grid = np.interp(np.arange((len(breaks) - 1) * GRID_STEPS + 1) / GRID_STEPS, np.arange(len(breaks)), breaks)
-    slopes = functions(grid, 1)
-    slopes[len(left) * GRID_STEPS] = functions([-1e-300, 0.0], 1).mean(axis=0)
+    grid = np.concatenate([[grid[0] - 1], grid, [grid[-1] + 1]])
+    values, slopes = functions(grid[1:-1]), functions(grid.clip(grid[1], grid[-2]), 1)
+    values = np.vstack([values[0] - slopes[0], values, values[-1] + slopes[-1]])
+    rise, left_slope, right_slope = np.diff(values, axis=0), slopes[:-1].copy(), slopes[1:].copy()
+    zero = 1 + len(left) * GRID_STEPS
+    right_slope[zero - 1] = functions(-1e-300, 1)
+    slopes[zero] = (slopes[zero] + right_slope[zero - 1]) / 2
+    a, b = np.diff(grid)[:, None] * [left_slope, right_slope]
+    pieces = np.stack([values[:-1], a, 3 * rise - 2 * a - b, a + b - 2 * rise], axis=1)  # Hermite's cubic
+    table = np.searchsorted(grid[1:-1], np.linspace(grid[1], grid[-2], _TABLE + 1))
+    sites = (knots[2:-3] + knots[3:-2]) / 2
     greville = (knots[1:-3] + knots[2:-2] + knots[3:-1]) / DEGREE
     depth = np.concatenate([-left_depth[::-1], [0.0], right_depth])
     laplacian = np.maximum(np.diff(np.interp(greville, breaks, depth)), 1e-2)
     widths = (knots[4:-1] - knots[1:-4]) / DEGREE
-    return Basis(breaks, len(left), functions, widths, grid, functions(grid), slopes, laplacian)
+    return Basis(breaks, len(left), functions, widths, grid, slopes, pieces, table, sites, laplacian)
 
 
 def _side(ordered: Floats, end: float) -> tuple[Floats, Floats]:
@@ -104,47 +103,3 @@ def _side(ordered: Floats, end: float) -> tuple[Floats, Floats]:
     spans = max(1, int(np.ceil(arc[-1])))
     inner = np.interp(np.arange(1, spans) * arc[-1] / spans, arc, points)
     return np.append(inner, end), np.append(np.interp(inner, points, depth), np.log(count))
-
-
-@kernel
-def _fill_rows(
-    excerpts: Floats,
-    windows: Floats,
-    breaks: Floats,
-    below: int,
-    powers: Floats,
-    first: Ints,
-    counts: Ints,
-    rows: Floats,
-    histograms: Floats,
-) -> None:
-    """In a span three functions move, as `powers` says; those nearer to 0 have reached ±1."""
-    spans, length = len(breaks) - 1, windows.shape[1]
-    moving = np.empty(length, dtype=np.int32)
-    row = 0
-    for e in range(len(excerpts)):
-        span, window = below, windows[e]
-        for t in range(length):
-            value = excerpts[e, t]
-            while span > 0 and value < breaks[span]:
-                span -= 1
-            while span < spans - 1 and value >= breaks[span + 1]:
-                span += 1
-            u = min(max((value - breaks[span]) / (breaks[span + 1] - breaks[span]), 0.0), 1.0 - 1e-12)
-            moving[t] = span if span < below else span + 2
-            for j in range(3):
-                p = powers[span, j]
-                rows[row + moving[t] + j - first[e], t] = window[t] * (p[0] + u * (p[1] + u * (p[2] + u * p[3])))
-            cell = int(u * GRID_STEPS)
-            weight, past = window[t] * window[t], u * GRID_STEPS - cell
-            histograms[e, span * GRID_STEPS + cell] += weight * (1 - past)
-            histograms[e, span * GRID_STEPS + cell + 1] += weight * past
-        for k in range(first[e], first[e] + counts[e]):
-            out = rows[row + k - first[e]]
-            if k < below + 2:
-                for t in range(length):
-                    out[t] = -window[t] if moving[t] + 2 < k else out[t]
-            else:
-                for t in range(length):
-                    out[t] = window[t] if moving[t] > k else out[t]
-        row += counts[e]

@@ -1,25 +1,27 @@
-"""Estimate the sensors' inverses from the recording alone."""
+"""Estimate each input from the recording alone: its sensor's inverse, and the filters that follow it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Floats, Progress, no_progress
+from pnlcore.numerics.arrays import Bools, Progress
 from pnlcore.numerics.splines import with_line
 from pnlcore.recording.facts import Recording
+from pnlcore.recording.passages import loud_passages, passband_hz
 from pnlcore.result import Spline
-from pnlcore.sensors.basis import DEGREE, GRID_STEPS, Basis, make_basis
-from pnlcore.sensors.excerpts import choose_excerpts
-from pnlcore.sensors.likelihood import ONE_SOURCE, SEVERAL_SOURCES, Likelihood, Model
-from pnlcore.sensors.linearization import Linearizer
+from pnlcore.sensors.basis import DEGREE
+from pnlcore.sensors.guesses import Guess, Material
+from pnlcore.sensors.high_pass import high_pass_of
+from pnlcore.sensors.search import Search
+from pnlcore.sensors.sensed import Sensed, sense
 from pnlcore.sensors.sensor import Sensor
-from pnlcore.sensors.simplification import simplify
-from pnlcore.sensors.solver import solve
+from pnlcore.sensors.simplification import evidence, simplify
 
 _FEWEST_EXCERPTS = 4
-_STRAIGHTER = 1.5  # factor by which undoing the sensors must bring a lone source closer to its line
-_STRAIGHT = 1e-8  # share of the power off the line that is rounding
+_EVIDENCE = 0.01
+_FLAT = 1e-3  # share of the samples
+_MARGIN = 0.02  # of the range, beyond which a filtered sensor's curve goes on: its input depends on the curve a little
+_RIM, _RIM_RISE = 0.003, 0.03  # of the range, and at most of the curve's rise
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,77 +31,126 @@ class SensorFit:
     converged: bool
     excerpts: int
     """How many frames the fit had."""
+    bent: tuple[bool, ...] = ()
 
 
-def fit_sensors(
-    recording: Recording, band: float, model: Model, progress: Progress, favoured: Sequence[tuple[int, int]] = ()
-) -> SensorFit:
-    """`band` is the share of the spectrum to use; `favoured` spans of frames are sure to take part."""
-    channels = range(recording.info.channels)
-    rest, peak = recording.rest, _usual_peak(recording)
-    raw, windows = choose_excerpts(recording, favoured)
-    if raw.shape[1] < _FEWEST_EXCERPTS or not np.ptp(raw[:, windows > 0], axis=1).all():
-        return SensorFit(tuple(linear_sensor(recording, c) for c in channels), 0, False, 0)
-    excerpts = [(raw[c].astype(float, order="C") - rest[c]) / peak[c] for c in channels]
-    low, high = (recording.usual.T - rest) / peak
-    bases = [make_basis(excerpts[c][windows > 0], low[c], high[c]) for c in channels]
-    likelihood = Likelihood(excerpts, windows, bases, max(24, int(band * raw.shape[2] / 2)))
-    free = solve(likelihood, model, progress)
-    theta, linear = simplify(free)
-    d = np.exp(theta) * free.problem.widths
-    sensors = [
-        linear_sensor(recording, c) if linear[c] else _sensor(recording, c, bases[c], d[likelihood.parts[c]])
-        for c in channels
-    ]
-    return SensorFit(tuple(sensors), free.iterations, free.converged or bool(linear.all()), raw.shape[1])
-
-
-def refit_lone_source(
-    recording: Recording, band: float, first: SensorFit, others: Sequence[tuple[int, int]]
-) -> SensorFit:
-    """Fit again where `first` saw one source alone, but for the spans in which `others` are heard.
-
-    One source on a straight line gives no reason to bend the sensors, whatever its waveform may suggest.
+def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Sensed]:
+    """First the filters and the curves, on passages of bounded length. Then, if those were not all or if they clip, the
+    curves again, on excerpts of the whole recording with its high-passes undone and its clipped samples left out.
     """
-    raw, _ = choose_excerpts(recording, ())
-    if first.excerpts >= _FEWEST_EXCERPTS:
-        x = np.ascontiguousarray(raw.reshape(len(raw), -1).T)
-        before, after = _off_line(raw), _off_line(Linearizer(first.sensors)(x).reshape(raw.shape))
-        if np.median((before + _STRAIGHT) / (after + _STRAIGHT)) > _STRAIGHTER:
-            return fit_sensors(recording, band, ONE_SOURCE, no_progress, others)
-    if others:
-        return fit_sensors(recording, band, SEVERAL_SOURCES, no_progress, others)
-    return replace(first, sensors=tuple(linear_sensor(recording, c) for c in range(len(raw))))
+    passages, joins = loud_passages(recording)
+    band = passband_hz(recording)
+    flat = _flat_rails(passages)
+    # Any other rail may be one that a high-pass tilted, and then it is what shows that filter best.
+    masked = replace(passages, rails=np.where(flat[:, None], recording.rails, [-np.inf, np.inf]))
+    fit = _fit(Material(masked, band, joins), [Guess(order=0 if each else 2) for each in flat], progress)
+    coupled = sense(recording, [replace(sensor, low_pass_hz=None) for sensor in fit.sensors])
+    if passages is not recording or not np.array_equal(coupled.rails, masked.rails):
+        first, fit = fit, _fit(Material(coupled, band), [Guess()] * recording.info.channels, progress)
+        pairs = zip(fit.sensors, first.sensors, strict=True)
+        sensors = tuple(_with_margin(replace(own, high_pass=other.high_pass)) for own, other in pairs)
+        fit = replace(fit, sensors=sensors, iterations=first.iterations + fit.iterations)
+        if not any(fit.bent) and not coupled.clipped_share.any():
+            fit = replace(fit, sensors=_linear_sensors(recording))
+    elif not any(sensor.low_pass_hz for sensor in fit.sensors):
+        return _matched(fit, recording, coupled), coupled
+    sensed = sense(recording, fit.sensors)
+    return _matched(fit, recording, sensed), sensed
 
 
-def _off_line(excerpts: Floats) -> Floats:
-    """For each of (channels, excerpts, length), the share of the standardised channels' power off their main line."""
-    centred = excerpts - excerpts.mean(axis=2, keepdims=True, dtype=float)
-    unit = (centred / (np.linalg.norm(centred, axis=2, keepdims=True) + 1e-300)).transpose(1, 0, 2)
-    return 1 - np.linalg.eigvalsh(unit @ unit.transpose(0, 2, 1))[:, -1] / len(excerpts)
+def _flat_rails(recording: Recording) -> Bools:
+    """The channels that often sit exactly on a rail. No filter came after that."""
+    flat = recording.clipped_share > 0
+    if flat.any():
+        x = recording.read(0, recording.info.frames)
+        exact = ((x == recording.usual[:, 0]) | (x == recording.usual[:, 1])).mean(axis=0)
+        flat &= exact > np.maximum(_FLAT, recording.clipped_share / 4)
+    return flat
+
+
+def _fit(material: Material, guesses: list[Guess], progress: Progress) -> SensorFit:
+    recording, count = material.recording, len(material.windows)
+    if count < _FEWEST_EXCERPTS or not np.ptp(material.raw[:, material.windows > 0], axis=1).all():
+        return SensorFit(_linear_sensors(recording), 0, False, 0)
+    search = Search(material, guesses, progress)
+    search.rough()
+    search.fine()
+    if evidence(search.solution) < _EVIDENCE:
+        return SensorFit(_linear_sensors(recording), search.iterations, True, count)
+    if not recording.clipped_share.any() or any(guess.order for guess in guesses):
+        search.try_overtones(2 * material.band_hz / recording.info.sample_rate)
+    search.choose_high_passes()
+    search.settle()
+    search.try_kinks()
+    theta, linear = simplify(search.solution, [guess.order for guess in search.guesses])
+    search.adopt(theta)
+    model = next((guess for guess, straight in zip(search.guesses, linear, strict=True) if not straight), Guess())
+    # A straight sensor does not show its high-pass. Most likely it has that of the others, which keeps them in phase.
+    guesses = [
+        replace(guess, slopes=0 * guess.slopes, weights=model.weights, floor_hz=model.floor_hz, cutoff=None)
+        if straight
+        else guess
+        for guess, straight in zip(search.guesses, linear, strict=True)
+    ]
+    sensors = tuple(_sensor(material, c, guess.plausible()) for c, guess in enumerate(guesses))
+    return SensorFit(sensors, search.iterations, search.converged, count, tuple((~linear).tolist()))
 
 
 def linear_sensor(recording: Recording, channel: int) -> Sensor:
-    domain = float(recording.low[channel]), float(recording.high[channel])
-    spline = Spline(np.repeat(domain, DEGREE + 1), np.linspace(*domain, DEGREE + 1) - recording.rest[channel], DEGREE)
-    return Sensor(spline, domain, tuple(recording.rails[channel].tolist()))
+    return _straight((float(recording.low[channel]), float(recording.high[channel])), recording.rest[channel])
 
 
-def _sensor(recording: Recording, channel: int, basis: Basis, d: Floats) -> Sensor:
+def _linear_sensors(recording: Recording) -> tuple[Sensor, ...]:
+    return tuple(linear_sensor(recording, c) for c in range(recording.info.channels))
+
+
+def _straight(domain: tuple[float, float], rest: float) -> Sensor:
+    spline = Spline(np.repeat(domain, DEGREE + 1), np.linspace(*domain, DEGREE + 1) - rest, DEGREE)
+    return Sensor(spline, domain, (-np.inf, np.inf))
+
+
+def _sensor(material: Material, channel: int, guess: Guess) -> Sensor:
     """Back to the recording's units, with slope 1 at rest."""
-    rest, peak, (low, high) = recording.rest[channel], _usual_peak(recording)[channel], recording.usual[channel]
-    knots = basis.functions.t * peak + rest
-    knots[: DEGREE + 1], knots[-DEGREE - 1 :] = min(knots[0], low), max(knots[-1], high)
-    steps = np.concatenate([[0.0], np.cumsum(d)]) * peak / (basis.grid_slopes[basis.below * GRID_STEPS] @ d)
-    domain = float(recording.low[channel]), float(recording.high[channel])
-    spline = _continued(Spline(knots, steps - steps[basis.below + 2], DEGREE), *domain)
-    return Sensor(spline, domain, tuple(recording.rails[channel].tolist()))
+    assert guess.basis is not None
+    recording, peak, coupled = material.recording, material.peak[channel], bool(guess.weights.any())
+    rest, curve = 0.0 if coupled else recording.rest[channel], guess.basis.curve(guess.slopes)
+    low, high = (
+        material.extremes(channel, guess) * peak + rest
+        if coupled
+        else (recording.low[channel], recording.high[channel])
+    )
+    sensor = _straight((float(low), float(high)), rest)
+    if guess.slopes.any():
+        spline = Spline(curve.t * peak + rest, curve.c * peak, DEGREE)
+        spline = _continued(_with_rims(spline) if coupled else spline, *sensor.domain)
+        sensor = Sensor(spline, (float(spline.knots[0]), float(spline.knots[-1])), sensor.rails)
+    high_pass = high_pass_of(guess.weights, guess.floor_hz) if coupled else None
+    low_pass_hz = guess.cutoff and guess.cutoff * recording.info.sample_rate / 2
+    return _with_margin(replace(sensor, high_pass=high_pass, low_pass_hz=low_pass_hz))
+
+
+def _with_rims(spline: Spline) -> Spline:
+    """A little further at the slopes of its ends, for the peaks that the last change of the high-pass moved out."""
+    knots, values, rim = spline.knots, spline.coefficients, _RIM * float(np.ptp(spline.knots))
+    low, high = np.minimum(spline.to_scipy()(knots[[0, -1]], 1) * rim, _RIM_RISE * np.ptp(values))
+    knots, values = with_line(knots, values, DEGREE, knots[-1] + rim, high)
+    return Spline(*with_line(knots, values, DEGREE, knots[0] - rim, -low), DEGREE)
+
+
+def _with_margin(sensor: Sensor) -> Sensor:
+    if not sensor.filtered:
+        return sensor
+    low, high = sensor.domain
+    domain = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+    return replace(sensor, spline=_continued(sensor.spline, *domain), domain=domain)
 
 
 def _continued(spline: Spline, low: float, high: float) -> Spline:
     """Out to the stray samples at the curve's mean slope, so that they stray no further than they did."""
-    knots, values = spline.knots, spline.coefficients
-    slope = (values[-1] - values[0]) / (knots[-1] - knots[0])
+    knots, values = spline.knots.copy(), spline.coefficients
+    slope, rounding = (values[-1] - values[0]) / (knots[-1] - knots[0]), 1e-6 * (knots[-1] - knots[0])
+    for end, x in ((slice(DEGREE + 1), low), (slice(-DEGREE - 1, None), high)):
+        knots[end] = x if abs(knots[end][0] - x) < rounding else knots[end]
     if high > knots[-1]:
         knots, values = with_line(knots, values, DEGREE, high, slope * (high - knots[-1]))
     if low < knots[0]:
@@ -107,5 +158,12 @@ def _continued(spline: Spline, low: float, high: float) -> Spline:
     return Spline(knots, values, DEGREE)
 
 
-def _usual_peak(recording: Recording) -> Floats:
-    return np.abs(recording.usual.T - recording.rest).max(axis=0)
+def _matched(fit: SensorFit, recording: Recording, sensed: Sensed) -> SensorFit:
+    """With the rails of the sensed recording, and 0 where an offset turned out to be the sound's own."""
+    sensors = []
+    for c, sensor in enumerate(fit.sensors):
+        if recording.rest[c] and not sensed.rest[c] and not sensor.high_pass:
+            g, spline = sensor.spline.to_scipy(), sensor.spline
+            sensor = replace(sensor, spline=replace(spline, coefficients=(spline.coefficients - g(0.0)) / g(0.0, 1)))
+        sensors.append(replace(sensor, rails=tuple(sensed.rails[c].tolist())))
+    return replace(fit, sensors=tuple(sensors))

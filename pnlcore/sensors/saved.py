@@ -1,17 +1,22 @@
 """Read a sensor from a saved result, refusing what could not be applied."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats
-from pnlcore.result import Spline
+from pnlcore.result import HighPass, Spline
+from pnlcore.sensors.high_pass import high_pass_of, weights_of
 from pnlcore.sensors.sensor import Sensor, rail_levels
 
 _MAX_COEFFICIENTS = 1024
 _MAX_DEGREE = 7
+_LOWEST_CUTOFF = 50  # Hz
+_HIGHEST_POLE = 1e4  # radians a second
+_FLOORS = (0.01, 200)  # Hz
 _MAX_MAGNITUDE = 1e38  # the output is 32-bit float
 
 
@@ -39,7 +44,33 @@ def read_sensor(curve: Mapping[str, Any], channel: int) -> Sensor:
     rails = rail_levels(lower, upper)
     if rails[0] >= rails[1]:
         raise invalid(f"the lower rail of {name} is not below its upper rail")
-    return Sensor(Spline(knots, coefficients, degree), (float(domain[0]), float(domain[1])), rails)
+    cutoff = (
+        None
+        if curve.get("low_pass_hz") is None
+        else float(numbers(curve["low_pass_hz"], 0, f"'low_pass_hz' of {name}"))
+    )
+    if cutoff is not None and cutoff < _LOWEST_CUTOFF:
+        raise invalid(f"'low_pass_hz' of {name} is under {_LOWEST_CUTOFF}")
+    high_pass = (
+        None if curve.get("high_pass") is None else _read_high_pass(curve["high_pass"], f"the high_pass of {name}")
+    )
+    return Sensor(Spline(knots, coefficients, degree), (float(domain[0]), float(domain[1])), rails, high_pass, cutoff)
+
+
+def _read_high_pass(given: Any, name: str) -> HighPass:
+    if not isinstance(given, Mapping):
+        raise invalid(f"{name} is not an object")
+    denominator = numbers(given.get("denominator"), 1, f"'denominator' of {name}")
+    bounds = _HIGHEST_POLE ** np.arange(len(denominator[:3]))
+    if len(denominator) not in (2, 3) or denominator[0] != 1 or not ((denominator > 0) & (denominator <= bounds)).all():
+        raise invalid(f"{name} is no stable filter of the first or second order, with a denominator that starts with 1")
+    floor = float(numbers(given.get("floor_hz"), 0, f"'floor_hz' of {name}"))
+    if not _FLOORS[0] <= floor <= _FLOORS[1]:
+        raise invalid(f"'floor_hz' of {name} is not from {_FLOORS[0]} to {_FLOORS[1]}")
+    return replace(
+        high_pass_of(weights_of(HighPass(0, (), tuple(denominator), floor)), floor),
+        denominator=tuple(denominator.tolist()),
+    )
 
 
 def numbers(value: Any, dimensions: int, name: str) -> Floats:

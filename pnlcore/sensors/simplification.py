@@ -7,62 +7,76 @@ simpler shape is taken whenever it costs no more than such a fit gains on undist
 import numpy as np
 
 from pnlcore.numerics.arrays import Bools, Floats
-from pnlcore.sensors.solver import Problem, Solution
+from pnlcore.sensors.likelihood import Likelihood
+from pnlcore.sensors.solver import Solution
 
-# Cost a patch and a channel. A free fit of undistorted speech or music gains up to 0.004; tanh(t) on speech that peaks
-# at 1 gains 0.01 and more.
-_IDENTITY_ALLOWANCE = 0.006  # for all channels at once
-_ALLOWANCE = 0.004  # for each further constraint
-_CHANCE = 2.0  # times what a parameter gains by chance; it matters for short recordings
+_ALLOWANCE = 0.004  # cost a patch, for each constraint on each channel
+_SHARED_ALLOWANCE = 5e-4  # for one high-pass in all channels
+_CHANCE = 0.5  # twice what a parameter gains by chance; it matters for short recordings
 _MIRRORED_AT = np.array([0.25, 0.5, 0.75])  # shares of the range that both sides of 0 reach
 
+Constraint = tuple[Floats, Floats]
+"""Functions of θ that are to be 0: their gradients, and their present values."""
 
-def simplify(free: Solution) -> tuple[Floats, Bools]:
-    """θ under the constraints that the data allow, and which channels are linear."""
-    problem, likelihood = free.problem, free.problem.likelihood
-    channels = len(likelihood.bases)
-    chance = _CHANCE / likelihood.patch_size
-    identity = problem(problem.normalize(np.zeros_like(free.theta)), free.weights)
-    if identity.cost - free.cost < channels * _IDENTITY_ALLOWANCE * likelihood.patches + chance * len(free.theta):
-        return np.zeros_like(free.theta), np.ones(channels, dtype=bool)
 
+def evidence(free: Solution) -> float:
+    """What the fit gains over straight sensors, a patch and a channel, less what it would gain by chance."""
+    likelihood, straight = free.likelihood, free.theta.copy()
+    for k in likelihood.slopes:
+        straight[k] = 0
+    gain = free.cost_at(straight) - free.cost - _CHANCE * len(straight)
+    return gain / likelihood.patches / len(likelihood.bases)
+
+
+def simplify(free: Solution, orders: list[int]) -> tuple[Floats, Bools]:
+    """θ under the constraints that the data allow, and which channels are linear. `orders` are the high-passes'."""
+    likelihood, covariance = free.likelihood, free.covariance()
+    channels = range(len(orders))
     theta, cost = free.theta, free.cost
-    held: dict[int, tuple[Floats, Floats]] = {}
-    linear = np.zeros(channels, dtype=bool)
-    everyone = tuple(range(channels))
-    trials = [(False, everyone), *((False, (c,)) for c in everyone), *((True, (c,)) for c in everyone)]
-    for straight, group in trials:
-        if not straight and group[0] in held:
-            continue
-        added = {c: (_straight if straight else _symmetric)(problem, free.theta, c) for c in group}
-        allowance = _ALLOWANCE * likelihood.patches * len(group)
-        allowance += chance * sum(len(rows) for rows, _ in added.values())
+    held: dict[int, Constraint] = {}  # by channel; the high-passes' is under -1
+
+    def accepted(added: dict[int, Constraint], share: float) -> bool:
+        nonlocal theta, cost, held
+        allowance = share * likelihood.patches * len(added) + _CHANCE * sum(len(rows) for rows, _ in added.values())
         rows, errors = (np.concatenate(column) for column in zip(*(held | added).values(), strict=True))
-        spread = free.covariance @ rows.T
+        spread = covariance @ rows.T
         forces = np.linalg.lstsq(rows @ spread, errors, rcond=None)[0]
         step = -spread @ forces
         if forces @ errors / 2 > cost - free.cost + 10 * allowance or np.abs(step).max() > 3:
-            continue  # not worth an evaluation
-        tried = problem(free.theta + step, free.weights).cost
-        if tried - cost < allowance:
-            theta, cost, held = free.theta + step, tried, held | added
-            linear[list(group)] = straight
-    return theta, linear
+            return False  # not worth an evaluation
+        if not (tried := free.cost_at(free.theta + step)) - cost < allowance:
+            return False
+        theta, cost, held = free.theta + step, tried, held | added
+        return True
+
+    if len(orders) > 1 and min(orders) == max(orders) > 0:
+        accepted({-1: _one_high_pass(likelihood, free.theta, orders[0])}, _SHARED_ALLOWANCE)
+    mirrored = {c: _symmetric(likelihood, free.theta, c) for c in channels}
+    if not accepted(mirrored, _ALLOWANCE) and len(orders) > 1:
+        for c in channels:
+            accepted({c: mirrored[c]}, _ALLOWANCE)
+    linear = [len(orders) > 1 and accepted({c: _straight(likelihood, free.theta, c)}, _ALLOWANCE) for c in channels]
+    return theta, np.array(linear)
 
 
-def _straight(problem: Problem, theta: Floats, channel: int) -> tuple[Floats, Floats]:
-    """Constraints as their gradients in θ and their present values: all of the channel's slopes are equal."""
-    rows = np.diff(np.eye(len(theta))[problem.likelihood.parts[channel]], axis=0)
+def _one_high_pass(likelihood: Likelihood, theta: Floats, order: int) -> Constraint:
+    rows = np.diff([np.eye(len(theta))[k][:order] for k in likelihood.filters], axis=0).reshape(-1, len(theta))
     return rows, rows @ theta
 
 
-def _symmetric(problem: Problem, theta: Floats, channel: int) -> tuple[Floats, Floats]:
+def _straight(likelihood: Likelihood, theta: Floats, channel: int) -> Constraint:
+    """All of the channel's slopes are equal."""
+    rows = np.diff(np.eye(len(theta))[likelihood.slopes[channel]], axis=0)
+    return rows, rows @ theta
+
+
+def _symmetric(likelihood: Likelihood, theta: Floats, channel: int) -> Constraint:
     """g(x) + g(-x) = 0 at a few amplitudes. That pins the slow shapes, which are the ones that a waveform biases."""
-    basis, part = problem.likelihood.bases[channel], problem.likelihood.parts[channel]
-    d = (np.exp(theta) * problem.widths)[part]
-    values = basis.grid_values @ d
-    reach = np.interp(min(-basis.breaks[0], basis.breaks[-1]), basis.grid, values)
-    x = np.interp(_MIRRORED_AT * reach, values, basis.grid)
+    basis, part = likelihood.bases[channel], likelihood.slopes[channel]
+    d = np.exp(theta[part]) * basis.widths
+    values = basis.pieces[:, 0] @ d
+    reach = np.interp(min(-basis.breaks[0], basis.breaks[-1]), basis.grid[:-1], values)
+    x = np.interp(_MIRRORED_AT * reach, values, basis.grid[:-1])
     rows = np.zeros((len(x), len(theta)))
     rows[:, part] = (basis.functions(x) + basis.functions(-x)) * d
     return rows, rows.sum(axis=1)

@@ -18,7 +18,7 @@ _MATRIX = np.array([[0.94, 0.5, 0.77], [0.34, 0.87, -0.64], [-0.5, 0.6, 0.4]])
 
 
 def exercise() -> None:
-    """Between them the calls cover each choice of each param, clipping, and fewer and more sources than channels."""
+    """Between them the calls cover each choice of each param, filters, clipping, and fewer and more sources than channels."""
     for module in ("service.audio", "service.audio.ffmpeg"):
         importlib.import_module(module)
     plain = _mixture(channels=2, sources=3)
@@ -32,6 +32,12 @@ def exercise() -> None:
             collect(plain, _RATE, pnlcore.identify(plain, _RATE, zone_details=True, **params))
     with suppress(pnlcore.InputError):
         pnlcore.separate(plain, _RATE, method="paper")
+    with suppress(pnlcore.InputError):
+        pnlcore.separate(plain, _RATE, mixture="convolutive", n_sources=2)
+    saved = pnlcore.identify(plain, _RATE).to_dict()
+    for sensor in saved["inverse_nonlinearities"]:
+        sensor |= {"high_pass": {"denominator": [1, 100], "floor_hz": 1}, "low_pass_hz": _RATE / 2}
+    pnlcore.linearize(plain, _RATE, calibration=saved)
     for channels, sources, count in ((2, 3, None), (2, 3, 3), (3, 2, 2)):
         clipped = np.clip(_mixture(channels, sources), -_RAIL, _RAIL)
         clipped[_TURN, 0] = _RAIL  # alone in a pause: numba gives an array of one element a type of its own

@@ -61,6 +61,8 @@ class HighPass(Schema):
     """A polynomial in s, in radians a second, with the highest power first."""
     denominator: list[float] = Field(examples=[[1.0, 125.7]])
     """Likewise."""
+    floor_hz: float = Field(examples=[0.3])
+    """The filter is undone down to here. Under it, the sound before the sensor is taken to hold nothing."""
 
 
 class InverseCurve(SampledSpline):

@@ -6,60 +6,72 @@ from scipy.optimize import approx_fprime
 
 from pnlcore.numerics.stft import sine_window
 from pnlcore.sensors.basis import make_basis
-from pnlcore.sensors.likelihood import Likelihood, Model
+from pnlcore.sensors.likelihood import Excerpts, Likelihood
+from pnlcore.sensors.patch_cost import Weighting
+
+WINDOW = sine_window(256, 2)
+BINS = np.arange(2, 122).reshape(30, 4)
+WEIGHTING = Weighting(bins=4, floor=1e-3, ceiling=0.5, blur=0.0, loud=0.1, local=0.0)
 
 
 @pytest.fixture(scope="module")
 def setting():
     rng = np.random.default_rng(0)
-    z = np.tensordot([[1, 0.5], [-0.4, 1]], rng.laplace(size=(2, 6, 256)), 1)
-    excerpts = list(np.tanh(z / 4))
-    windows = np.tile(sine_window(256, 2), (6, 1))
-    bases = [make_basis(x.ravel(), x.min(), x.max()) for x in excerpts]
-    d = np.concatenate([basis.widths * rng.uniform(0.7, 1.4, basis.size) for basis in bases])
-    return excerpts, windows, bases, d
+    u = np.tanh(np.tensordot([[1, 0.5], [-0.4, 1]], rng.laplace(size=(2, 6, 256)), 1) / 4)
+    terms = np.concatenate([u[:, None], 0.02 * rng.standard_normal((2, 2, 6, 256))], axis=1).astype(np.float32)
+    excerpts = Excerpts(terms, np.zeros((2, 2)), np.tile(WINDOW, (6, 1)), 8000, 122)
+    bases = [make_basis(x.ravel(), x.min(), x.max()) for x in u]
+    theta = np.concatenate([[*rng.uniform(-0.2, 0.2, basis.size), 0, 0] for basis in bases])
+    return excerpts, bases, theta
+
+
+def plainly(likelihood, theta):
+    """The spectra of the basis functions, each patch's covariance, each channel's mean power, and log g′."""
+    channels = list(zip(likelihood.excerpts.terms[:, 0], likelihood.bases, likelihood.slopes, strict=True))
+    d = [np.exp(theta[k]) * basis.widths for _, basis, k in channels]
+    rows = [np.fft.rfft(np.moveaxis(b.functions(x), 2, 0) * WINDOW)[..., BINS] for x, b, _ in channels]
+    rows = [own * each[:, None, None, None] for own, each in zip(rows, d, strict=True)]
+    spectra = np.array([own.sum(axis=0) for own in rows])
+    covariances = np.einsum("iepb,jepb->epij", spectra, spectra.conj())
+    logs = np.log([basis.functions(x, 1) @ own for (x, basis, _), own in zip(channels, d, strict=True)])
+    return rows, covariances, covariances.mean(axis=1, keepdims=True).real * np.eye(2), logs
 
 
 def test_the_widths_give_the_identity(setting):
-    for x, basis in zip(setting[0], setting[2], strict=True):
-        assert basis.functions(x) @ basis.widths == pytest.approx(x, abs=1e-12)
+    for x, basis in zip(setting[0].terms[:, 0], setting[1], strict=True):
+        assert basis.functions(x) @ basis.widths == pytest.approx(x, abs=1e-7)
 
 
-def test_the_cost_is_the_gaussian_likelihood(setting):
-    excerpts, windows, bases, d = setting
-    likelihood = Likelihood(excerpts, windows, bases, 128)
-    channels = list(zip(excerpts, bases, likelihood.parts, strict=True))
-    spectra = np.fft.rfft(np.array([basis.functions(x) @ d[k] for x, basis, k in channels]) * windows)
-    slopes = np.array([basis.functions(x, 1) @ d[k] for x, basis, k in channels])
-    expected = -(16 + 3) * np.average(np.log(slopes), axis=2, weights=windows[0] ** 2).sum()
-    patches = np.array([spectra[:, :, start : start + 8] for start in np.linspace(2, 120, 16).astype(int)])
-    covariances = np.einsum("pieb,pjeb->peij", patches, patches.conj()).real
-    expected += (np.linalg.slogdet(covariances)[1].sum() + 3 * np.linalg.slogdet(covariances.sum(axis=0))[1].sum()) / 2
-    assert likelihood(d, Model(1.0, 0.0)).cost == pytest.approx(expected, abs=0.1)  # the slopes are sampled on a grid
+def test_the_cost_is_the_gaussian_likelihood_of_the_weak_components(setting):
+    likelihood, theta = Likelihood(*setting[:2], WEIGHTING), setting[2]
+    _, r, power, logs = plainly(likelihood, theta)
+    lower, upper = r + 1e-3 * power, r + 0.5 * power
+    omega = np.einsum("epij,epji->ei", np.linalg.inv(lower) - 0.9 * np.linalg.inv(upper), r).real
+    expected = (np.linalg.slogdet(lower)[1] - 0.9 * np.linalg.slogdet(upper)[1]).sum() / 2
+    expected += ((omega - 0.1 * len(BINS)) * np.log(np.einsum("epii->ei", power))).sum() / 2
+    expected -= (omega.T * np.average(logs, axis=2, weights=WINDOW**2)).sum()
+    found = likelihood(theta)
+    assert found.counts.by_excerpt == pytest.approx(omega, rel=1e-4)
+    assert found.cost == pytest.approx(expected, abs=0.1)  # the slopes are sampled on a grid
 
 
-def test_the_gradient_is_that_of_the_cost(setting):
-    excerpts, windows, bases, d = setting
-    likelihood = Likelihood(excerpts, windows, bases, 128)
-    model = Model(0.02, 1e-6)
-    here = likelihood(d, model)
-    numeric = approx_fprime(np.log(d), lambda theta: likelihood(np.exp(theta), model, here.weights).cost, 1e-3)
-    assert here.gradient == pytest.approx(numeric, abs=0.03)
+@pytest.mark.parametrize("local", [0.0, 0.9])
+def test_the_gradient_is_that_of_the_cost_and_a_gain_changes_neither(setting, local):
+    likelihood, theta = Likelihood(*setting[:2], WEIGHTING._replace(local=local, blur=1e-3)), setting[2].copy()
+    theta[likelihood.filters[0]] = 0.3, 0.1
+    here = likelihood(theta)
+    numeric = approx_fprime(theta, lambda each: likelihood.cost(each, here.counts), 1e-3)
+    assert here.gradient == pytest.approx(numeric, abs=0.03, rel=0.02)
     assert np.abs(here.gradient).max() > 0.5
+    theta[likelihood.slopes[1]] += 2
+    assert likelihood.cost(theta, here.counts) == pytest.approx(here.cost, abs=1e-3)
 
 
 def test_the_curvature_is_that_of_the_cost_with_the_covariances_held(setting):
-    excerpts, windows, bases, d = setting
-    likelihood = Likelihood(excerpts, windows, bases, 128)
-    rows = [
-        np.fft.rfft(np.moveaxis(basis.functions(x), 2, 0) * windows) for x, basis in zip(excerpts, bases, strict=True)
-    ]
-    spectra = np.array([np.tensordot(d[k], own, 1) for k, own in zip(likelihood.parts, rows, strict=True)])
-    bins = np.linspace(2, 120, 16).astype(int)[:, None] + np.arange(8)
-    covariances = np.einsum("iepb,jepb->epij", spectra[..., bins], spectra[..., bins].conj()).real
-    precisions = np.linalg.inv(covariances) + 3 * np.linalg.inv(covariances.sum(axis=1, keepdims=True))
-    between = np.einsum("kepb,lepb,ep->kl", rows[0][..., bins], rows[1][..., bins].conj(), precisions[..., 0, 1]).real
-    first, second = likelihood.parts
-    curvature = likelihood(d, Model(1.0, 0.0)).curvature
-    assert curvature[first, second] == pytest.approx(between * np.outer(d[first], d[second]), rel=1e-3, abs=1e-3)
+    likelihood, theta = Likelihood(*setting[:2], WEIGHTING), setting[2]
+    rows, r, power, _ = plainly(likelihood, theta)
+    precisions = np.linalg.inv(r + 1e-3 * power) - 0.9 * np.linalg.inv(r + 0.5 * power)
+    between = np.einsum("kepb,ep,lepb->kl", rows[0].conj(), precisions[..., 0, 1], rows[1]).real
+    curvature = likelihood(theta, curved=True).curvature
+    assert curvature[tuple(likelihood.slopes)] == pytest.approx(between, rel=1e-3, abs=1e-3)
     assert np.linalg.eigvalsh(curvature).min() > 0

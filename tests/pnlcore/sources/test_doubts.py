@@ -29,7 +29,8 @@ def refusal(x, **params):
 def test_delay_or_echo(second):
     a, b = voice(0), voice(1)
     x = bend(np.stack([0.9 * a + 0.45 * b, second(a, b)], axis=1), SENSORS[:2])
-    assert "delay_or_echo" in codes(pnlcore.identify(x, RATE))
+    assert "delay_or_echo" in codes(pnlcore.identify(x, RATE, mixture="post_nonlinear"))
+    assert "delay_or_echo" not in codes(pnlcore.identify(x, RATE))
 
 
 @pytest.mark.parametrize(
@@ -85,9 +86,11 @@ def test_power_that_no_source_explains_makes_the_count_uncertain():
 def test_a_faint_source_that_is_never_alone_makes_the_count_uncertain_but_a_given_one_stands():
     mixture = scene(matrix=[[0.8, 0.5, 0.7], [-0.5, 0.7, 0.1], [0.4, -0.6, 0.1]])
     mixture.sources[2] = 0.15 * hilbert(mixture.sources[0]).imag  # in every moment and band of the first
-    found = pnlcore.identify(mixture.observed(), RATE)
+    found = pnlcore.identify(mixture.observed(), RATE, mixture="post_nonlinear")
     assert (found.n_sources, "uncertain_count" in codes(found)) == (2, True)
-    assert "uncertain_count" not in codes(pnlcore.identify(mixture.observed(), RATE, n_sources=3))
+    assert "uncertain_count" not in codes(
+        pnlcore.identify(mixture.observed(), RATE, n_sources=3, mixture="post_nonlinear")
+    )
 
 
 def test_white_noise_beside_a_spare_channel_leaves_the_count_certain():
@@ -99,7 +102,7 @@ def test_white_noise_beside_a_spare_channel_leaves_the_count_certain():
 def test_a_loop_is_no_echo_and_hides_none(seconds):
     x = np.tile(scene(pauses=False).observed()[: seconds * RATE], (8 // seconds, 1))
     assert codes(pnlcore.identify(x, RATE)) == set()
-    assert "delay_or_echo" in codes(pnlcore.identify(np.c_[x[:, 0], np.roll(x[:, 1], 1)], RATE))
+    assert pnlcore.identify(np.c_[x[:, 0], np.roll(x[:, 1], 1)], RATE).params["mixture"] == "convolutive"
 
 
 def test_a_faint_hum_is_no_source():

@@ -1,0 +1,36 @@
+"""A rising function as its values at even steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.compiled import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Straight between its values, and on beyond its ends."""
+
+    low: float
+    high: float
+    values: Floats
+
+    def __call__(self, x: Floats) -> Floats:
+        flat = np.ascontiguousarray(x, dtype=np.float32).ravel()
+        return _looked_up(flat, self.low, self.high, self.values).reshape(x.shape)
+
+    def inverse(self, points: int) -> "Table":
+        low, high = float(self.values[0]), float(self.values[-1])
+        x = np.linspace(self.low, self.high, len(self.values))
+        return Table(low, high, np.interp(np.linspace(low, high, points), self.values, x))
+
+
+@kernel
+def _looked_up(x: Floats, low: float, high: float, values: Floats) -> Floats:
+    y, scale, last = np.empty(len(x), dtype=np.float32), (len(values) - 1) / (high - low), len(values) - 2.0
+    for t in range(len(x)):
+        place = (x[t] - low) * scale
+        cell = np.uint32(min(max(place, 0.0), last))
+        y[t] = values[cell] + (place - cell) * (values[cell + np.uint32(1)] - values[cell])
+    return y

@@ -1,0 +1,153 @@
+"""Undo the high-pass that follows a sensor.
+
+The inverse of s² / (s² + w1 s + w2) is u = x + w1 ∫x + w2 ∫∫x + δ, which covers one corner, two, and a second-order
+low cut. The integrals drift, as the filter left nothing of the slowest part but noise. The quadratic spline δ takes
+that part from the rule that sound, g(u), has none: with G′ = g it minimises the convex Σ G(u) + λ/2 Σ δ″². Time is in
+units of 1 / (2π UNIT_HZ), so that w is of the order of 1.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import solveh_banded
+
+from pnlcore.numerics.arrays import Floats, Samples
+from pnlcore.numerics.compiled import kernel
+from pnlcore.numerics.tables import Table
+from pnlcore.recording.facts import BLOCK_SAMPLES, read_frames
+
+UNIT_HZ = 100.0
+STRAIGHT = Table(-1.0, 1.0, np.array([-1.0, 1.0]))
+
+_KNOT_SECONDS = 0.032
+_LEAST_KNOT = 32  # frames
+_SETTLED = 2e-3  # a step of this share of the range leaves an error of about its square
+
+
+class Uncoupled:
+    """One channel of u. Any stretch can be read, as the integrals are kept at each knot of δ.
+
+    `joins` are the frames at which the samples jump from one passage of a recording to another.
+    """
+
+    def __init__(self, samples: Samples, channel: int, sample_rate: int, joins: tuple[int, ...] = ()) -> None:
+        self._samples, self._channel, self._frames = samples, channel, samples.shape[0]
+        self._size = max(round(_KNOT_SECONDS * sample_rate), _LEAST_KNOT)
+        self._seconds, self._step = self._size / sample_rate, 2 * np.pi * UNIT_HZ / sample_rate
+        count = -(-self._frames // self._size)
+        self._bends = np.ones(count)
+        for join in joins:
+            self._bends[max(join // self._size - 2, 0) : join // self._size + 3] = 1e-6
+        sums = np.concatenate([_slice_sums(x, self._size) for _, x in self._blocks()])
+        taper = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 2
+        lengths = np.minimum(self._size, self._frames - self._size * np.arange(count))
+        self._offset = float(taper @ sums[:, 0] / (taper @ lengths))  # the converter's own, after the filter
+        sums -= self._offset * np.array([self._size, self._size**2 / 2])
+        once = np.append(0, np.cumsum(sums[:-1, 0]))
+        twice = np.append(0, np.cumsum(once[:-1] * self._size + sums[:-1, 1]))
+        self._integrals = np.stack([once * self._step, twice * self._step**2], axis=1)
+        self._weights: Floats = np.zeros(2)
+        self._drift: Floats = np.zeros(count + 2)
+
+    def settle(self, weights: Floats, curve: Table, hertz: float, steps: int) -> None:
+        """Newton's method for δ. Under about `hertz` the rule prevails over x. `curve` is g, with slope 1 at 0."""
+        if not np.array_equal(weights, self._weights):
+            change = weights - self._weights
+            self._drift = self._drift + self._newton(change, np.zeros_like(self._drift), STRAIGHT, hertz, 0.0)
+            self._weights = weights.copy()
+        for _ in range(steps):
+            change = self._newton(self._weights, self._drift, curve, hertz)
+            self._drift = self._drift + change
+            if np.abs(change).max() < _SETTLED * (curve.high - curve.low):
+                break
+
+    def read(self, start: int, stop: int) -> Floats:
+        return self._read(start, stop, 1.0, self._weights, self._drift)
+
+    def derivatives(self, hertz: float) -> Floats:
+        """(2, frames): of u with respect to w, were g straight."""
+        still = np.zeros_like(self._drift)
+        return np.array(
+            [self._read(0, self._frames, 0.0, w, self._newton(w, still, STRAIGHT, hertz, 0.0)) for w in np.eye(2)]
+        )
+
+    def _newton(self, weights: Floats, drift: Floats, curve: Table, hertz: float, direct: float = 1.0) -> Floats:
+        sums = np.zeros((4, len(drift)))  # the gradient, and the Hessian's diagonals
+        for first, x in self._blocks():
+            u = self._uncouple(x, first, direct, weights, drift)
+            _add_moments(u, first, self._size, curve.low, curve.high, curve.values, sums)
+        bends = self._bends / (2 * np.pi * hertz * self._seconds) ** 4
+        sums[0] += np.convolve(bends * np.diff(drift, 2), [1, -2, 1])
+        for k, taps in enumerate(([1, 4, 1], [-2, -2, 0], [1, 0, 0]), start=1):
+            sums[k] += np.convolve(bends, taps)
+        sums[1] += 1e-9 * sums[1].mean()
+        return -solveh_banded(sums[1:], sums[0], lower=True, check_finite=False)
+
+    def _read(self, start: int, stop: int, direct: float, weights: Floats, drift: Floats) -> Floats:
+        first = start // self._size
+        u = self._uncouple(self._column(first * self._size, stop), first, direct, weights, drift)
+        return u[start - first * self._size :].astype(np.float32)
+
+    def _uncouple(self, x: Floats, first: int, direct: float, weights: Floats, drift: Floats) -> Floats:
+        return _uncouple(
+            x, self._size, self._offset, self._step, direct, weights, self._integrals[first:], drift[first:]
+        )
+
+    def _blocks(self) -> Iterator[tuple[int, Floats]]:
+        slices = max(1, BLOCK_SAMPLES // self._samples.shape[1] // self._size)
+        for first in range(0, len(self._bends), slices):
+            yield first, self._column(first * self._size, (first + slices) * self._size)
+
+    def _column(self, start: int, stop: int) -> Floats:
+        return np.array(read_frames(self._samples, start, min(stop, self._frames))[:, self._channel])
+
+
+def _slice_sums(x: Floats, size: int) -> Floats:
+    """(slices, 2): the first and the second integral over each slice, by the trapezoid rule."""
+    return (
+        np.pad(x.astype(float), (0, -len(x) % size)).reshape(-1, size)
+        @ np.array([np.ones(size), size - 0.5 - np.arange(size)]).T
+    )
+
+
+@kernel
+def _uncouple(
+    x: Floats, size: int, offset: float, step: float, direct: float, weights: Floats, integrals: Floats, drift: Floats
+) -> Floats:
+    u = np.empty(len(x))
+    for k in range((len(x) + size - 1) // size):
+        once, twice, own, out = integrals[k, 0], integrals[k, 1], x[k * size : (k + 1) * size], u[k * size :]
+        level, rise = (drift[k] + drift[k + 1]) / 2, (drift[k + 1] - drift[k]) / size
+        bend = (drift[k] - 2 * drift[k + 1] + drift[k + 2]) / (2 * size * size)
+        for t in range(len(own)):
+            value = own[t] - offset
+            middle = once + step / 2 * value
+            slow = level + t * (rise + t * bend)
+            out[t] = direct * value + weights[0] * middle + weights[1] * (twice + step / 2 * middle) + slow
+            once, twice = once + step * value, twice + step * middle
+    return u
+
+
+@kernel
+def _add_moments(u: Floats, first: int, size: int, low: float, high: float, table: Floats, sums: Floats) -> None:
+    """Add g(u) against each B-spline of δ, and g′(u) against each pair of them, as means over a slice."""
+    scale, last = (len(table) - 1) / (high - low), len(table) - 2.0
+    for k in range((len(u) + size - 1) // size):
+        own, at = u[k * size : (k + 1) * size], first + k
+        ga = gb = gc = aa = bb = cc = ab = bc = ac = 0.0
+        for t in range(len(own)):
+            place = (own[t] - low) * scale
+            cell = np.uint32(min(max(place, 0.0), last))
+            slope = table[cell + np.uint32(1)] - table[cell]
+            value, s = table[cell] + (place - cell) * slope, t / size
+            a, c = (1 - s) * (1 - s) / 2, s * s / 2
+            b = 1 - a - c
+            ga, gb, gc = ga + value * a, gb + value * b, gc + value * c
+            aa, bb, cc = aa + slope * a * a, bb + slope * b * b, cc + slope * c * c
+            ab, bc, ac = ab + slope * a * b, bc + slope * b * c, ac + slope * a * c
+        for j, (value, square) in enumerate(((ga, aa), (gb, bb), (gc, cc))):
+            sums[0, at + j] += value / size
+            sums[1, at + j] += square * scale / size
+        sums[2, at] += ab * scale / size
+        sums[2, at + 1] += bc * scale / size
+        sums[3, at] += ac * scale / size

@@ -1,0 +1,46 @@
+"""What the result says of the sensors: their curves, and how far to trust them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pnlcore.recording.facts import Recording
+from pnlcore.recording.passages import draw_runs
+from pnlcore.result import InverseCurve, Notice
+from pnlcore.sensors.distortion import distortion
+from pnlcore.sensors.fitting import SensorFit
+from pnlcore.sensors.linearization import Linearizer
+from pnlcore.sensors.sensor import Sensor
+
+_DRAWS, _RUN_FRAMES = 192, 2048
+_FEW_EXCERPTS = 12
+
+
+def inverse_curves(sensed: Recording, sensors: Sequence[Sensor], points: int) -> tuple[InverseCurve, ...]:
+    runs, weights = draw_runs(sensed, _DRAWS, _RUN_FRAMES)
+    linear = Linearizer(sensors)(runs.reshape(-1, runs.shape[2])).reshape(-1, *runs.shape[:2])
+    curves = []
+    for c, sensor in enumerate(sensors):
+        x, strength = np.linspace(*sensor.domain, points), distortion(runs[:, :, c], linear[c], weights)
+        lower, upper = (rail if np.isfinite(rail) else None for rail in sensor.rails)
+        curves.append(
+            InverseCurve(
+                c, sensor.domain, sensor.spline, x, sensor.spline.to_scipy()(x), strength,
+                float(sensed.clipped_share[c]), lower, upper, sensor.high_pass, sensor.low_pass_hz,
+            )
+        )  # fmt: skip
+    return tuple(curves)
+
+
+def sensor_doubts(fit: SensorFit, sensed: Recording) -> Iterator[Notice]:
+    if fit.excerpts and not any(fit.bent) and not sensed.clipped_share.any():
+        yield Notice("no_distortion", "No distortion was found that a sensor's curve explains, so none is undone.")
+    if fit.excerpts < _FEW_EXCERPTS:
+        outcome = "They are rough" if any(fit.bent) else "They are taken as linear"
+        yield Notice(
+            "little_data",
+            f"Too little of the recording is both audible and unclipped to fit the sensors well. {outcome}. "
+            "Send a few seconds or more, recorded at a lower gain if it clips.",
+        )
+    elif not fit.converged:
+        yield Notice("not_converged", "The fit of the sensors did not settle. The recording may not fit the model.")

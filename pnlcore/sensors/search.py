@@ -1,0 +1,201 @@
+"""The rounds of the fit, from a rough start on a few excerpts to the choice of each input's filters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pnlcore.numerics.arrays import Floats, Progress
+from pnlcore.sensors.basis import Basis
+from pnlcore.sensors.guesses import LOWEST_CORNER, Guess, Material
+from pnlcore.sensors.likelihood import Excerpts, Likelihood
+from pnlcore.sensors.patch_cost import Weighting
+from pnlcore.sensors.solver import Solution, penalty_of, solve
+
+# Gains and allowances are costs a patch.
+_FINE = Weighting(bins=4, floor=1e-8, ceiling=1e-3, blur=3e-6, loud=0.02, local=0.0)
+_LOCAL = 0.9  # gains 1.5 dB, and 7 on some music. At 1 nothing holds the curves' ends against the noise
+_LONE_BLUR = 2e-4  # one source leaves only the spline's own error off its direction, which a shared bend would lower
+_LONE = 0.997  # share of the power that lies along one direction then
+_ROUGH_BLURS = (3e-3, 3e-4, 1e-4, 1e-4, 1e-4, 1e-4, 1e-4)  # of the first rounds: more widens the valleys of the cost
+_ROUGH_EXCERPTS = 18
+_ROUGH_TOLERANCE = 0.3
+_ROUNDS = 6
+_RECURVE = 0.3  # after a round that gains more, the curvature is taken anew
+_TOLERANCE = 4e-3  # a tighter one costs a round and gains 0.2 dB
+_SMOOTH_ALLOWANCE = 0.01  # above it the sensors are not held smooth at 0
+
+_MOVED = 0.05  # change of w after which the knots no longer suit the amplitudes
+_LOWEST_SECOND = 0.012  # w2 / w1: a second corner at 1.2 Hz
+_FIRST_ALLOWANCE, _SECOND_ALLOWANCE = 1e-3, 2e-3  # that each weight must bring
+_SURE_CORNER, _FAINT_ALLOWANCE = 0.08, 4e-3  # a waveform can mimic a corner under 8 Hz, so more is asked of one
+_FLOOR_STEP, _FLOOR_STEPS, _FLOOR_ALLOWANCE = 2.5, 3, 1e-3
+_OVERTONE_ALLOWANCE = 4e-3  # without the filter they lose more than this, and with it they gain 0.01 to 0.3
+
+
+class Search:
+    """Each step leaves the latest beliefs in `guesses`, and the round that gave them in `solution`."""
+
+    solution: Solution
+
+    def __init__(self, material: Material, guesses: list[Guess], progress: Progress) -> None:
+        self._material, self.guesses, self._progress = material, guesses, progress
+        self._few = max(1, len(material.windows) // _ROUGH_EXCERPTS)
+        self._weighting = _FINE._replace(bins=max(_FINE.bins, 2 * len(guesses)))
+        self._knotted: Floats | None = None  # the weights for which the knots were placed
+        self._smooth, self.iterations = True, 0
+
+    @property
+    def converged(self) -> bool:
+        return self.solution.gain < _TOLERANCE
+
+    def rough(self) -> None:
+        """Come near, on a few excerpts."""
+        fine = self._weighting
+        for done, blur in enumerate(_ROUGH_BLURS):
+            self._weighting = fine._replace(floor=blur / 100, ceiling=max(fine.ceiling, 10 * blur), blur=blur)
+            self._round(self._few, curved=True)
+            if done and self.solution.gain < _ROUGH_TOLERANCE and not self._moved():
+                break
+        self._weighting = fine._replace(blur=_LONE_BLUR) if self._lone() else fine
+
+    def fine(self) -> None:
+        """A round on all excerpts, with new knots."""
+        self._knotted = None
+        self._round(1, curved=True)
+
+    def settle(self) -> None:
+        self._weighting = self._weighting._replace(local=_LOCAL)
+        for _ in range(_ROUNDS):
+            self._round(1, curved=self.solution.gain > _RECURVE)
+            if self.converged:
+                break
+
+    def try_kinks(self) -> None:
+        """Let go of smoothness at 0 if it costs much, as it does for a compander."""
+        if self.solution.promise(self._penalty(smooth=False)) > _SMOOTH_ALLOWANCE / 2:
+            kept, self._smooth = (self.guesses, self.solution), False
+            self._round(1, curved=False)
+            if self.solution.gain < _SMOOTH_ALLOWANCE:
+                (self.guesses, self.solution), self._smooth = kept, True
+            else:
+                self.settle()
+
+    def try_overtones(self, cutoff: float) -> None:
+        """Put the overtones above `cutoff` back, if that deepens the valleys."""
+        for _ in range(_ROUNDS):  # they would also smooth over the faults of a curve that is still far off
+            if self.solution.gain > _RECURVE:
+                self._round(1, curved=True)
+        tried = [replace(guess, cutoff=cutoff) for guess in self.guesses]
+        if self._cost(self.guesses, self._few) - self._cost(tried, self._few) > _OVERTONE_ALLOWANCE:
+            self.guesses = tried
+            self.fine()
+            self.fine()
+
+    def choose_high_passes(self) -> None:
+        """Drop each weight that the data do not ask for. A channel that shows too little follows the clearest one."""
+        covariance = 2 * self.solution.likelihood.patches * self.solution.covariance()
+        spreads = [covariance[k, k] for k in self.solution.likelihood.filters]
+        chosen = [_reduced(guess, spread) for guess, spread in zip(self.guesses, spreads, strict=True)]
+        model = min(zip(chosen, spreads, strict=True), key=lambda pair: pair[1][0, 0] + (pair[0].order == 0))[0]
+        for c, (guess, spread) in enumerate(zip(self.guesses, spreads, strict=True)):
+            if (
+                guess.order
+                and chosen[c].order < model.order
+                and _gain(guess.weights - model.weights, spread) < _SECOND_ALLOWANCE
+            ):
+                chosen[c] = replace(guess, order=model.order, weights=model.weights)
+        self.guesses = [replace(guess, floor_hz=_usual_floor(guess.weights)) for guess in chosen]
+        if self._weights().any():
+            cost = self._choose_floors()
+            plain = [guess if guess.weights[0] > _SURE_CORNER else _uncoupled(guess) for guess in self.guesses]
+            faint = sum(guess.order > other.order for guess, other in zip(self.guesses, plain, strict=True))
+            if faint and self._cost(plain) < cost + _FAINT_ALLOWANCE:
+                self.guesses = plain
+
+    def adopt(self, theta: Floats) -> None:
+        likelihood = self.solution.likelihood
+        self.guesses = [
+            replace(guess, slopes=theta[k], weights=theta[f] * (np.arange(2) < guess.order))
+            for guess, k, f in zip(self.guesses, likelihood.slopes, likelihood.filters, strict=True)
+        ]
+
+    def _choose_floors(self) -> float:
+        """A low floor lets in noise, which the integrals amplify. A high one takes rumble for drift."""
+        first = best = self._cost(self.guesses)
+        for factor in (1 / _FLOOR_STEP, _FLOOR_STEP):
+            for _ in range(_FLOOR_STEPS):
+                tried = [replace(guess, floor_hz=guess.floor_hz * factor) for guess in self.guesses]
+                if not (cost := self._cost(tried)) < best - _FLOOR_ALLOWANCE:
+                    break
+                self.guesses, best = tried, cost
+            if best < first:
+                break
+        return best
+
+    def _cost(self, guesses: list[Guess], every: int = 1) -> float:
+        likelihood = self._likelihood(self._material.excerpts(guesses, every))
+        return likelihood.cost(_theta(guesses), self.solution.counts.thinned(every)) / likelihood.patches
+
+    def _round(self, every: int, *, curved: bool) -> None:
+        self._progress("sensors", 1 - 0.97**self.iterations)
+        self.guesses = [guess.plausible() for guess in self.guesses]
+        moved = self._moved()
+        if moved and every == 1:
+            self._material.choose_again(self.guesses)
+        excerpts = self._material.excerpts(self.guesses, every)
+        if moved:
+            self.guesses, self._knotted = self._material.rebased(self.guesses, excerpts), self._weights()
+        curvature = None if curved or moved else self.solution.curvature
+        self.solution = solve(self._likelihood(excerpts), self._penalty(self._smooth), _theta(self.guesses), curvature)
+        self.iterations += self.solution.iterations
+        self.adopt(self.solution.theta)
+
+    def _moved(self) -> bool:
+        return self._knotted is None or bool(np.abs(self._weights() - self._knotted).max() > _MOVED)
+
+    def _lone(self) -> bool:
+        u = self.solution.likelihood.excerpts.terms[:, 0]
+        y = np.array([guess.table(own).ravel() for guess, own in zip(self.guesses, u, strict=True)])
+        y = y - y.mean(axis=1, keepdims=True)
+        y /= np.linalg.norm(y, axis=1, keepdims=True) + 1e-30
+        return len(y) > 1 and bool(np.linalg.eigvalsh(y @ y.T)[-1] > _LONE * len(y))
+
+    def _likelihood(self, excerpts: Excerpts) -> Likelihood:
+        return Likelihood(excerpts, self._bases(), self._weighting)
+
+    def _penalty(self, smooth: bool) -> Floats:
+        return penalty_of(self._bases(), [guess.order for guess in self.guesses], smooth)
+
+    def _bases(self) -> list[Basis]:
+        return [guess.basis for guess in self.guesses if guess.basis is not None]
+
+    def _weights(self) -> Floats:
+        return np.array([guess.weights for guess in self.guesses])
+
+
+def _theta(guesses: list[Guess]) -> Floats:
+    return np.concatenate([each for guess in guesses for each in (guess.slopes, guess.weights)])
+
+
+def _gain(weights: Floats, spread: Floats) -> float:
+    return float(weights @ np.linalg.solve(spread, weights))
+
+
+def _reduced(guess: Guess, spread: Floats) -> Guess:
+    """With the lowest order of high-pass that fits about as well. `spread` is the covariance of its weights."""
+    first, second = guess.weights
+    if first > LOWEST_CORNER and second > _LOWEST_SECOND * first and second**2 > _SECOND_ALLOWANCE * spread[1, 1]:
+        return guess
+    first -= second * spread[0, 1] / spread[1, 1]
+    if first > LOWEST_CORNER and _gain(guess.weights, spread) > _FIRST_ALLOWANCE:
+        return replace(guess, order=1, weights=np.array([first, 0.0]))
+    return _uncoupled(guess)
+
+
+def _uncoupled(guess: Guess) -> Guess:
+    return replace(guess, order=0, weights=np.zeros(2))
+
+
+def _usual_floor(weights: Floats) -> float:
+    """For 16-bit noise: 0.3 Hz under one corner, 1.3 Hz under 8 and 30 Hz, and 3 Hz under a low cut at 80 Hz."""
+    return float(max(0.3, 3.3 * max(weights[1], 0) ** 0.25))
