@@ -163,6 +163,7 @@ class RedisStore:
                 _save(pipe, job.queued())
                 if ticket is None or ticket.retries_left is None:  # the tickets of format 1 have no retries
                     self.tickets.remove(job_id, pipe)
+                    pipe.lrem(self.tickets.intermediate_queue_key, 0, job_id)
                     self.tickets.issue(job, pipe, at_front=True)
 
         self._transaction(attempt, _job_key(job_id))
