@@ -88,20 +88,27 @@ def _kept(recording: Recording, tracks: Tracks) -> Recording:
 
 def _true_way(recording: Recording, tracks: Tracks, ways: list[dict[int, Derived]]) -> Mapping[int, Derived]:
     """A sum of distorted channels was made after the sensors. A sum of linear ones may be a sensor's own channel."""
-    best: dict[int, Derived] = {}
-    least = np.inf
-    for way in ways[: 1 if is_usual_mix(ways[0]) else _MOST_TRIALS]:
-        kept = [c for c in tracks.kept if c not in way]
-        found = _trial(recording, kept)
-        if found is None or found.diagnostics.misfit >= _CLEARLY_BETTER * least:
-            continue
-        bent = {kept[each.channel] for each in found.inverse_nonlinearities or () if each.distortion > _DISTORTED}
-        clipped = {c for c in kept if recording.clipped_share[c]}
-        least = found.diagnostics.misfit
-        best = {c: each for c, each in way.items() if set(each.parents) & (bent if each.clips else bent | clipped)}
-        if not best and way is ways[0] and not bent:
-            break
+    first, *others = ways[: 1 if is_usual_mix(ways[0]) else _MOST_TRIALS]
+    best, least = _tried(recording, tracks, first)
+    for way in others if least else ():
+        sums, misfit = _tried(recording, tracks, way)
+        if misfit and misfit < _CLEARLY_BETTER * least:
+            best, least = sums, misfit
     return best
+
+
+def _tried(recording: Recording, tracks: Tracks, way: dict[int, Derived]) -> tuple[dict[int, Derived], float]:
+    """Those of the sums that were made after the sensors, and the misfit of the rest. 0 is none to compare."""
+    kept = [c for c in tracks.kept if c not in way]
+    found = _trial(recording, kept)
+    if found is None:
+        return {}, np.inf
+    bent = {kept[each.channel] for each in found.inverse_nonlinearities or () if each.distortion > _DISTORTED}
+    if found.n_sources and found.params["mixture"] == "convolutive":  # no microphone hears an exact sum of others
+        bent = set(kept)
+    clipped = {c for c in kept if recording.clipped_share[c]}
+    sums = {c: each for c, each in way.items() if set(each.parents) & (bent if each.clips else bent | clipped)}
+    return sums, found.diagnostics.misfit if sums and found.n_sources else 0.0
 
 
 def _trial(recording: Recording, channels: list[int]) -> Identification | None:
@@ -111,6 +118,6 @@ def _trial(recording: Recording, channels: list[int]) -> Identification | None:
     first = int((energy[slices - 1 :] - np.r_[0, energy[:-slices]]).argmax())
     passage = recording.read(first * size, (first + slices) * size)[:, channels]
     try:
-        return stages.estimate("identify", open_recording(passage, rate), resolve({})[0], no_progress).found
+        return stages.estimate("linearize", open_recording(passage, rate), resolve({})[0], no_progress).found
     except InputError:
         return None
