@@ -3,9 +3,11 @@
 import asyncio
 from functools import cache
 from pathlib import Path
+from typing import Annotated
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Query, Response
 from fastapi.responses import FileResponse
+from pydantic.json_schema import SkipJsonSchema
 
 from service.api import spec
 from service.operations.problems import ServiceError
@@ -36,15 +38,20 @@ async def get_page_file(name: str) -> Response:
     return FileResponse(_FOLDER / name, headers=_HEADERS)
 
 
-@router.get("/v1/example", responses=spec.file("Three sources in two saturated channels.", "audio/wav"))
-async def get_example() -> Response:
+@router.get("/v1/example", responses=spec.file("Sources in two saturated channels.", "audio/wav") | spec.problems(422))
+async def get_example(
+    room: Annotated[
+        bool | SkipJsonSchema[None], Query(description="Two voices in a room, with spaced microphones.")
+    ] = None,
+) -> Response:
     """Return a generated mixture to try."""
     headers = {"Content-Disposition": 'attachment; filename="example.wav"', "Cache-Control": "max-age=3600"}
-    return Response(await asyncio.to_thread(_example), media_type="audio/wav", headers=headers)
+    return Response(await asyncio.to_thread(_example, bool(room)), media_type="audio/wav", headers=headers)
 
 
 @cache
-def _example() -> bytes:
+def _example(room: bool) -> bytes:
     from service.example.mixture import example_wav  # most servers never need its imports
+    from service.example.room import room_wav
 
-    return example_wav()
+    return room_wav() if room else example_wav()

@@ -68,7 +68,8 @@ async function addMoreFields() {
 
 // Running
 
-async function start(withExample) {
+/** `exampleQuery` is null for the user's own files. */
+async function start(exampleQuery) {
   if (running) return;
   running = new AbortController();
   const opener = document.activeElement;
@@ -79,8 +80,8 @@ async function start(withExample) {
     if (/[^ -~]/.test(key)) throw new Problem({}, 401);
     const api = new Api(key, running.signal);
     await api.request("v1/jobs?limit=1"); // learn of a wrong key before a long upload
-    if (withExample) {
-      example = new File([await (await api.request("v1/example")).blob()], "example.wav", { type: "audio/wav" });
+    if (exampleQuery !== null) {
+      example = new File([await (await api.request(`v1/example${exampleQuery}`)).blob()], "example.wav", { type: "audio/wav" });
       choose([example]);
     }
     await analyse(api, chosenFiles(), chosenParams(), Boolean(key));
@@ -111,7 +112,7 @@ async function analyse(api, files, params, hasKey) {
     const blobs = { result: (await fetchPart("result")).blob, figure: (await fetchPart("figure")).blob };
     const result = JSON.parse(await blobs.result.text());
     const outputs = (job.also ?? []).map((task) => ({
-      task, values: paramsOf(task, params), name: `${OUTPUTS[task]}.${params.output_format ?? "wav"}`,
+      task, values: paramsOf(task, params, result), name: `${OUTPUTS[task]}.${params.output_format ?? "wav"}`,
     }));
     showResult(result, job.warnings, blobs, files);
     $("curl").textContent = curlCommands(files, paramsOf("identify", params), outputs, hasKey);
@@ -129,8 +130,8 @@ async function analyse(api, files, params, hasKey) {
 }
 
 /** Those of the params that a task takes, where linearize and separate get the result of identify as their calibration. */
-function paramsOf(task, params) {
-  const summing = task === "separate" && params.sum_to_reference ? ["sum_to_reference", "reference_channel"] : [];
+function paramsOf(task, params, result) {
+  const summing = task === "separate" && (params.sum_to_reference || !result.mixing_matrix) ? ["sum_to_reference", "reference_channel"] : [];
   const takes = (name) => task === "identify"
     ? ![...AUDIO_PARAMS, "sum_to_reference"].includes(name)
     : [...INPUT_PARAMS, ...AUDIO_PARAMS, ...summing].includes(name);
@@ -138,7 +139,7 @@ function paramsOf(task, params) {
 }
 
 function setBusy(busy) {
-  $("run").disabled = $("example").disabled = $("files").disabled = busy;
+  $("run").disabled = $("example").disabled = $("room").disabled = $("files").disabled = busy;
   $("cancel").hidden = $("progress").hidden = !busy;
   if (!busy) return;
   $("cancel").focus();
@@ -180,6 +181,8 @@ function showResult(result, warnings, blobs, files) {
     ? `Found ${count(result.n_sources, "source")} in ${count(channels, "channel")}${room}`
     : "Examined the sensor of one channel";
   $("facts").textContent = `${files.map((file) => file.name).join(", ")}: ${(frames / rate).toFixed(1)} s at ${rate} Hz. ${describeSensors(result)}`;
+  $("delays").textContent = result.clusters.filter((cluster) => cluster.delays).map(describeDelays).join(" ");
+  $("figure-hint").hidden = !result.clusters.some((cluster) => cluster.curves.length);
   for (const { code, message } of warnings) {
     $("warnings").append(make("li", { className: "notice" }, message, " ", make("small", {}, code)));
   }
@@ -199,6 +202,10 @@ function describeSensors({ inverse_nonlinearities: curves, left_out_channels: le
     return `Channel ${channel}: ${faults.filter(Boolean).join(", ") || "no distortion found"}${filter}.`;
   };
   return curves.filter((curve) => !leftOut.includes(curve.channel)).map(describe).join(" ");
+}
+
+function describeDelays({ id, delays }) {
+  return `Source ${id} reaches the channels after ${delays.map((seconds) => (1000 * seconds).toFixed(2)).join(", ")} ms.`;
 }
 
 function describeLevel(peak, gain) {
@@ -247,12 +254,13 @@ function addStereoPlayer(label, channels, { audio, left_out_channels: leftOut = 
 
 $("form").addEventListener("submit", (event) => {
   event.preventDefault();
-  if ($("files").files.length) return start(false);
+  if ($("files").files.length) return start(null);
   showError(new Error("Choose a recording first, or try the example."));
   $("files").focus();
 });
 $("form").addEventListener("invalid", ({ target }) => ($("more").open ||= $("more").contains(target)), true);
-$("example").addEventListener("click", () => $("form").reportValidity() && start(true));
+$("example").addEventListener("click", () => $("form").reportValidity() && start(""));
+$("room").addEventListener("click", () => $("form").reportValidity() && start("?room=true"));
 $("cancel").addEventListener("click", () => running?.abort());
 $("files").addEventListener("change", () => choose(chosenFiles()));
 for (const type of ["dragover", "dragleave", "drop"]) {

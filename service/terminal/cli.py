@@ -133,11 +133,14 @@ def separate(
 
 
 @app.command()
-def example(output: Wav) -> None:
-    """Write a generated mixture of three sources to try."""
+def example(
+    output: Wav,
+    room: Annotated[bool, typer.Option("--room", help="Two voices in a room, with spaced microphones.")] = False,
+) -> None:
+    """Write a generated mixture to try."""
     from service.terminal.commands import write_example
 
-    write_example(output)
+    write_example(output, room)
 
 
 @app.command()

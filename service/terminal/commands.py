@@ -55,18 +55,20 @@ def run(
             _run_one(treatment, files, output or str(STANDARD), plot, stack)
 
 
-def write_example(output: Path) -> None:
+def write_example(output: Path, room: bool) -> None:
     from service.example.mixture import example_wav
+    from service.example.room import room_wav
 
     with one_line_errors(), quiet_stop(), ExitStack() as stack:
         format_of(output, {"output_format": "wav"})
         _check_audio_target(output, split=False)
         check_targets([output], ())
         made = work_folder(output, stack) / "output"
-        made.write_bytes(example_wav())
+        made.write_bytes(room_wav() if room else example_wav())
         publish(made, output)
         if output != STANDARD:
-            say(f"Wrote {output}: a singer, a reed and a plucked string, in two saturated channels.")
+            sources = "two voices in a room" if room else "a singer, a reed and a plucked string"
+            say(f"Wrote {output}: {sources}, in two saturated channels.")
 
 
 def _run_one(treatment: Treatment, files: Sequence[Path], output: str, plot: Path | None, stack: ExitStack) -> None:

@@ -57,6 +57,13 @@ def test_example():
     assert Path("пример.wav").read_bytes() == example_wav()
 
 
+def test_the_room_example_is_told_as_a_room():
+    pnlsca("example", "--room", "-o", "room.wav")
+    first, second, *_ = pnlsca("identify", "room.wav").stderr.splitlines()
+    assert first.startswith("2 sources in 2 channels") and first.endswith("in a room)")
+    assert "delays +0.000 " in second
+
+
 def test_identify_prints_the_service_s_json_and_a_summary():
     done = pnlsca("identify", "mix.wav", "--plot", "mix.png")
     assert files() == ["mix.png", "mix.wav"]

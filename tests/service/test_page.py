@@ -167,6 +167,15 @@ def test_one_upload_gives_the_chosen_format_and_before_and_after_at_one_position
     assert after.evaluate("(player) => player.currentTime") >= before.evaluate("(player) => player.currentTime") >= 3
 
 
+def test_the_room_example(visit):
+    page = visit()
+    page.get_by_role("button", name="Try a room").click()
+    wait_until_done(page)
+    expect(page.locator("#summary")).to_have_text("Found 2 sources in 2 channels, in a room")
+    expect(page.locator("#delays")).to_contain_text("Source 1 reaches the channels after 0.00, ")
+    assert page.locator("#players span").all_inner_texts() == ["Input", "Linearised", "Source 0", "Source 1"]
+
+
 def test_mono_is_linearised_and_not_separated(visit):
     x, rate = soundfile.read(io.BytesIO(example_wav()))
     page = visit()
