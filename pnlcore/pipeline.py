@@ -81,11 +81,12 @@ def stream(
         programme, estimate = _estimate(task, whole, resolved, notices, progress)
         found, rig = estimate.found, estimate.rig
         assert rig is not None
+        sensed = estimate.sensed
         notices = [notice for notice in found.warnings if notice.code != "zones_omitted"]
     else:
-        programme, rig, notices = _apply(task, whole, calibration, params)
+        programme, rig, sensed, notices = _apply(task, whole, calibration, params)
         found = None
-    made = _render(task, programme, rig, resolved, progress)
+    made = _render(task, programme, sensed, rig, resolved, progress)
     return replace(made, warnings=(*notices, *renumbered(made.warnings, programme.tracks)), identification=found)
 
 
@@ -124,7 +125,8 @@ def _estimate(
     recording, reference = programme.recording, programme.reference(params.reference_channel)
     with refusals_in_place(programme.tracks):
         estimate = stages.estimate(task, recording, replace(params, reference_channel=reference), progress)
-    found = place_result(replace(estimate.found, warnings=(*recording.warnings, *estimate.found.warnings)), programme)
+    found = replace(estimate.found, warnings=(*estimate.sensed.warnings, *estimate.found.warnings))
+    found = place_result(found, programme)
     warnings = (*notices, *programme.warnings, *_moved_reference(programme, params), *found.warnings)
     return programme, replace(estimate, found=replace(found, warnings=warnings))
 
@@ -139,8 +141,8 @@ def _moved_reference(programme: Programme, params: Params) -> Iterator[Notice]:
 
 def _apply(
     task: str, whole: Recording, saved: SavedResult, params: Mapping[str, Any]
-) -> tuple[Programme, Calibration, list[Notice]]:
-    """The programme, the calibration of its channels, and what speaks against applying it."""
+) -> tuple[Programme, Calibration, Recording, list[Notice]]:
+    """The programme, the calibration of its channels, those before its filters, and what speaks against applying it."""
     rig = read_calibration(saved)
     fits = len(rig.sensors) == whole.info.channels
     programme = calibrated_programme(whole, _left_out(saved, rig) if fits else ())
@@ -150,13 +152,14 @@ def _apply(
         matrix = None if matrix is None else matrix / np.linalg.norm(matrix, axis=0)
         rig = replace(rig, sensors=tuple(rig.sensors[c] for c in tracks.kept), matrix=matrix)
     overruled = _beside_calibration(params, _uses_reference(task, rig, bool(params.get("sum_to_reference"))))
+    recording = stages.sensed_under(recording, rig)
     with refusals_in_place(tracks):
         notices = [*recording.warnings, *rig.check(recording, overruled)]
         if task == "separate" and recording.info.channels == 1:
             raise InputError("mono_audio", "The recording has one channel, and separation compares channels.")
         notices += [*other_units(recording, [sensor.domain for sensor in rig.sensors])]
         notices += stages.check(task, recording, rig)
-    return programme, rig, [*_ignored(task, params), *programme.warnings, *renumbered(notices, tracks)]
+    return programme, rig, recording, [*_ignored(task, params), *programme.warnings, *renumbered(notices, tracks)]
 
 
 def _left_out(saved: SavedResult, rig: Calibration) -> Collection[int]:
@@ -172,10 +175,12 @@ def _left_out(saved: SavedResult, rig: Calibration) -> Collection[int]:
     return [c for c in every if c not in kept]
 
 
-def _render(task: str, programme: Programme, rig: Calibration, params: Params, progress: Progress) -> Stream:
+def _render(
+    task: str, programme: Programme, sensed: Recording, rig: Calibration, params: Params, progress: Progress
+) -> Stream:
     # A tone with overtones came through the sensors, and is undone with the rest.
     bent = task == "linearize" and not all(tone.pure for tone in programme.tones)
-    recording = programme.with_tones() if bent else programme.recording
+    recording = programme.with_tones() if bent else sensed
     summed = _uses_reference(task, rig, params.sum_to_reference)
     reference = programme.reference(params.reference_channel) if summed else 0
     with refusals_in_place(programme.tracks):
