@@ -179,7 +179,7 @@ function showResult(result, warnings, blobs, files) {
   const room = result.params.mixture === "convolutive" ? ", in a room" : "";
   $("summary").textContent = result.n_sources
     ? `Found ${count(result.n_sources, "source")} in ${count(channels, "channel")}${room}`
-    : "Examined the sensor of one channel";
+    : `Examined the sensors of ${count(channels, "channel")}`;
   $("facts").textContent = `${files.map((file) => file.name).join(", ")}: ${(frames / rate).toFixed(1)} s at ${rate} Hz. ${describeSensors(result)}`;
   $("delays").textContent = result.clusters.filter((cluster) => cluster.delays).map(describeDelays).join(" ");
   $("figure-hint").hidden = !result.clusters.some((cluster) => cluster.curves.length);

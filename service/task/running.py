@@ -14,7 +14,7 @@ from pydantic_core import to_json
 
 import pnlcore
 from pnlcore.errors import InputError
-from pnlcore.numerics.arrays import no_progress
+from pnlcore.numerics.arrays import Progress, Samples, no_progress
 from pnlcore.params import FILE_PARAMS, INPUT_PARAMS, MAX_SOURCES, resolve
 from pnlcore.result import Identification, Stream, Zone
 from service.task.jsontext import parse_json_object
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 TaskName = Literal["identify", "linearize", "separate"]
 
+_NO_SOURCES = ("no_shared_source", "no_usable_zones")
 _MAX_CALIBRATION_BYTES = 128 << 20  # above any result, and keeps a recording sent by mistake out of memory
 
 
@@ -62,12 +63,14 @@ def run_task(
     scratch: Path | None = None,
     progress: Callable[[str, float], None] = no_progress,
     split: bool = False,
+    sensors_suffice: bool = False,
     on_stream: Callable[[Stream], None] = lambda _: None,
 ) -> Outcome:
     """Write the finished JSON or audio to `output`, and to `figure` the data that `service.figure.draw` takes.
 
     `progress` gets the stage and the share of the whole task. Raises `InputError`, and leaves no partial output.
     `split` writes a numbered file for each channel instead. `on_stream` is told of the audio before it is written.
+    With `sensors_suffice`, identify gives the sensors alone where it finds no sources.
     """
     from service.audio import open_audio, write_audio
     from service.audio.encoding import numbered
@@ -89,7 +92,7 @@ def run_task(
         tracker("decoding", 1.0)
         tracker("checking", 0.0)
         if task == "identify":
-            found = pnlcore.identify(sound.samples, sound.sample_rate, progress=tracker, **params)
+            found = _identify(sound.samples, sound.sample_rate, params, tracker, sensors_suffice)
             warnings = (*sound.warnings, *found.warnings)
             tracker("writing", 0.0)
             asked = found if resolved.zone_details or figure is None else _without_details(found)
@@ -119,6 +122,19 @@ def warm_up() -> None:
     from service.task.warming import exercise
 
     exercise()
+
+
+def _identify(
+    x: Samples, sample_rate: int, params: Mapping[str, Any], progress: Progress, sensors_suffice: bool
+) -> Identification:
+    try:
+        return pnlcore.identify(x, sample_rate, progress=progress, **params)
+    except InputError as error:
+        if not sensors_suffice or error.code not in _NO_SOURCES or not resolve(params)[0].fits_sensors_first:
+            raise
+    found = pnlcore.stream("linearize", x, sample_rate, progress=progress, **params).identification
+    assert found is not None
+    return found
 
 
 def load_calibration(task: TaskName, path: Path) -> tuple[dict[str, Any], "Calibration"]:

@@ -64,9 +64,13 @@ def run_order(order: Order, folder: Path, limits: Limits, *, figure: bool, progr
         calibration=folder / CALIBRATION if order.calibrated else None,
         figure=folder / FIGURE_DATA if figure else None,
         progress=partial(report, 0),
+        sensors_suffice="linearize" in order.also,
     )
     warnings, also = list(outcome.warnings), {}
+    sourceless = any(each["code"] == "sources_not_found" for each in warnings)
     for step, task in enumerate(order.also, 1):
+        if task == "separate" and sourceless:
+            continue
         try:
             made = run(
                 task,

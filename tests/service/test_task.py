@@ -9,10 +9,13 @@ import soundfile
 
 import pnlcore
 from pnlcore.numerics.threads import using_threads
+from service import figure
 from service.audio import decoding
 from service.example.mixture import example_wav
 from service.task import Limits, run_task
 from service.task.progress import Tracker
+from service.task.workspace import Order, run_order
+from tests.pnlcore.voices import RATE, voice
 
 
 @pytest.fixture(scope="module")
@@ -69,6 +72,15 @@ def test_threads_change_no_byte(mix, tmp_path, monkeypatch, task):
     with using_threads(3):
         run_task(task, [mix], {}, tmp_path / "three")
     assert (tmp_path / "one").read_bytes() == (tmp_path / "three").read_bytes()
+
+
+def test_an_order_that_also_linearises_does_without_sources(tmp_path):
+    soundfile.write(tmp_path / "audio-0", np.tanh(3 * np.c_[voice(0, 2.0), voice(1, 2.0)]) / 3, RATE, format="WAV")
+    order = Order(task="identify", params={}, audio_files=1, calibrated=False, also=("linearize", "separate"))
+    outcome = run_order(order, tmp_path, Limits(), figure=True)
+    assert (list(outcome.also), json.loads((tmp_path / "result").read_bytes())["n_sources"]) == (["linearize"], 0)
+    assert "sources_not_found" in [warning["code"] for warning in outcome.warnings]
+    figure.draw(tmp_path / "figure-data", tmp_path / "figure.png")
 
 
 def test_the_decoder_s_warnings_reach_the_result(tmp_path):

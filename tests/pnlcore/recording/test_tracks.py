@@ -68,6 +68,15 @@ def test_the_others_are_as_without_them_and_they_follow(rows, left_out, code):
     np.testing.assert_array_equal(pnlcore.linearize(x, RATE, calibration=calibration).samples, made.samples)
 
 
+def test_a_mix_of_isolated_tracks_that_share_no_source():
+    isolated = saved(SOURCES.clip(-0.3, 0.3))
+    made, expected = (
+        pnlcore.linearize(saved(np.c_[isolated.sum(axis=1), isolated]), RATE),
+        pnlcore.linearize(isolated, RATE),
+    )
+    np.testing.assert_allclose(made.samples, np.c_[expected.samples.sum(axis=1), expected.samples], atol=1e-5)
+
+
 def test_they_cost_separate_nothing():
     x, expected = with_sums((0.5, 0.5), (0, 0), (1, 0), (0, 1)), pnlcore.separate(X, RATE).samples
     made = pnlcore.separate(x, RATE)
