@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import pnlcore
+from pnlcore import stages
 from pnlcore.placing import renumbered
 from pnlcore.recording.tracks import Tracks
 from pnlcore.result import Notice
@@ -22,6 +23,22 @@ def saved(x, bits=24, dither=False):
 
 
 X = saved(np.tanh(3 * CLEAN) / 3)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def each_fit_once():
+    """Most cases leave the stages the very same samples."""
+    estimate, known = stages.estimate, {}
+
+    def once(task, recording, params, progress):
+        key = task == "separate", recording.read(0, recording.info.frames).tobytes(), repr(params)
+        if key not in known:
+            known[key] = estimate(task, recording, params, progress)
+        return known[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(stages, "estimate", once)
+        yield
 
 
 @cache
@@ -157,5 +174,5 @@ def test_channels_picks_from_many_in_the_order_given():
 )
 def test_a_calibration_in_other_units_is_warned_of(calibrated, applied, warns):
     first, second = (np.round(X * scale) if scale > 1 else X * scale for scale in (calibrated, applied))
-    made = pnlcore.linearize(second, RATE, calibration=pnlcore.identify(first, RATE))
+    made = pnlcore.linearize(second[:8000], RATE, calibration=pnlcore.identify(first[:8000], RATE))
     assert ("calibration_units" in codes(made)) == warns
