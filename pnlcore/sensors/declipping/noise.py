@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 
-from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.arrays import Bools, Floats
 from pnlcore.numerics.stft import sine_window
 from pnlcore.recording.facts import Recording
 from pnlcore.recording.passages import draw_runs
@@ -17,6 +18,8 @@ _WORTHWHILE = 1e-4  # share of the channel's power that those errors must reach
 _GRID = 257
 _QUIET_SLICES, _BANDS, _DRAWS = 12, 8, 32
 _DEEPEST = 64  # samples whose roughness is measured
+_ROUGHER = 3.0  # times the others in their passages. The crests of a voice are a little rougher by nature
+_DIFFERENCE = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,8 @@ def saturation(recording: Recording, channel: int, sensor: Sensor, level: float)
     low, high = np.clip(recording.rails[channel], *recording.usual[channel])
     knots = np.unique(np.clip(sensor.spline.knots, low, high))
     grid = np.interp(np.linspace(0, len(knots) - 1, _GRID), np.arange(len(knots)), knots)
-    slopes = sensor.spline.to_scipy()(np.clip(grid, *sensor.domain), 1)
+    curve = sensor.spline.to_scipy()
+    slopes = curve(np.clip(grid, *sensor.domain), 1)
     rest = recording.rest[channel]
     steep = slopes > _STEEP * np.interp(rest, grid, slopes)
     if not steep.any():
@@ -46,7 +50,9 @@ def saturation(recording: Recording, channel: int, sensor: Sensor, level: float)
         return None
     runs, weights = draw_runs(recording, _DRAWS, recording.slice_frames)
     x = runs[:, :, channel]
-    noise = min(noise, _roughness(x, np.interp(x, grid, slopes)))
+    noise = min(
+        noise, _noise_when_deep(curve(np.clip(x, low, high)), np.interp(x, grid, slopes), (x > low) & (x < high))
+    )
     doubtful = steep & (noise * slopes > _DOUBTFUL * level)
     power = np.interp(x, grid, doubtful * (noise * slopes / level) ** 2, left=0, right=0)
     if weights @ power.mean(axis=1) < _WORTHWHILE:
@@ -65,8 +71,14 @@ def _floor(recording: Recording, channel: int) -> float:
     return float(np.sqrt(np.quantile([band.mean() for band in np.array_split(spectrum, _BANDS)], 0.2)))
 
 
-def _roughness(x: Floats, slopes: Floats) -> float:
-    """The deviation of white noise as rough as the deepest samples. Noise from before the sensor is flattened there."""
-    depth = np.minimum(np.minimum(slopes[:, :-2], slopes[:, 2:]), slopes[:, 1:-1]).ravel()
-    bends = np.abs(np.diff(x, 2)).ravel()[np.argsort(-depth, kind="stable")[:_DEEPEST]]
-    return float(np.median(bends)) / (0.6745 * np.sqrt(6))
+def _noise_when_deep(y: Floats, slopes: Floats, clear: Bools) -> float:
+    """The white noise that would make the deepest samples of the linear runs `y` as rough as they are.
+
+    It is 0 unless they are rougher than the others: noise from before the sensor is not blown up.
+    """
+    around = [sliding_window_view(each, len(_DIFFERENCE), axis=1) for each in (y, slopes**2, clear)]
+    rough, gains = np.abs(around[0] @ _DIFFERENCE), np.sqrt(around[1] @ _DIFFERENCE**2) * around[2].all(axis=2)
+    deepest = np.unravel_index(np.argsort(-gains, axis=None, kind="stable")[:_DEEPEST], gains.shape)
+    if not gains[deepest].all() or np.median(rough[deepest]) < _ROUGHER * np.median(rough[deepest[0]]):
+        return 0.0
+    return float(np.median(rough[deepest] / gains[deepest])) / 0.6745

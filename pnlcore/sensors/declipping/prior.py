@@ -6,10 +6,10 @@ from functools import reduce
 import numpy as np
 
 from pnlcore.numerics.arrays import Complexes, Floats, Ints
+from pnlcore.sensors.declipping.demixing import mixed
 from pnlcore.sensors.declipping.features import Description
 
-_REACH = 0  # bins on either side over which coherence is measured, and one more for each channel
-_INCOHERENT = 1e-3  # share of each channel that is taken as its own, however well they agree
+_INCOHERENT = 0.04  # share of each channel that is taken as its own, however well they agree
 _FAINT = 1e-9  # share of the frame's mean power that counts as nothing
 
 
@@ -44,13 +44,14 @@ def together(around: Complexes, own: Ints, described: Description, alone: Prior,
     covariance = np.empty((channels, *spectra.shape), dtype=np.complex64)
     for i in range(channels):
         for j in range(i + 1):
-            covariance[i, j] = _nearby(around[i] * around[j].conj(), own, channels + _REACH)
+            covariance[i, j] = _nearby(around[i] * around[j].conj(), own, channels)
             covariance[j, i] = covariance[i, j].conj()
     each = np.arange(channels)
     power = covariance[each, each].real + _FAINT * described.level[..., None]
     scale = power**-0.5
     coherence = covariance * (scale[:, None] * scale)
-    coherence[each, each] = 1 + _INCOHERENT
+    coherence *= np.float32(1 - _INCOHERENT)
+    coherence[each, each] = 1
     precision = _inverted(coherence)
     # Where channels agree, their weights must keep the ratio of their powers, or the agreement would be lost.
     unexplained, surplus = 1 / precision[each, each].real, np.log(alone.diagonal * power)
@@ -81,3 +82,12 @@ def _inverted(matrices: Complexes) -> Complexes:
                 other[i] = 0
                 other -= share * row
     return matrices
+
+
+def of_channels(sums: Prior, matrix: Floats) -> Prior:
+    """The same Gaussians, from those of the sums that `matrix` makes of the channels."""
+    assert sums.precision is not None
+    size, shape = len(matrix), sums.precision.shape
+    precision = mixed(np.kron(matrix, matrix).T, sums.precision.reshape(size**2, *shape[2:])).reshape(shape)
+    level = (np.linalg.inv(matrix) ** 2 @ sums.level).astype(np.float32)
+    return Prior(level, np.einsum("ii...->i...", precision).real, mixed(matrix.T, sums.pull), precision)

@@ -12,20 +12,22 @@ _SAME = 1e-3  # share of a channel's power that its copy may leave unexplained. 
 
 
 def rebuild_from_copies(y: Floats, side: Ints) -> None:
-    """Mend `y` where a copy is not clipped, and clear `side` there. Both are (channels, samples)."""
+    """Mend `y` from copies, and clear `side` where a copy is not clipped too. Both are (channels, samples)."""
     if len(y) == 1:
         return
     spoilt, taps = maximum_filter1d(side != 0, 2 * _REACH + 1, axis=1), np.arange(-_REACH, _REACH + 1)
     for c in np.flatnonzero(side.any(axis=1)):
         for other in np.argsort(spoilt.sum(axis=1), kind="stable"):
-            wanted = np.flatnonzero((side[c] != 0) & ~spoilt[other])
+            wanted = np.flatnonzero(side[c])
             known = np.flatnonzero((side[c] == 0) & ~spoilt[other])
-            if not len(wanted) or len(known) < _FEWEST_ROWS:
+            if side[other, wanted].all() or len(known) < _FEWEST_ROWS:
                 continue
             known = known[:: -(-len(known) // _ROWS)]
             rows = np.column_stack([y[other].take(known[:, None] + taps, mode="clip"), np.ones(len(known))])
             target = y[c, known]
             weights = np.linalg.lstsq(rows.T @ rows, rows.T @ target, rcond=1e-12)[0]
             if np.var(rows @ weights - target) < _SAME * np.var(target):
-                y[c, wanted] = y[other].take(wanted[:, None] + taps, mode="clip") @ weights[:-1] + weights[-1]
-                side[c, wanted] = 0
+                copied = y[other].take(wanted[:, None] + taps, mode="clip") @ weights[:-1] + weights[-1]
+                signs, delay = side[c, wanted], taps[np.abs(weights[:-1]).argmax()]
+                y[c, wanted] = signs * np.maximum(signs * copied, signs * y[c, wanted])
+                side[c, wanted] *= side[other].take(wanted + delay, mode="clip") != 0

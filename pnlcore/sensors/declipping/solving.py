@@ -8,7 +8,7 @@ from pnlcore.sensors.declipping.frames import Frames
 from pnlcore.sensors.declipping.prior import Prior
 from pnlcore.sensors.declipping.unknowns import Unknowns
 
-_STIFFNESS = 10.0  # of a bound, in precisions of the frame's samples. A rigid one stalls the search
+_STIFFNESS = 20.0  # of a bound, in precisions of the frame's samples. A rigid one stalls the search
 _SETTLED = 0.01  # the energy of a step, as a share of that of the largest, at which the search ends
 _TINY = 1e-30
 
