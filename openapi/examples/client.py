@@ -42,7 +42,7 @@ delete_job.sync(job.id, client=client)
 
 summary = {
     "sources": found.n_sources,
-    "points": len(found.clusters[0].curves[0].x),
+    "points": len(found.clusters[0].curves[0].x) if found.clusters[0].curves else 0,  # a room has delays instead
     "warnings": [warning.code for warning in found.warnings],
     "refused": refused.code,
     "linearized": linear.payload.read(4).decode(),

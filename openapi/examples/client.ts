@@ -32,7 +32,7 @@ async function main(baseUrl: string, key: string, recording: string, output: str
 
   const summary = {
     sources: found.n_sources,
-    points: found.clusters[0].curves[0].x.length,
+    points: found.clusters[0].curves[0]?.x.length ?? 0, // a room has delays instead
     warnings: found.warnings.map((warning) => warning.code),
     refused: refused?.code,
     linearized: await linear.slice(0, 4).text(),

@@ -9,20 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnlcore.numerics.arrays import Complexes, Floats
-from pnlcore.numerics.hermitian import inverse, pack, squared, trace, with_ridge
+from pnlcore.numerics.hermitian import inverse, pack, squared, trace, unpack, with_ridge
 from pnlcore.separation.full_rank import run_pass
-from pnlcore.sources.room.clustering import across_bins, across_steps, assign, shapes_of
+from pnlcore.sources.room.clustering import across_bins, across_steps, assign, by_band, cluster, shapes_of
 from pnlcore.sources.room.finding import Room
-from pnlcore.sources.room.spectra import Grid, Points, Whitening
+from pnlcore.sources.room.spectra import Grid, Points, Whitening, sounding
 from pnlcore.sources.room.splitting import settle
 
 _FRAME_SECONDS = 0.256  # holds most of a room's response, and still leaves 80 steps in five seconds
-_LEARNING_ROUNDS = 10
-_ASSIGNING_ROUNDS, _FILTERING_ROUNDS = 2, 4
+_BAND_ROUNDS, _SETTLING_ROUNDS, _LEARNING_ROUNDS = 5, 2, 9
+_ASSIGNING_ROUNDS, _FILTERING_ROUNDS = 2, 5
 # Variances that follow each point freely fit its noise. Drawing them to their neighbours gains 1.5 dB.
 _NEXT_STEP, _NEXT_BIN = 0.15, 0.6
 _BAND, _BAND_WEIGHT = 250.0, 0.12  # Hz, and the band's part in a geometric mean
 _LEAST_VARIANCE = np.float32(1e-7)
+_STEP = 0.45  # of a covariance's update, which is applied from both sides: 0.5 would go the whole way
 _RIDGE = 1e-5
 
 
@@ -37,18 +38,20 @@ class RoomFilter:
     def learn(cls, room: Room, y: Floats, sample_rate: int) -> "RoomFilter":
         """`y` is the room's passages. The sources as its short frames tell them are the start for long frames."""
         grid = Grid.of(_FRAME_SECONDS, sample_rate, room.highest)
-        points = Points(grid.analyze(y), grid, len(room.shapes))
+        spectra = grid.analyze(y)
+        steps = sounding(spectra)
+        points = Points(spectra[:, steps], grid, len(room.shapes))
         spectra = room.grid.analyze(y)
         shares = _widened(room.shares(spectra), spectra.shape[2])
         rough = np.array([room.grid.synthesize(own * spectra[:1])[0, : y.shape[1]] for own in shares])
-        power = squared(grid.analyze(rough)[:, :, : grid.bins]) + np.float32(1e-20)
-        shares = settle(points, power / power.sum(axis=0))
+        power = squared(grid.analyze(rough)[:, steps, : grid.bins]) + np.float32(1e-20)
+        shares = cluster(points, power / power.sum(axis=0), by_band(grid), _BAND_ROUNDS)
+        shares = settle(points, shares, _SETTLING_ROUNDS)
         covariances = shapes_of(points, shares * points.white_power)
         variances = _variances(points, covariances, shares)
         for _ in range(_LEARNING_ROUNDS):
             made = run_pass(points.white, covariances, variances)
-            covariances = covariances + _product(_product(covariances, made.gradient), covariances)
-            covariances = with_ridge(covariances, _RIDGE * trace(covariances))
+            covariances = _refitted(covariances, made.sums)
             variances = _updated(variances, made.surplus, variances.mean(axis=1, keepdims=True), grid)
         return cls(grid, points.whitening, covariances, variances.mean(axis=1, keepdims=True))
 
@@ -80,6 +83,15 @@ class RoomFilter:
 def _variances(points: Points, covariances: Complexes, shares: Floats) -> Floats:
     fitted = np.einsum("ijkf,ijtf->ktf", pack(inverse(covariances)[0]), points.directions)
     return shares * np.abs(fitted) * (points.white_power / len(covariances)) + _LEAST_VARIANCE
+
+
+def _refitted(covariances: Complexes, sums: Floats) -> Complexes:
+    """A step toward the likelihood's fixed point. EM's step has the same aim, but crawls as the rank falls to one."""
+    seen, expected = map(unpack, sums)
+    ratio = _product(inverse(with_ridge(expected, _RIDGE * trace(expected)))[0], seen)
+    change = with_ridge(_STEP * ratio, 1 - _STEP)
+    covariances = _product(_product(change, covariances), change.conj().swapaxes(0, 1))
+    return with_ridge(covariances, _RIDGE * trace(covariances))
 
 
 def _updated(variances: Floats, surplus: Floats, levels: Floats, grid: Grid) -> Floats:

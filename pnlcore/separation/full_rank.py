@@ -6,7 +6,7 @@ import numpy as np
 
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.compiled import kernel
-from pnlcore.numerics.hermitian import pack, unpack
+from pnlcore.numerics.hermitian import pack
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,17 +15,17 @@ class Pass:
     """(size, steps, bins): w = Σ⁻¹ x. Source k's Wiener estimate is v_k R_k w."""
     surplus: Floats
     """(sources, steps, bins): wᴴ R_k w over tr(Σ⁻¹ R_k). Above 1 where the variance is too small."""
-    gradient: Complexes
-    """(size, size, sources, bins): the mean over the steps of v_k (w wᴴ - Σ⁻¹)."""
+    sums: Floats
+    """(2, size, size, sources, bins), packed: v_k w wᴴ and v_k Σ⁻¹ over the steps. Equal where R_k fits."""
 
 
 def run_pass(white: Complexes, covariances: Complexes, variances: Floats) -> Pass:
     packed = pack(covariances)
-    solved, gradient = np.empty_like(white), np.zeros_like(packed)
+    solved, sums = np.empty_like(white), np.zeros((2, *packed.shape), dtype=np.float32)
     seen, expected = np.zeros_like(variances), np.zeros_like(variances)
     scratch = np.empty((len(white) + 1, len(white), white.shape[2]), dtype=np.complex64)
-    _pass(white, covariances.astype(np.complex64), packed, variances, scratch, solved, seen, expected, gradient)
-    return Pass(solved, np.abs(seen / (expected + np.float32(1e-30))), unpack(gradient) / white.shape[1])
+    _pass(white, covariances.astype(np.complex64), packed, variances, scratch, solved, seen, expected, sums)
+    return Pass(solved, np.abs(seen / (expected + np.float32(1e-30))), sums)
 
 
 @kernel
@@ -38,7 +38,7 @@ def _pass(
     w: Complexes,
     seen: Floats,
     expected: Floats,
-    gradient: Floats,
+    sums: Floats,
 ) -> None:
     size, steps, bins = x.shape
     sources, factor = len(v), scratch[size, 0]
@@ -87,14 +87,11 @@ def _pass(
                     product = first[n] * second[n].conjugate()
                     outer[n], inverse[n] = product.real + product.imag, entry[n].real + entry[n].imag
                 for k in range(sources):
-                    shape, own, up, down, slope = (
-                        packed[i, j, k],
-                        v[k, t],
-                        seen[k, t],
-                        expected[k, t],
-                        gradient[i, j, k],
-                    )
+                    shape, up, down = packed[i, j, k], seen[k, t], expected[k, t]
                     for n in range(bins):
                         up[n] += shape[n] * outer[n]
                         down[n] += shape[n] * inverse[n]
-                        slope[n] += own[n] * (outer[n] - inverse[n])
+                    own, up, down = v[k, t], sums[0, i, j, k], sums[1, i, j, k]
+                    for n in range(bins):
+                        up[n] += own[n] * outer[n]
+                        down[n] += own[n] * inverse[n]

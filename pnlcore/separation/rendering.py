@@ -1,6 +1,6 @@
 """Make the output audio in blocks, from the linear channels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,25 +13,38 @@ from pnlcore.params import Params
 from pnlcore.recording.facts import Recording
 from pnlcore.result import Stream
 from pnlcore.sensors.linearization import Linearizer
+from pnlcore.sensors.sensor import Sensor
 from pnlcore.sensors.undoing import Undone
 from pnlcore.separation import instantaneous
 from pnlcore.separation.convolutive import RoomFilter
-from pnlcore.sources.room.finding import Room, find_room
+from pnlcore.sources.room.finding import Room, find_room, scaled_reader
 from pnlcore.sources.room.sampling import Reader, join
 
 
 def render(task: str, recording: Recording, rig: Calibration, params: Params, progress: Progress) -> Stream:
     """The identification and its warnings are left for the caller to fill in."""
-    linear, shape = Undone(recording, rig.sensors, params.restore_clipping), recording.info
+    progress = _rising(progress)
+    linear, shape = Undone(recording, rig.sensors, params.restore_clipping, progress), recording.info
     read: Reader = linear.read
     if task == "separate":
         if rig.matrix is None:
             room = rig.room or _room_of(recording, rig, params, progress)
-            read, sources = _room_unmixer(linear, room, params.reference_channel), len(room.delays)
+            read, sources = _room_unmixer(linear, rig.sensors, room, params.reference_channel), len(room.delays)
         else:
             read, sources = _unmixer(linear, rig.matrix, params), rig.matrix.shape[1]
         shape = replace(shape, channels=sources)
     return Stream(_blocks(recording, read, progress), shape, linear.restored_share, linear.warnings, None)
+
+
+def _rising(progress: Progress) -> Progress:
+    """Restoration reports ahead of the blocks, and a stage's share must not fall."""
+    most: dict[str, float] = {}
+
+    def report(stage: str, done: float) -> None:
+        most[stage] = max(most.get(stage, 0.0), done)
+        progress(stage, most[stage])
+
+    return report
 
 
 def _unmixer(linear: Undone, matrix: Floats, params: Params) -> Reader:
@@ -68,17 +81,20 @@ def _room_of(recording: Recording, rig: Calibration, params: Params, progress: P
         )
 
 
-def _room_unmixer(linear: Undone, room: Room, reference: int) -> Reader:
+def _room_unmixer(linear: Undone, sensors: Sequence[Sensor], room: Room, reference: int) -> Reader:
     """The sources always add up to the reference channel."""
     if len(room.delays) == 1:
         return lambda start, stop: linear.read(start, stop)[reference, None]
     rate, scales = linear.recording.info.sample_rate, room.scales.astype(np.float32)[:, None]
+    # A long recording's passages lie scattered, and restoring each would cost more than it gains.
+    whole = room.passages == ((0, linear.recording.info.frames),)
 
     def scaled(start: int, stop: int) -> Floats:
         return linear.scaled(linear.read(start, stop)) * (linear.levels / scales)
 
     with one_thread():
-        unmix = RoomFilter.learn(room, join(scaled, room.passages, rate), rate)
+        source = scaled if whole else scaled_reader(linear.recording, Linearizer(sensors), room.scales)
+        unmix = RoomFilter.learn(room, join(source, room.passages, rate), rate)
 
     def read(start: int, stop: int) -> Floats:
         hop, frames = unmix.grid.hop, linear.recording.info.frames

@@ -1,4 +1,4 @@
-"""The curves φ_ik = g_i⁻¹(a_ik / a_1k · g_1(u)) (Eq. 7) and the inverse curves g, as the result holds them."""
+"""The curves φ_ik = g_i⁻¹(a_ik / a_1k · g_1(u)) (Eq. 7), as the result holds them."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,8 +7,7 @@ from scipy.interpolate import make_interp_spline
 
 from pnlcore.numerics.arrays import Floats
 from pnlcore.params import Params
-from pnlcore.recording.facts import Recording
-from pnlcore.result import Curve, InverseCurve, Spline
+from pnlcore.result import Curve, Spline
 from pnlcore.sensors.sensor import Sensor
 
 _TABLE_STEPS = 48  # points a span: linear interpolation between them errs by less than the fit does
@@ -80,12 +79,3 @@ def _composed(reference: SensorTable, other: SensorTable, ratio: float, params: 
     sites = np.clip(np.convolve(knots[1:-1], np.full(degree, 1 / degree), "valid"), breaks[0], breaks[-1])
     values = np.interp(ratio * np.interp(sites, reference.x, reference.y), other.y, other.x)
     return Spline(knots, make_interp_spline(sites, values, degree, knots, check_finite=False).c, degree)
-
-
-def inverse_curve(recording: Recording, channel: int, sensor: Sensor, distortion: float, points: int) -> InverseCurve:
-    x = np.linspace(*sensor.domain, points)
-    lower, upper = (rail if np.isfinite(rail) else None for rail in sensor.rails)
-    clipped = float(recording.clipped_share[channel])
-    return InverseCurve(
-        channel, sensor.domain, sensor.spline, x, sensor.spline.to_scipy()(x), distortion, clipped, lower, upper
-    )

@@ -25,7 +25,6 @@ _FAINTEST = 1e-5  # share of the power under which a peak is no source
 _FAINTEST_IN_ONE_CHANNEL = 2e-3  # a channel's own noise and distortion point along it, so more is asked there
 _ONE_CHANNEL = 0.995
 _UNSPANNED = 1e-4  # share of the power outside the sources' span from which the rank says that
-_RARE = 0.25  # a source heard in a smaller share of the sounding stretches may have had no part in the sensors' fit
 _LEAST_SCALE = float(np.finfo(np.float32).tiny)
 _SPARE_PATCHES = 4096
 
@@ -45,8 +44,8 @@ class Directions:
     """The part of that which is no noise: it is not white, and it comes and goes."""
     quadrature: float
     misfit: float
-    rare: tuple[tuple[int, int], ...]
-    """For each source that is heard in few stretches, the start and stop of the one where it is clearest."""
+    spread: float
+    """The squared sine of the widest angle between two of the counted sources."""
 
 
 def find_directions(
@@ -56,26 +55,26 @@ def find_directions(
     longest = min(_STRETCH_SECONDS * info.sample_rate, 4 * BLOCK_SAMPLES / info.channels)
     edges = np.linspace(0, info.frames, int(np.ceil(info.frames / longest)) + 1).astype(np.int64).tolist()
     scales = channel_scales(recording, linearize)
-    found: dict[tuple[int, int], list[Peak]] = {}
+    found: list[Peak] = []
     covariance, quadrature, best = np.zeros((info.channels, info.channels)), 0.0, 0.0
     richest: Patches | None = None
 
-    def search(start: int, stop: int) -> tuple[int, int, Patches, list[Peak]]:
+    def search(start: int, stop: int) -> tuple[int, Patches, list[Peak]]:
         x = recording.read(start, stop)
         y = linearize(x) / scales.astype(np.float32)[:, None] * clear_of_rails(recording, x)
         patches = find_patches(y, info.sample_rate, band)
-        return start, stop, patches, list(filter(_audible, find_peaks(patches)))
+        return start, patches, list(filter(_audible, find_peaks(patches)))
 
-    for start, stop, patches, peaks in in_order(search, pairwise(edges)):
+    for start, patches, peaks in in_order(search, pairwise(edges)):
         progress("sources", start / info.frames)
-        found[start, stop] = peaks
+        found += peaks
         covariance += patches.covariance
         quadrature += patches.quadrature * np.trace(patches.covariance)
         best = max(best, patches.best_purity)
         richest = patches if richest is None or len(patches.power) > len(richest.power) else richest
     total = float(np.trace(covariance)) + 1e-300
     threshold = SIGNIFICANT + _EVIDENCE_PER_LOG_STRETCH * np.log(len(edges) - 1)
-    candidates = _merged([peak for peaks in found.values() for peak in peaks if peak.evidence > 0])
+    candidates = _merged([peak for peak in found if peak.evidence > 0])
     sources = _chosen(candidates, threshold, covariance / total)
     if richest is None or not sources:
         raise InputError(
@@ -90,8 +89,9 @@ def find_directions(
     columns = _completed(ranked, n_sources or len(sources), richest)
     unspanned = _unspanned(ranked[: len(sources)], covariance / total)
     stirring = _stirring(recording, linearize, scales, ranked[: len(sources)]) if unspanned > _FAINTEST else 0.0
-    misfit, rare = _misfit(columns, richest), _rare(sources, found)
-    return Directions(columns, scales, len(sources), doubtful, unspanned, stirring, quadrature / total, misfit, rare)
+    counted = np.array(ranked[: len(sources)])
+    misfit, spread = _misfit(columns, richest), 1 - float(((counted @ counted.T) ** 2).min())
+    return Directions(columns, scales, len(sources), doubtful, unspanned, stirring, quadrature / total, misfit, spread)
 
 
 def channel_scales(recording: Recording, linearize: Linearizer) -> Floats:
@@ -140,21 +140,6 @@ def _chosen(candidates: list[Peak], threshold: float, covariance: Floats) -> lis
         if _unspanned([*spanning, peak.direction], covariance) < 0.7 * left:
             sources.append(peak)
     return sources[:MAX_SOURCES]
-
-
-def _rare(sources: list[Peak], found: dict[tuple[int, int], list[Peak]]) -> tuple[tuple[int, int], ...]:
-    sounding = sum(any(peak.evidence >= SIGNIFICANT for peak in peaks) for peaks in found.values())
-    homes = []
-    for source in sources:
-        heard = [
-            (peak.evidence, span)
-            for span, peaks in found.items()
-            for peak in peaks
-            if peak.evidence >= SIGNIFICANT and abs(peak.direction @ source.direction) > _SAME_SOURCE
-        ]
-        if 0 < len(heard) < _RARE * sounding:
-            homes.append(max(heard)[1])
-    return tuple(homes)
 
 
 def _misfit(columns: Floats, patches: Patches) -> float:

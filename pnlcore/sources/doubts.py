@@ -7,9 +7,8 @@ import numpy as np
 
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Bools, Floats
-from pnlcore.params import Params
+from pnlcore.params import SPECS, Params
 from pnlcore.result import Notice
-from pnlcore.sensors.fitting import SensorFit
 from pnlcore.sources.directions import Directions
 from pnlcore.sources.room.finding import Room
 
@@ -18,9 +17,11 @@ _ABSENT = 0.02  # a gain under this share of the source's largest cannot be told
 _PARALLEL = np.cos(np.radians(4.0))
 _ALIKE = np.cos(np.radians(1.5))  # for columns with their signs dropped
 _QUADRATURE = 0.001  # mixtures that fit the model give 0.0001 or less; an echo 20 dB down gives 0.003
+_DELAYED = 0.1  # a delay of a third of a sample gives it; under that a matrix still separates better than a room
+_BLURRED = 0.006  # misfit over spread: echoes 15 dB down give it, and there the two models separate equally well
+_CURVE_PARAMS = ("curve_knots", "curve_degree")
 _UNSPANNED = 0.02
 _STIRRING = 1e-4  # a source that was missed lies mostly within the span of the others, so it leaves little
-_FEW_EXCERPTS = 24
 
 
 def shared_channels(directions: Directions) -> Bools:
@@ -38,17 +39,18 @@ def shared_channels(directions: Directions) -> Bools:
 
 def needs_room(directions: Directions) -> bool:
     """Whether a room would separate the sources better than these directions do."""
-    return directions.quadrature > _QUADRATURE
+    blurred = directions.misfit > _BLURRED * directions.spread
+    return directions.quadrature > (_QUADRATURE if blurred else _DELAYED)
 
 
-def doubts(fit: SensorFit, directions: Directions, shared: Bools, params: Params) -> Iterator[Notice]:
+def doubts(directions: Directions, shared: Bools, params: Params) -> Iterator[Notice]:
     columns = directions.columns
-    if directions.quadrature > _QUADRATURE:
+    if needs_room(directions) if params.mixture == "auto" else directions.quadrature > _QUADRATURE:
         yield Notice(
             "delay_or_echo",
             "The channels are out of phase with each other: there is a delay, an echo or a filter between them, as "
-            "with spaced microphones in a room. The model does not hold, so do not trust the result. Align the "
-            "channels, or record with coincident microphones.",
+            "with spaced microphones in a room. The model does not hold, so do not trust the result. "
+            + ("No room could be learnt either." if params.mixture == "auto" else "Leave mixture out to allow a room."),
         )
     if not shared.all():
         yield Notice(
@@ -72,10 +74,11 @@ def doubts(fit: SensorFit, directions: Directions, shared: Bools, params: Params
             )
             break
     yield from _count_doubts(directions, params)
-    yield from sensor_doubts(fit)
 
 
-def room_doubts(fit: SensorFit, room: Room, params: Params) -> Iterator[Notice]:
+def room_doubts(room: Room, params: Params) -> Iterator[Notice]:
+    if names := [name for name in _CURVE_PARAMS if getattr(params, name) != SPECS[name].refined_default]:
+        yield Notice("ignored_params", f"These params had no effect: {', '.join(names)}; a room has no curves φ.")
     if params.n_sources is not None and room.count.shown < params.n_sources:
         yield Notice(
             "uncertain_count",
@@ -88,19 +91,6 @@ def room_doubts(fit: SensorFit, room: Room, params: Params) -> Iterator[Notice]:
             f"The count of {room.count.shown} is uncertain: one source more or fewer fits this room nearly as well. "
             "Give n_sources if you know the number.",
         )
-    yield from sensor_doubts(fit)
-
-
-def sensor_doubts(fit: SensorFit) -> Iterator[Notice]:
-    if fit.excerpts < _FEW_EXCERPTS:
-        outcome = "They are rough" if fit.excerpts else "They are taken as linear"
-        yield Notice(
-            "little_data",
-            f"Too little of the recording is both audible and unclipped to fit the sensors well. {outcome}. "
-            "Send a few seconds or more, recorded at a lower gain if it clips.",
-        )
-    elif not fit.converged:
-        yield Notice("not_converged", "The fit of the sensors did not settle. The recording may not fit the model.")
 
 
 def _count_doubts(directions: Directions, params: Params) -> Iterator[Notice]:
@@ -108,8 +98,7 @@ def _count_doubts(directions: Directions, params: Params) -> Iterator[Notice]:
     if counted == 1:
         yield Notice(
             "single_source",
-            "Only one source is heard. That fixes its curves φ, but not a bend that all sensors share, so the inverse "
-            "curves are rough. Calibrate on a recording with two sources or more.",
+            "Only one source is heard, so there is nothing to separate. Its curves φ and the sensors still hold.",
         )
     unexplained = directions.unspanned > _UNSPANNED or directions.stirring > _STIRRING + directions.unspanned / 10
     if params.n_sources is not None:

@@ -12,13 +12,12 @@ from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Progress, no_progress
 from pnlcore.params import Params
 from pnlcore.recording.facts import Recording
-from pnlcore.recording.passages import draw_runs, useful_band
+from pnlcore.recording.passages import useful_band
 from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseCurve, ZoneConfidences
-from pnlcore.sensors.distortion import distortion
 from pnlcore.sensors.fitting import SensorFit
 from pnlcore.sensors.linearization import Linearizer
 from pnlcore.sensors.sensor import Sensor
-from pnlcore.sources.curves import SensorTable, inverse_curve, source_curves
+from pnlcore.sources.curves import SensorTable, source_curves
 from pnlcore.sources.directions import Directions, find_directions
 from pnlcore.sources.doubts import doubts, needs_room, room_doubts, shared_channels
 from pnlcore.sources.room.dominance import Dominance, find_dominance
@@ -27,19 +26,18 @@ from pnlcore.sources.zone_lists import list_zones, pool_confidences
 from pnlcore.sources.zones import Zones, find_zones
 
 _RESIDUAL_ZONES = 48  # of each source, spread over the recording
-_DISTORTION_DRAWS, _DISTORTION_FRAMES = 192, 2048
 
 
 def identify(
-    recording: Recording, fit: SensorFit, params: Params, progress: Progress, directions: Directions | None = None
+    recording: Recording, fit: SensorFit, params: Params, progress: Progress
 ) -> tuple[Identification, Calibration]:
-    """The result, and what separate needs of it. `directions` spares the search, if it was made with these sensors."""
+    """The result, and what separate needs of it. The inverse curves are left for the caller to fill in."""
     linearize = Linearizer(fit.sensors)
     if params.mixture == "convolutive":
         return _in_room(recording, fit, linearize, params, progress)
     search = partial(find_directions, recording, linearize, useful_band(recording))
     try:
-        directions = directions or search(params.n_sources, progress)
+        directions = search(params.n_sources, progress)
     except InputError as refusal:
         if params.mixture == "auto" and (refusal.code != "too_few_sources" or needs_room(search(None, no_progress))):
             with suppress(InputError):
@@ -70,9 +68,9 @@ def _in_room(
         zones=listed,
         clusters=clusters,
         mixing_matrix=None,
-        inverse_nonlinearities=_inverses(recording, fit, linearize, params),
+        inverse_nonlinearities=None,
         diagnostics=Diagnostics(fit.iterations, fit.converged, room.misfit, len(zones.confidence), zones.accepted),
-        warnings=(*room_doubts(fit, room, params), *omitted),
+        warnings=(*room_doubts(room, params), *omitted),
         zone_confidences=_confidences(zones, params),
     )
     return found, Calibration(fit.sensors, None, len(clusters), room)
@@ -105,19 +103,12 @@ def _at_one_instant(
         zones=listed,
         clusters=clusters,
         mixing_matrix=matrix,
-        inverse_nonlinearities=_inverses(recording, fit, linearize, params),
+        inverse_nonlinearities=None,
         diagnostics=Diagnostics(fit.iterations, fit.converged, directions.misfit, len(zones.source), len(starts)),
-        warnings=(*doubts(fit, directions, shared, params), *omitted),
+        warnings=(*doubts(directions, shared, params), *omitted),
         zone_confidences=_confidences(zones, params),
     )
     return found, Calibration(fit.sensors, matrix)
-
-
-def _inverses(recording: Recording, fit: SensorFit, linearize: Linearizer, params: Params) -> tuple[InverseCurve, ...]:
-    return tuple(
-        inverse_curve(recording, c, fit.sensors[c], strength, params.curve_points)
-        for c, strength in enumerate(_distortions(recording, linearize))
-    )
 
 
 def _confidences(zones: Zones | Dominance, params: Params) -> ZoneConfidences | None:
@@ -162,9 +153,3 @@ def _cluster(
     starts = own[:: 1 + len(own) // _RESIDUAL_ZONES] * zones.hop
     samples = np.concatenate([recording.read(start, start + zones.length) for start in starts.tolist()])
     return Cluster(k, tuple(source_curves(tables, column, params, support, samples.astype(float))), len(own))
-
-
-def _distortions(recording: Recording, linearize: Linearizer) -> list[float]:
-    runs, weights = draw_runs(recording, _DISTORTION_DRAWS, _DISTORTION_FRAMES)
-    linear = linearize(runs.reshape(-1, runs.shape[2])).reshape(-1, *runs.shape[:2])
-    return [distortion(runs[:, :, c], g, weights) for c, g in enumerate(linear)]

@@ -11,6 +11,7 @@ from pnlcore.result import Identification
 from pnlcore.sensors.sensor import Sensor
 from service.figure.arrivals import zone_phases
 from service.figure.data import FigureData
+from service.figure.waveform import before_and_after
 
 _COLUMNS = 1200  # about one for each pixel
 _POINTS = 8000  # of the whole recording, and as many again from the zones
@@ -37,6 +38,7 @@ def collect(samples: Samples, sample_rate: int, result: Identification | Calibra
         points, labels = _add_zone_points(samples, zones, points, labels)
         title = _title(result)
         corners = [curve.high_pass and curve.high_pass.corner_hz for curve in result.inverse_nonlinearities or ()]
+        more["left_out"] = np.array(result.left_out_channels or (), int)
         more["corners"] = np.array(corners, float)
         if result.clusters and result.clusters[0].delays is not None:
             more["delays"] = np.array([cluster.delays for cluster in result.clusters])
@@ -45,6 +47,8 @@ def collect(samples: Samples, sample_rate: int, result: Identification | Calibra
         reference, threshold, rig = 0, 1.0, result
         cover, confidence, curves = _NOTHING, _NOTHING, _curves_of_rig(result)
         title = f"A calibration of {_counted(channels, 'channel')}, over this recording"
+    if rig is not None:
+        more["stretch"], more["stretch_channel"] = before_and_after(samples, sample_rate, rig, envelope)
     return FigureData(
         title=title,
         seconds=frames / sample_rate,

@@ -36,6 +36,9 @@ class FigureData:
     delays: Floats = field(default_factory=_nothing)  # (sources, channels): seconds, in a room
     phases: Complexes = field(default_factory=_nothing)  # (sources, channels, bins): see `zone_phases`
     bin_hertz: float = 0.0
+    stretch: Floats = field(default_factory=_nothing)  # (3, frames): seconds, as recorded, linearised
+    stretch_channel: int = 0
+    left_out: Ints = field(default_factory=_nothing)  # the channels that were not fitted
 
     def save(self, path: Path) -> None:
         with path.open("wb") as file:

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pnlcore.numerics.arrays import Floats
 from service.figure.data import FigureData
+from service.figure.waveform import draw_waveform
 
 # Okabe and Ito's colours, then Paul Tol's. Each source also has its own lane, and its number on its curves.
 _COLOURS = (
@@ -27,14 +28,16 @@ _NINES = 5  # the confidence axis ends at 0.99999
 
 # The layout, in inches. A layout engine would take longer than the drawing.
 _DPI = 110
-_LEFT, _RIGHT, _HEAD = 1.15, 0.25, 0.6
+_LEFT, _RIGHT, _HEAD, _STRETCH = 1.15, 0.25, 0.6, 1.5
 _STRIP_GAP, _AXIS_ROOM, _TITLE_ROOM, _PANEL_GAP = 0.1, 0.55, 0.35, 0.85
 
 
 def compose(data: FigureData) -> Figure:
     """Strips along time, and under them a set of panels for each channel but the reference."""
     channels, sources = len(data.envelope), len(data.curves)
-    others = [channel for channel in range(channels) if channel != data.reference] or [data.reference]
+    others = [channel for channel in range(channels) if channel not in (data.reference, *data.left_out)] or [
+        data.reference
+    ]
     panels = [(paint, channel) for channel in others for paint in _painters(data)]
     across, width = (3, 12.0) if len(panels) <= 9 else (6, 18.0)
     side = (width - _LEFT - _RIGHT - (across - 1) * _PANEL_GAP) / across
@@ -44,16 +47,20 @@ def compose(data: FigureData) -> Figure:
     if len(data.zones):
         heights += [0.1 + 0.17 * sources, 0.9]
     strips_end = _HEAD + _TITLE_ROOM + sum(heights) + _STRIP_GAP * len(heights) + _AXIS_ROOM
+    panels_start = strips_end + (_TITLE_ROOM + _STRETCH + _AXIS_ROOM) * bool(len(data.stretch))
     row = _TITLE_ROOM + side + _AXIS_ROOM
-    figure = Figure((width, strips_end + row * -(-len(panels) // across)), _DPI, facecolor="white")
+    figure = Figure((width, panels_start + row * -(-len(panels) // across)), _DPI, facecolor="white")
 
     top, strips = _HEAD + _TITLE_ROOM, []
     for height in heights:
         strips.append(_add_axes(figure, _LEFT, top, width - _LEFT - _RIGHT, height))
         top += height + _STRIP_GAP
     _draw_strips(strips, data)
+    if len(data.stretch):
+        axes = _add_axes(figure, _LEFT, strips_end + _TITLE_ROOM, width - _LEFT - _RIGHT, _STRETCH)
+        draw_waveform(axes, data.stretch, data.stretch_channel)
     for index, (paint, channel) in enumerate(panels):
-        left, top = _LEFT + index % across * (side + _PANEL_GAP), strips_end + index // across * row + _TITLE_ROOM
+        left, top = _LEFT + index % across * (side + _PANEL_GAP), panels_start + index // across * row + _TITLE_ROOM
         paint(_add_axes(figure, left, top, side, side), data, channel)
     _draw_head(figure, data)
     return figure

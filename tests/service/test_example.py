@@ -5,7 +5,9 @@ import pytest
 import soundfile
 
 import pnlcore
+from benchmarks.scenes import separation_db
 from service.example.mixture import MIXING_MATRIX, example_sources, example_wav
+from service.example.room import MICROPHONES, PLAYERS, SPEED_OF_SOUND, room_images, room_wav
 
 
 @pytest.fixture(scope="module")
@@ -36,3 +38,12 @@ def test_each_source_is_separated_audibly(mixture):
     assert sorted(likeness.argmax(axis=1)) == [0, 1, 2]
     best = likeness.max(axis=1)
     assert (10 * np.log10(best / (1 - best)) > 12).all()
+
+
+def test_the_room_is_counted_placed_and_separated_without_a_warning():
+    made = pnlcore.separate(*soundfile.read(io.BytesIO(room_wav())))
+    distances = np.linalg.norm(PLAYERS[:, None] - MICROPHONES, axis=2)
+    delays = sorted(np.diff(distances)[:, 0] / SPEED_OF_SOUND)
+    assert made.warnings == ()
+    assert [cluster.delays[1] for cluster in made.identification.clusters] == pytest.approx(delays, abs=6e-5)
+    assert separation_db(made.samples, room_images()[:, :, 0]) > 10

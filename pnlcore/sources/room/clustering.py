@@ -18,6 +18,7 @@ Prior = Callable[[Floats], Floats]
 
 _RIDGE = 1e-4  # keeps a cluster from closing in on a few points
 _BAND = 250.0  # Hz; a source that is strong within it is likely to hold the point
+_WIDE_BAND = 1000.0
 _PARTIAL_BINS = 5  # the width of one partial under a Hann window
 _NEXT_STEP = 0.7  # weight of the steps before and after
 _LEAST = np.float32(1e-9)
@@ -44,8 +45,11 @@ def assign(points: Points, shapes: Complexes, rounds: int) -> Floats:
 
 
 def shapes_of(points: Points, weights: Floats) -> Complexes:
-    sums = unpack(np.einsum("ijtf,ktf->ijkf", points.directions, weights))
-    return with_ridge(sums / (trace(sums) + 1e-30), _RIDGE)
+    return normalised(unpack(np.einsum("ijtf,ktf->ijkf", points.directions, weights)))
+
+
+def normalised(covariances: Complexes) -> Complexes:
+    return with_ridge(covariances / (trace(covariances) + 1e-30), _RIDGE)
 
 
 def distances_to(points: Points, shapes: Complexes) -> Floats:
@@ -71,8 +75,13 @@ def by_bin(shares: Floats) -> Floats:
     return shares.mean(axis=1, keepdims=True)
 
 
+def by_band(grid: Grid) -> Prior:
+    """The prior for bins that are aligned, but may be wrong: so wide a band that a bin's own shares have no say."""
+    return lambda shares: np.abs(across_bins(shares, grid.span(_WIDE_BAND)))
+
+
 def by_neighbours(grid: Grid) -> Prior:
-    """The prior for bins that are aligned: the geometric mean of the band's shares and those of the nearest points."""
+    """For bins that are nearly right: the geometric mean of the shares of the band and of the nearest points."""
 
     def prior(shares: Floats) -> Floats:
         nearest = across_steps(across_bins(shares, _PARTIAL_BINS), _NEXT_STEP)
@@ -82,7 +91,7 @@ def by_neighbours(grid: Grid) -> Prior:
     return prior
 
 
-def across_bins(values: Floats, width: int) -> Floats:
+def across_bins(values: np.ndarray, width: int) -> np.ndarray:
     """The running mean along the last axis."""
     return uniform_filter1d(values, width)
 

@@ -1,7 +1,7 @@
 """Count the sources of a room: split the points between one source more, until a cluster is no source of its own.
 
-A cluster too many is a part of one source, or the echoes of all. A part has its source's delays. Echoes never start a
-sound. And a chance split comes and goes at other moments in each band.
+A cluster too many is a part of one source, or the echoes of all. A part has the delays and the shape of the rest, and
+never holds a moment alone. Echoes come from no one place, and never start a sound.
 """
 
 from dataclasses import dataclass
@@ -10,21 +10,25 @@ import numpy as np
 import scipy.fft
 
 from pnlcore.numerics.arrays import Floats, Progress
+from pnlcore.numerics.hermitian import squared
 from pnlcore.sources.room.alignment import cluster_phases
+from pnlcore.sources.room.clustering import shapes_of
 from pnlcore.sources.room.spectra import Points
 from pnlcore.sources.room.splitting import split
 
 _MOST = 6  # sources that are counted; more must be asked for
-_LOWEST, _BAND = 125.0, 250.0  # Hz
-# A logistic regression on `signs`, in their order, and its constant.
-_WEIGHTS, _CONSTANT = np.array([0.54, 1.51, 4.4, 1.37]), 8.53
+_LOWEST = 125.0  # Hz
+_BEST_MOMENTS = 0.97  # quantile of the steps
+_QUIET = 0.05  # added to a step's audible share of the bins, so that a faint step is no one's
+# A logistic regression of `_signs`, fitted on 191 mixtures of 1 to 4 talkers or instruments in 34 rooms.
+_WEIGHTS, _CONSTANT = np.array([4.34, 0.77, 2.13, 2.1, 1.38]), 7.73
 _DOUBTFUL = 1.0  # log-odds within which the count is uncertain
 
 
 @dataclass(frozen=True)
 class Count:
     shown: int
-    """The number of sources that the data show. Where a number was asked for, whether they show that many or fewer."""
+    """The number of sources that the data show. Where a number was asked for: that, or one fewer if they deny it."""
     doubtful: bool
 
 
@@ -44,36 +48,25 @@ def count_sources(points: Points, asked: int | None, progress: Progress) -> tupl
     return Count(len(shares), bool(odds[-2] < _DOUBTFUL or odds[-1] > -_DOUBTFUL)), shares
 
 
-def signs(points: Points, shares: Floats) -> Floats:
+def _signs(points: Points, shares: Floats) -> Floats:
     """Logarithms of what speaks for the weakest cluster being a source."""
     low = min(round(_LOWEST / points.grid.spacing), points.grid.bins // 4)
-    onsets, own = points.onsets[:, low:], shares[:, :, low:]
-    started = np.einsum("ktf,tf->k", own, onsets) / onsets.sum()
+    pairs, onsets, audible = np.tril_indices(len(shares), -1), shares * points.onsets, shares * points.audible
+    started = onsets[:, :, low:].sum(axis=(1, 2))
+    correlations = 2 * scipy.fft.irfft(cluster_phases(points, onsets), 4 * (points.grid.bins - 1)).astype(float)
+    peaks = np.maximum(correlations, 0).reshape(len(shares), -1) ** 4
+    peaks /= np.linalg.norm(peaks, axis=1, keepdims=True) + 1e-30
+    shapes = shapes_of(points, audible)
+    held = audible.mean(axis=2) / (points.audible.mean(axis=1) + _QUIET)
     values = (
-        _unlike_delays(points, shares),
-        started.min() * len(own),
-        (started / own.mean(axis=(1, 2))).min(),
-        _agreement(own, points.grid.span(_BAND)),
+        started.min() / started.mean(),  # it starts sounds
+        1.001 - (peaks @ peaks.T)[pairs].max(),  # its delays are its own
+        squared(shapes[:, :, pairs[0]] - shapes[:, :, pairs[1]]).sum(axis=(0, 1)).mean(axis=1).min(),  # so is its shape
+        np.abs(correlations).max(axis=2).mean(axis=1).min(),  # it comes from one place
+        np.quantile(held, _BEST_MOMENTS, axis=1).min(),  # it holds some moments
     )
     return np.log(np.maximum(values, 1e-4))
 
 
 def _log_odds(points: Points, shares: Floats) -> float:
-    return float(signs(points, shares) @ _WEIGHTS + _CONSTANT)
-
-
-def _unlike_delays(points: Points, shares: Floats) -> float:
-    """0 where two clusters' cross-correlations peak at the same delays, and 1 where no two do."""
-    phases = cluster_phases(points, shares * points.onsets)
-    peaks = np.maximum(scipy.fft.irfft(phases, 4 * (points.grid.bins - 1)), 0).reshape(len(shares), -1) ** 4.0
-    peaks /= np.linalg.norm(peaks, axis=1, keepdims=True) + 1e-30
-    return 1.001 - float((peaks @ peaks.T)[np.tril_indices(len(peaks), -1)].max())
-
-
-def _agreement(shares: Floats, width: int) -> float:
-    """How far every other band tells the same turns as the rest, for the clusters that are hardest to tell apart."""
-    odd = np.arange(shares.shape[2]) // min(width, shares.shape[2] // 2) % 2 == 1
-    halves = [shares @ (half / half.sum()) for half in (odd, ~odd)]
-    first, second = (half - half.mean(axis=1, keepdims=True) for half in halves)
-    # The shares add up to 1, so one direction never varies. It is lifted out of the way.
-    return float(np.linalg.eigvalsh((first @ second.T + second @ first.T) / first.shape[1] + 1)[0])
+    return float(_signs(points, shares) @ _WEIGHTS + _CONSTANT)

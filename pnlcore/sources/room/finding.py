@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Complexes, Floats, Progress
@@ -14,17 +13,17 @@ from pnlcore.sensors.linearization import Linearizer
 from pnlcore.sources.directions import channel_scales
 from pnlcore.sources.room.clustering import assign, shapes_of
 from pnlcore.sources.room.counting import Count, count_sources
+from pnlcore.sources.room.places import find_delays
 from pnlcore.sources.room.sampling import Reader, choose_passages, join
-from pnlcore.sources.room.spectra import Grid, Points, Whitening
+from pnlcore.sources.room.spectra import Grid, Points, Whitening, sounding
 
 _FRAME_SECONDS = 0.096  # short frames give each bin more points, and so a surer start and count
 _VOICE_BAND, _CARRIED = 4000.0, 0.9  # Hz, or as far up as it takes to hold this share of the power
-_HIGHEST = 24_000.0
+_HIGHEST = 12_000.0  # Hz; bounds the time and the memory
 _DIRECTIONS = 4  # kept of each bin, unless more sources are asked for: the rest cost much and add little
 _LEAST_SECONDS = 0.5
 _ASSIGNING_ROUNDS = 3
 _CHANCE = 3.0  # times the coherence that independent channels show
-_FINER = 16  # steps of the search for a delay, in one sample of the band
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +79,10 @@ def find_room(
     power = np.cumsum(squared(spectra).sum(axis=(0, 1), dtype=float))
     carried = float(np.searchsorted(power, _CARRIED * power[-1]) + 1) * grid.spacing
     grid = Grid.of(_FRAME_SECONDS, info.sample_rate, min(highest, max(_VOICE_BAND, carried)))
-    points = Points(spectra, grid, min(info.channels, max(_DIRECTIONS, n_sources or 0)))
+    points = Points(spectra[:, sounding(spectra)], grid, min(info.channels, max(_DIRECTIONS, n_sources or 0)))
     _refuse_unrelated(points)
     count, shares = count_sources(points, n_sources, progress)
-    delays = _delays(points, shares * points.onsets, reference)
+    delays = find_delays(points, shares, reference)
     order = np.lexsort(delays.T[::-1])
     shares = shares[order]
     misfit = _misfit(points, shares)
@@ -108,19 +107,6 @@ def _refuse_unrelated(points: Points) -> None:
             "The channels keep no steady phase against each other at any frequency, so no source stands out. They may "
             "hold only noise, share no source, or come from recorders that do not run in step.",
         )
-
-
-def _delays(points: Points, weights: Floats, reference: int) -> Floats:
-    """The peak of each source's cross-correlation, with every point at the same level. A channel may be inverted."""
-    size = _FINER * 2 * (points.grid.bins - 1)
-    delays = np.zeros((len(weights), len(points.heard)))
-    for channel in np.delete(np.arange(len(points.heard)), reference):
-        cross = points.heard[channel] * points.heard[reference].conj()
-        cross /= np.abs(cross) + np.float32(1e-20)
-        mean = (weights * cross).sum(axis=1) / (weights.sum(axis=1) + 1e-20)
-        lags = np.abs(scipy.fft.irfft(mean, size)).argmax(axis=1)
-        delays[:, channel] = ((lags + size // 2) % size - size // 2) / size / points.grid.spacing
-    return delays
 
 
 def _misfit(points: Points, shares: Floats) -> float:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Complexes, Floats
+from pnlcore.numerics.arrays import Complexes, Floats, Ints
 from pnlcore.numerics.hermitian import packed_outer, squared
 from pnlcore.numerics.stft import analyze, frame_length, sine_window, synthesize
 
@@ -14,6 +14,9 @@ _WEAKEST = 1e-6  # of a bin's strongest direction: whitening lifts nothing that 
 _EMPTY = 1e-12  # power of a bin that holds nothing, for channels of unit power
 _AUDIBLE = 0.3  # of a bin's mean power: a point this loud counts half
 _STEADY = 0.05  # weight of a point that does not rise: held notes have few others
+_NOISE_QUANTILE, _ABOVE_NOISE = 0.1, 4.0
+_PAUSE = (1e-3, 1e-2)  # of the mean power: a step under the first is always a pause, and one over the second never
+_MOST_DROPPED = 0.6
 _FEWEST_BINS = 24
 
 
@@ -48,6 +51,13 @@ class Grid:
 
     def synthesize(self, spectra: Complexes) -> Floats:
         return synthesize(spectra, sine_window(self.length, 2), self.hop)[:, self.length // 2 :]
+
+
+def sounding(spectra: Complexes) -> Ints:
+    """The steps that are no pause. The noise of pauses would take a cluster for itself."""
+    power = squared(spectra).sum(axis=(0, 2), dtype=float)
+    floor = np.clip(_ABOVE_NOISE * np.quantile(power, _NOISE_QUANTILE), *np.multiply(_PAUSE, power.mean()))
+    return np.flatnonzero(power >= min(floor, np.quantile(power, _MOST_DROPPED)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,12 @@ import scipy.linalg
 from pnlcore.numerics.arrays import Floats
 from pnlcore.sources.room.alignment import align, align_roughly
 from pnlcore.sources.room.clustering import by_bin, by_neighbours, cluster
+from pnlcore.sources.room.places import cluster_by_place
 from pnlcore.sources.room.spectra import Points
 
 _LOWEST = 100.0  # Hz; below it the microphones hear rumble, and all sources alike
 _OVERLAPPING = 3  # steps closer than this share samples, and are alike for that reason
+_WIDE, _NARROW = 2000.0, 250.0  # Hz: over the first the direct sound keeps its shape, over the second early echoes do
 _MOST_STEPS = 400  # that are compared with each other
 
 
@@ -20,12 +22,13 @@ def split(points: Points, sources: int) -> Floats:
     turns = _turns(points, sources)
     shares = cluster(points, np.broadcast_to(turns, (sources, *points.power.shape)), lambda _: turns, 2)
     shares = align(points, align_roughly(cluster(points, shares, by_bin, 10)), 3)
-    return settle(points, shares)
+    shares = settle(points, cluster_by_place(points, settle(points, shares, 3), _WIDE, points.onsets, 3), 2)
+    return settle(points, cluster_by_place(points, shares, _NARROW, 1.0, 2), 7)
 
 
-def settle(points: Points, shares: Floats) -> Floats:
-    """Cluster again with the help of the neighbouring bins, which also mends a bin that one source holds alone."""
-    return align(points, cluster(points, shares, by_neighbours(points.grid), 5), 2)
+def settle(points: Points, shares: Floats, rounds: int) -> Floats:
+    """Cluster aligned bins, each with the help of its neighbours."""
+    return cluster(points, shares, by_neighbours(points.grid), rounds)
 
 
 def _turns(points: Points, sources: int) -> Floats:

@@ -1,0 +1,83 @@
+"""Counting and placing the sources of a room."""
+
+from itertools import permutations
+
+import numpy as np
+import pytest
+
+import pnlcore
+from benchmarks.scenes import bend
+from pnlcore.sources.room.alignment import best_orders
+from tests.pnlcore import voices
+from tests.pnlcore.rooms import DELAYS, RATE, images, talkers
+from tests.pnlcore.voices import SENSORS, codes
+
+
+@pytest.fixture(scope="module")
+def heard():
+    return images(talkers(2))
+
+
+@pytest.fixture(scope="module")
+def found(heard):
+    return pnlcore.identify(bend(heard.sum(axis=0), SENSORS[:2]), RATE, zone_details=True)
+
+
+def test_a_room_is_chosen_and_has_no_matrix_or_curves(found):
+    assert (found.params["mixture"], found.n_sources, found.mixing_matrix) == ("convolutive", 2, None)
+    assert [cluster.curves for cluster in found.clusters] == [(), ()]
+    assert not codes(found) & {"delay_or_echo", "uncertain_count"}
+
+
+def test_the_delays_are_the_direct_paths(found):
+    assert [cluster.delays for cluster in found.clusters] == pytest.approx(DELAYS[:2, :2], abs=3e-5)
+
+
+def test_each_zone_s_source_is_the_loudest_in_it(heard, found):
+    power = np.array([(heard[:, zone.start : zone.stop] ** 2).sum(axis=(1, 2)) for zone in found.zones])
+    own = power[np.arange(len(power)), [zone.cluster for zone in found.zones]]
+    assert (own > 0.75 * power.sum(axis=1)).all()
+    assert own.sum() > 0.3 * (heard**2).sum()
+    assert min(cluster.zone_count for cluster in found.clusters) > 2
+
+
+@pytest.mark.parametrize(("sources", "channels"), [(1, 2), (1, 3), (2, 3), (3, 2), (3, 3)])
+def test_the_count(sources, channels):
+    found = pnlcore.identify(images(talkers(sources, seed=1), channels).sum(axis=0), RATE, reference_channel=1)
+    truth = DELAYS[:sources, :channels] - DELAYS[:sources, 1:2]
+    assert sorted(cluster.delays for cluster in found.clusters) == pytest.approx(
+        np.array(sorted(truth.tolist())), abs=5e-5
+    )
+
+
+def test_a_count_that_is_too_high_is_kept_and_doubted():
+    found = pnlcore.identify(images(talkers(1)).sum(axis=0), RATE, n_sources=3)
+    assert (found.n_sources, "uncertain_count" in codes(found)) == (3, True)
+
+
+def test_a_faint_delay_is_left_to_the_matrix_without_a_warning():
+    x = voices.scene().observed()
+    x[1:, 1] += 0.05 * (x[:-1, 1] - x[1:, 1])
+    found = pnlcore.identify(x, voices.RATE)
+    assert (found.params["mixture"], "delay_or_echo" in codes(found)) == ("post_nonlinear", False)
+
+
+@pytest.mark.parametrize(
+    ("x", "code"),
+    [
+        (np.random.default_rng(0).standard_normal((2 * RATE, 2)), "no_usable_zones"),
+        (images(talkers(2)).sum(axis=0)[RATE:][: RATE // 4], "too_short"),
+    ],
+)
+def test_what_holds_no_room_is_refused(x, code):
+    with pytest.raises(pnlcore.InputError) as caught:
+        pnlcore.identify(x, RATE, mixture="convolutive")
+    assert caught.value.code == code
+
+
+@pytest.mark.parametrize("sources", [2, 4, 5])
+def test_the_best_order_is_the_best_of_all(sources):
+    scores = np.random.default_rng(sources).random((sources, sources, 6))
+    each = np.arange(sources)
+    for table, order in zip(scores.transpose(2, 0, 1), best_orders(scores).T, strict=True):
+        assert table[order, each].sum() == max(table[list(other), each].sum() for other in permutations(each))
