@@ -10,6 +10,7 @@ from pnlcore.sensors.declipping.frames import Frames
 COUNT = 16
 _FLOORS = 3e-2, 3e-4  # under a variance, as shares of the frame's mean: in the first pass, and in the last
 _FAINT = 1e-8  # share of the frame's mean power that counts as nothing
+_LEAK = 1e-4  # of the loudest sum of channels into the others. One that cancels exactly would swamp single precision
 _SILENT = 1e-9  # for channels of unit power
 _NARROW, _WIDE = 8, 4  # bins in a narrow band, and narrow bands on either side in a wide one
 
@@ -32,6 +33,8 @@ def describe(frames: Frames, around: Complexes, added: Complexes, rate: int, sta
     own, powers = frames.own, _power(around)
     power, near, far = powers[:, own], powers[:, own - 1] + powers[:, own + 1], powers[:, own - 2] + powers[:, own + 2]
     lasting = 0.5 * power + 0.25 * near
+    if len(lasting) > 1:
+        lasting += _LEAK * lasting.max(axis=0)
     level = lasting.mean(axis=2, keepdims=True) + np.float32(_SILENT)
     beside, faint = _beside(lasting), _FAINT * level
     smooth = 0.7 * lasting + 0.3 * beside + faint
