@@ -12,13 +12,13 @@ from pnlcore.recording.facts import Recording
 from pnlcore.recording.passages import draw_runs
 from pnlcore.sensors.sensor import Sensor
 
-_STEEP = 4.0  # times the slope at rest: under it, a sample is hardly noisier than its neighbours
-_DOUBTFUL = 0.02  # error of a sample, as a share of the channel's deviation, that restoration can lower
-_WORTHWHILE = 1e-4  # share of the channel's power that those errors must reach
+_STEEP = 10.0  # times the slope at rest: under it, inverting beats any estimate
+_DOUBTFUL = 0.1  # error of a sample, as a share of the channel's deviation, that restoration can lower
+_WORTHWHILE = 5e-4  # share of the channel's power that those errors must reach
 _GRID = 257
 _QUIET_SLICES, _BANDS, _DRAWS = 12, 8, 32
 _DEEPEST = 64  # samples whose roughness is measured
-_ROUGHER = 3.0  # times the others in their passages. The crests of a voice are a little rougher by nature
+_ROUGHER = 5.0  # times the others in their passages. The crests of a voice are a little rougher by nature
 _DIFFERENCE = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
 
 
