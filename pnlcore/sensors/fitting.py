@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Bools, Progress
+from pnlcore.numerics.arrays import Progress
 from pnlcore.numerics.splines import with_line
 from pnlcore.recording.facts import Recording
 from pnlcore.recording.passages import loud_passages, passband_hz
@@ -18,8 +18,8 @@ from pnlcore.sensors.sensor import Sensor
 from pnlcore.sensors.simplification import evidence, simplify
 
 _FEWEST_EXCERPTS = 4
-_EVIDENCE = 0.01
-_FLAT = 1e-3  # share of the samples
+_EVIDENCE = 0.01  # clean speech and music stay under 0.007, and a distortion 15 dB down gives 0.03 to 1
+_OFTEN = 1e-3  # with this share on a level rail, the integrals of a high-pass cannot be trusted
 _MARGIN = 0.02  # of the range, beyond which a filtered sensor's curve goes on: its input depends on the curve a little
 _RIM, _RIM_RISE = 0.003, 0.03  # of the range, and at most of the curve's rise
 
@@ -40,10 +40,11 @@ def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Se
     """
     passages, joins = loud_passages(recording)
     band = passband_hz(recording)
-    flat = _flat_rails(passages)
-    # Any other rail may be one that a high-pass tilted, and then it is what shows that filter best.
-    masked = replace(passages, rails=np.where(flat[:, None], recording.rails, [-np.inf, np.inf]))
-    fit = _fit(Material(masked, band, joins), [Guess(order=0 if each else 2) for each in flat], progress)
+    # A rail that is not level may be one that a high-pass tilted, and then it is what shows that filter best.
+    level = (recording.rails == recording.usual).any(axis=1)
+    masked = replace(passages, rails=np.where(level[:, None], recording.rails, [-np.inf, np.inf]))
+    guesses = [Guess(order=0 if each else 2) for each in level & (recording.clipped_share > _OFTEN)]
+    fit = _fit(Material(masked, band, joins), guesses, progress)
     coupled = sense(recording, [replace(sensor, low_pass_hz=None) for sensor in fit.sensors])
     if passages is not recording or not np.array_equal(coupled.rails, masked.rails):
         first, fit = fit, _fit(Material(coupled, band), [Guess()] * recording.info.channels, progress)
@@ -56,16 +57,6 @@ def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Se
         return _matched(fit, recording, coupled), coupled
     sensed = sense(recording, fit.sensors)
     return _matched(fit, recording, sensed), sensed
-
-
-def _flat_rails(recording: Recording) -> Bools:
-    """The channels that often sit exactly on a rail. No filter came after that."""
-    flat = recording.clipped_share > 0
-    if flat.any():
-        x = recording.read(0, recording.info.frames)
-        exact = ((x == recording.usual[:, 0]) | (x == recording.usual[:, 1])).mean(axis=0)
-        flat &= exact > np.maximum(_FLAT, recording.clipped_share / 4)
-    return flat
 
 
 def _fit(material: Material, guesses: list[Guess], progress: Progress) -> SensorFit:

@@ -28,6 +28,7 @@ _MOVED = 0.05  # change of w after which the knots no longer suit the amplitudes
 _LOWEST_SECOND = 0.012  # w2 / w1: a second corner at 1.2 Hz
 _FIRST_ALLOWANCE, _SECOND_ALLOWANCE = 1e-3, 2e-3  # that each weight must bring
 _SURE_CORNER, _FAINT_ALLOWANCE = 0.08, 4e-3  # a waveform can mimic a corner under 8 Hz, so more is asked of one
+_PINNED = 1e-7  # spread of w1 under which a plateau is level to rounding. No filter followed, and the rest is misled
 _FLOOR_STEP, _FLOOR_STEPS, _FLOOR_ALLOWANCE = 2.5, 3, 1e-3
 _OVERTONE_ALLOWANCE = 4e-3  # without the filter they lose more than this, and with it they gain 0.01 to 0.3
 
@@ -96,6 +97,8 @@ class Search:
         covariance = 2 * self.solution.likelihood.patches * self.solution.covariance()
         spreads = [covariance[k, k] for k in self.solution.likelihood.filters]
         chosen = [_reduced(guess, spread) for guess, spread in zip(self.guesses, spreads, strict=True)]
+        if any(guess.order and spread[0, 0] < _PINNED for guess, spread in zip(self.guesses, spreads, strict=True)):
+            chosen = [_uncoupled(guess) for guess in chosen]
         model = min(zip(chosen, spreads, strict=True), key=lambda pair: pair[1][0, 0] + (pair[0].order == 0))[0]
         for c, (guess, spread) in enumerate(zip(self.guesses, spreads, strict=True)):
             if (

@@ -7,12 +7,13 @@ simpler shape is taken whenever it costs no more than such a fit gains on undist
 import numpy as np
 
 from pnlcore.numerics.arrays import Bools, Floats
-from pnlcore.sensors.likelihood import Likelihood
+from pnlcore.sensors.likelihood import Counts, Likelihood
 from pnlcore.sensors.solver import Solution
 
 _ALLOWANCE = 0.004  # cost a patch, for each constraint on each channel
 _SHARED_ALLOWANCE = 5e-4  # for one high-pass in all channels
 _CHANCE = 0.5  # twice what a parameter gains by chance; it matters for short recordings
+_BEYOND_DOUBT = 0.2  # evidence that no waveform gives
 _MIRRORED_AT = np.array([0.25, 0.5, 0.75])  # shares of the range that both sides of 0 reach
 
 Constraint = tuple[Floats, Floats]
@@ -20,12 +21,18 @@ Constraint = tuple[Floats, Floats]
 
 
 def evidence(free: Solution) -> float:
-    """What the fit gains over straight sensors, a patch and a channel, less what it would gain by chance."""
+    """What the fit gains over straight sensors, a patch and a channel, less what it would gain by chance.
+
+    A bend can also gain by evening out a waveform, through the log term. Only undoing distortion deepens the valleys.
+    """
     likelihood, straight = free.likelihood, free.theta.copy()
     for k in likelihood.slopes:
         straight[k] = 0
-    gain = free.cost_at(straight) - free.cost - _CHANCE * len(straight)
-    return gain / likelihood.patches / len(likelihood.bases)
+    scale, gain = likelihood.patches * len(likelihood.bases), free.cost_at(straight) - free.cost
+    if gain < _BEYOND_DOUBT * scale:
+        valleys = Counts(*(np.zeros_like(each) for each in vars(free.counts).values()))
+        gain = min(gain, likelihood.cost(straight, valleys) - likelihood.cost(free.theta, valleys))
+    return (gain - _CHANCE * len(straight)) / scale
 
 
 def simplify(free: Solution, orders: list[int]) -> tuple[Floats, Bools]:
