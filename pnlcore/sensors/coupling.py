@@ -14,6 +14,7 @@ from scipy.linalg import solveh_banded
 from pnlcore.numerics.arrays import Floats, Samples
 from pnlcore.numerics.compiled import kernel
 from pnlcore.numerics.tables import Table
+from pnlcore.numerics.threads import in_order
 from pnlcore.recording.facts import BLOCK_SAMPLES, read_frames
 
 UNIT_HZ = 100.0
@@ -38,7 +39,7 @@ class Uncoupled:
         self._bends = np.ones(count)
         for join in joins:
             self._bends[max(join // self._size - 2, 0) : join // self._size + 3] = 1e-6
-        sums = np.concatenate([_slice_sums(x, self._size) for _, x in self._blocks()])
+        sums = np.concatenate(list(in_order(self._slice_sums, self._blocks())))
         taper = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 2
         lengths = np.minimum(self._size, self._frames - self._size * np.arange(count))
         self._offset = float(taper @ sums[:, 0] / (taper @ lengths))  # the converter's own, after the filter
@@ -46,17 +47,17 @@ class Uncoupled:
         once = np.append(0, np.cumsum(sums[:-1, 0]))
         twice = np.append(0, np.cumsum(once[:-1] * self._size + sums[:-1, 1]))
         self._integrals = np.stack([once * self._step, twice * self._step**2], axis=1)
+        self._alone: dict[float, Floats] = {}
         self._weights: Floats = np.zeros(2)
         self._drift: Floats = np.zeros(count + 2)
 
     def settle(self, weights: Floats, curve: Table, hertz: float, steps: int) -> None:
         """Newton's method for δ. Under about `hertz` the rule prevails over x. `curve` is g, with slope 1 at 0."""
         if not np.array_equal(weights, self._weights):
-            change = weights - self._weights
-            self._drift = self._drift + self._newton(change, np.zeros_like(self._drift), STRAIGHT, hertz, 0.0)
+            self._drift = self._drift + self._trends(hertz).T @ (weights - self._weights)
             self._weights = weights.copy()
         for _ in range(steps):
-            change = self._newton(self._weights, self._drift, curve, hertz)
+            change: Floats = self._newton(self._moments(self._weights, self._drift, curve), self._drift, hertz)
             self._drift = self._drift + change
             if np.abs(change).max() < _SETTLED * (curve.high - curve.low):
                 break
@@ -66,16 +67,30 @@ class Uncoupled:
 
     def derivatives(self, hertz: float) -> Floats:
         """(2, frames): of u with respect to w, were g straight."""
-        still = np.zeros_like(self._drift)
         return np.array(
-            [self._read(0, self._frames, 0.0, w, self._newton(w, still, STRAIGHT, hertz, 0.0)) for w in np.eye(2)]
+            [self._read(0, self._frames, 0.0, *each) for each in zip(np.eye(2), self._trends(hertz), strict=True)]
         )
 
-    def _newton(self, weights: Floats, drift: Floats, curve: Table, hertz: float, direct: float = 1.0) -> Floats:
+    def _trends(self, hertz: float) -> Floats:
+        """(2, knots): the δ of each integral alone, were g straight."""
+        still = np.zeros_like(self._drift)
+        if hertz not in self._alone:
+            sums = (self._moments(w, still, STRAIGHT, 0.0) for w in np.eye(2))
+            self._alone[hertz] = np.array([self._newton(each, still, hertz) for each in sums])
+        return self._alone[hertz]
+
+    def _moments(self, weights: Floats, drift: Floats, curve: Table, direct: float = 1.0) -> Floats:
         sums = np.zeros((4, len(drift)))  # the gradient, and the Hessian's diagonals
-        for first, x in self._blocks():
-            u = self._uncouple(x, first, direct, weights, drift)
-            _add_moments(u, first, self._size, curve.low, curve.high, curve.values, sums)
+
+        def of_block(first: int, stop: int) -> tuple[int, Floats]:
+            u = self._uncouple(self._column(first * self._size, stop * self._size), first, direct, weights, drift)
+            return first, _moments(u, self._size, curve.low, curve.high, curve.values)
+
+        for first, part in in_order(of_block, self._blocks()):
+            sums[:, first : first + part.shape[1]] += part
+        return sums
+
+    def _newton(self, sums: Floats, drift: Floats, hertz: float) -> Floats:
         bends = self._bends / (2 * np.pi * hertz * self._seconds) ** 4
         sums[0] += np.convolve(bends * np.diff(drift, 2), [1, -2, 1])
         for k, taps in enumerate(([1, 4, 1], [-2, -2, 0], [1, 0, 0]), start=1):
@@ -93,21 +108,20 @@ class Uncoupled:
             x, self._size, self._offset, self._step, direct, weights, self._integrals[first:], drift[first:]
         )
 
-    def _blocks(self) -> Iterator[tuple[int, Floats]]:
+    def _blocks(self) -> Iterator[tuple[int, int]]:
+        """The first slice of each, and the one after its last."""
         slices = max(1, BLOCK_SAMPLES // self._samples.shape[1] // self._size)
-        for first in range(0, len(self._bends), slices):
-            yield first, self._column(first * self._size, (first + slices) * self._size)
+        return ((first, first + slices) for first in range(0, len(self._bends), slices))
+
+    def _slice_sums(self, first: int, stop: int) -> Floats:
+        """(slices, 2): the first and the second integral over each slice, by the trapezoid rule."""
+        size, x = self._size, self._column(first * self._size, stop * self._size).astype(float)
+        return (
+            np.pad(x, (0, -len(x) % size)).reshape(-1, size) @ np.array([np.ones(size), size - 0.5 - np.arange(size)]).T
+        )
 
     def _column(self, start: int, stop: int) -> Floats:
         return np.array(read_frames(self._samples, start, min(stop, self._frames))[:, self._channel])
-
-
-def _slice_sums(x: Floats, size: int) -> Floats:
-    """(slices, 2): the first and the second integral over each slice, by the trapezoid rule."""
-    return (
-        np.pad(x.astype(float), (0, -len(x) % size)).reshape(-1, size)
-        @ np.array([np.ones(size), size - 0.5 - np.arange(size)]).T
-    )
 
 
 @kernel
@@ -129,11 +143,12 @@ def _uncouple(
 
 
 @kernel
-def _add_moments(u: Floats, first: int, size: int, low: float, high: float, table: Floats, sums: Floats) -> None:
-    """Add g(u) against each B-spline of δ, and g′(u) against each pair of them, as means over a slice."""
+def _moments(u: Floats, size: int, low: float, high: float, table: Floats) -> Floats:
+    """g(u) against each B-spline of δ, and g′(u) against each pair of them, as means over a slice."""
     scale, last = (len(table) - 1) / (high - low), len(table) - 2.0
-    for k in range((len(u) + size - 1) // size):
-        own, at = u[k * size : (k + 1) * size], first + k
+    sums = np.zeros((4, (len(u) + size - 1) // size + 2))
+    for at in range(sums.shape[1] - 2):
+        own = u[at * size : (at + 1) * size]
         ga = gb = gc = aa = bb = cc = ab = bc = ac = 0.0
         for t in range(len(own)):
             place = (own[t] - low) * scale
@@ -151,3 +166,4 @@ def _add_moments(u: Floats, first: int, size: int, low: float, high: float, tabl
         sums[2, at] += ab * scale / size
         sums[2, at + 1] += bc * scale / size
         sums[3, at] += ac * scale / size
+    return sums

@@ -15,10 +15,9 @@ from pnlcore.sensors.high_pass import high_pass_of
 from pnlcore.sensors.search import Search
 from pnlcore.sensors.sensed import Sensed, sense
 from pnlcore.sensors.sensor import Sensor
-from pnlcore.sensors.simplification import evidence, simplify
+from pnlcore.sensors.simplification import is_distorted, simplify
 
 _FEWEST_EXCERPTS = 4
-_EVIDENCE = 0.01  # clean speech and music stay under 0.007, and a distortion 15 dB down gives 0.03 to 1
 _OFTEN = 1e-3  # with this share on a level rail, the integrals of a high-pass cannot be trusted
 _MARGIN = 0.02  # of the range, beyond which a filtered sensor's curve goes on: its input depends on the curve a little
 _RIM, _RIM_RISE = 0.003, 0.03  # of the range, and at most of the curve's rise
@@ -66,7 +65,7 @@ def _fit(material: Material, guesses: list[Guess], progress: Progress) -> Sensor
     search = Search(material, guesses, progress)
     search.rough()
     search.fine()
-    if evidence(search.solution) < _EVIDENCE:
+    if not is_distorted(search.solution):
         return SensorFit(_linear_sensors(recording), search.iterations, True, count)
     if not recording.clipped_share.any() or any(guess.order for guess in guesses):
         search.try_overtones(2 * material.band_hz / recording.info.sample_rate)

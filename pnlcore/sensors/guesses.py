@@ -24,7 +24,7 @@ _RESONANCE = 1.5  # the square of the highest Q
 _SEARCH_HZ = 2.5  # the floor of a high-pass whose order is not known yet
 _TABLE_POINTS = 1024
 _START = 0.5  # of the way from the identity to the Laplacian: speech is near the latter, and tones are not
-_SETTLING_STEPS = 3
+_SETTLING_STEPS = 2
 _TOP_HZ = 16_000
 _INSIDE = 0.92  # share of the band that is clear of a filter's edge. Any curve would fill what that filter emptied
 _HIGHEST_RATE = 64_000  # beyond it every second sample or fewer will do: g has no memory, and little is there to alias
@@ -64,6 +64,7 @@ class Material:
     def __init__(self, recording: Recording, band_hz: float, joins: tuple[int, ...] = ()) -> None:
         self.recording, self.band_hz, self._joins = recording, band_hz, joins
         self.peak = np.abs(recording.usual.T - recording.rest).max(axis=0).clip(1e-30)
+        self._latest: dict[int, tuple[object, Floats]] = {}
         self._choose(recording)
 
     def choose_again(self, guesses: Sequence[Guess]) -> None:
@@ -125,8 +126,11 @@ class Material:
         return np.array([u.min(), u.max()], dtype=float)
 
     def _settled(self, channel: int, guess: Guess) -> Floats:
-        self._uncoupled[channel].settle(guess.weights, guess.table, guess.floor_hz, _SETTLING_STEPS)
-        return self._uncoupled[channel].read(0, self.recording.info.frames)
+        key = guess.weights.tobytes(), guess.slopes.tobytes(), guess.floor_hz
+        if channel not in self._latest or self._latest[channel][0] != key:
+            self._uncoupled[channel].settle(guess.weights, guess.table, guess.floor_hz, _SETTLING_STEPS)
+            self._latest[channel] = key, self._uncoupled[channel].read(0, self.recording.info.frames)
+        return self._latest[channel][1]
 
     @cached_property
     def _uncoupled(self) -> list[Uncoupled]:

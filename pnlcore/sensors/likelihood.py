@@ -38,9 +38,9 @@ class Excerpts:
 class Counts:
     """ω: how many components of each channel the cost counts."""
 
-    by_excerpt: Floats
-    by_patch: Floats
-    by_sample: Floats
+    by_excerpt: Floats  # (excerpts, channels)
+    by_patch: Floats  # (channels, patches of an excerpt)
+    by_sample: Floats  # (channels, excerpts, length)
 
     def thinned(self, every: int) -> "Counts":
         return Counts(self.by_excerpt[::every].copy(), self.by_patch / every, self.by_sample[:, ::every].copy())
@@ -53,8 +53,6 @@ class Evaluation:
     curvature: Floats | None
     """About an upper bound on the Hessian, where it was asked for."""
     counts: Counts
-    costs: Floats
-    """Of each excerpt, without the term of the high-passes."""
 
 
 class Likelihood:
@@ -126,7 +124,7 @@ class Likelihood:
             if curvature is not None:
                 curvature[k, k] += (basis.grid_slopes.T * (mass / slopes[c] ** 2)) @ basis.grid_slopes
         curvature = None if curvature is None else curvature * np.outer(scales, scales)
-        return Evaluation(cost, gradient * scales, curvature, counts, costs)
+        return Evaluation(cost, gradient * scales, curvature, counts)
 
     def _spread(self, pulls: Complexes, precisions: Complexes, windows: Floats) -> Floats:
         """Each sample's share of its excerpt's ω. It follows the window, and in part the power of what is counted."""

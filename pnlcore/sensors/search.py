@@ -22,7 +22,9 @@ _ROUGH_TOLERANCE = 0.3
 _ROUNDS = 6
 _RECURVE = 0.3  # after a round that gains more, the curvature is taken anew
 _TOLERANCE = 4e-3  # a tighter one costs a round and gains 0.2 dB
-_SMOOTH_ALLOWANCE = 0.01  # above it the sensors are not held smooth at 0
+_SMOOTH_ALLOWANCE = 2e-3  # above it the sensors are not held smooth at 0
+
+_RESETTLE = 0.03  # a smaller gain is all had in one round
 
 _MOVED = 0.05  # change of w after which the knots no longer suit the amplitudes
 _LOWEST_SECOND = 0.012  # w2 / w1: a second corner at 1.2 Hz
@@ -30,6 +32,7 @@ _FIRST_ALLOWANCE, _SECOND_ALLOWANCE = 1e-3, 2e-3  # that each weight must bring
 _SURE_CORNER, _FAINT_ALLOWANCE = 0.08, 4e-3  # a waveform can mimic a corner under 8 Hz, so more is asked of one
 _PINNED = 1e-7  # spread of w1 under which a plateau is level to rounding. No filter followed, and the rest is misled
 _FLOOR_STEP, _FLOOR_STEPS, _FLOOR_ALLOWANCE = 2.5, 3, 1e-3
+_FLOOR_EVERY = 2  # of the excerpts
 _OVERTONE_ALLOWANCE = 4e-3  # without the filter they lose more than this, and with it they gain 0.01 to 0.3
 
 
@@ -78,16 +81,19 @@ class Search:
             self._round(1, curved=False)
             if self.solution.gain < _SMOOTH_ALLOWANCE:
                 (self.guesses, self.solution), self._smooth = kept, True
-            else:
+            elif self.solution.gain > _RESETTLE:
                 self.settle()
+            else:
+                self.solution = replace(self.solution, gain=kept[1].gain)
 
     def try_overtones(self, cutoff: float) -> None:
         """Put the overtones above `cutoff` back, if that deepens the valleys."""
         for _ in range(_ROUNDS):  # they would also smooth over the faults of a curve that is still far off
             if self.solution.gain > _RECURVE:
                 self._round(1, curved=True)
-        tried = [replace(guess, cutoff=cutoff) for guess in self.guesses]
-        if self._cost(self.guesses, self._few) - self._cost(tried, self._few) > _OVERTONE_ALLOWANCE:
+        plain = [guess.plausible() for guess in self.guesses]
+        tried, every = [replace(guess, cutoff=cutoff) for guess in plain], 2 * self._few
+        if self._cost(plain, every) - self._cost(tried, every) > _OVERTONE_ALLOWANCE:
             self.guesses = tried
             self.fine()
             self.fine()
@@ -112,7 +118,7 @@ class Search:
             cost = self._choose_floors()
             plain = [guess if guess.weights[0] > _SURE_CORNER else _uncoupled(guess) for guess in self.guesses]
             faint = sum(guess.order > other.order for guess, other in zip(self.guesses, plain, strict=True))
-            if faint and self._cost(plain) < cost + _FAINT_ALLOWANCE:
+            if faint and self._cost(plain, _FLOOR_EVERY) < cost + _FAINT_ALLOWANCE:
                 self.guesses = plain
 
     def adopt(self, theta: Floats) -> None:
@@ -124,11 +130,11 @@ class Search:
 
     def _choose_floors(self) -> float:
         """A low floor lets in noise, which the integrals amplify. A high one takes rumble for drift."""
-        first = best = self._cost(self.guesses)
+        first = best = self._cost(self.guesses, _FLOOR_EVERY)
         for factor in (1 / _FLOOR_STEP, _FLOOR_STEP):
             for _ in range(_FLOOR_STEPS):
                 tried = [replace(guess, floor_hz=guess.floor_hz * factor) for guess in self.guesses]
-                if not (cost := self._cost(tried)) < best - _FLOOR_ALLOWANCE:
+                if not (cost := self._cost(tried, _FLOOR_EVERY)) < best - _FLOOR_ALLOWANCE:
                     break
                 self.guesses, best = tried, cost
             if best < first:

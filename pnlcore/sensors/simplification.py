@@ -7,32 +7,50 @@ simpler shape is taken whenever it costs no more than such a fit gains on undist
 import numpy as np
 
 from pnlcore.numerics.arrays import Bools, Floats
+from pnlcore.sensors.distortion import distortion
 from pnlcore.sensors.likelihood import Counts, Likelihood
 from pnlcore.sensors.solver import Solution
+
+# Gains a patch and a channel. Clean speech and music stay under 0.007, and a distortion 15 dB down gives 0.03 to 1.
+_EVIDENCE, _BEYOND_DOUBT = 0.01, 0.2
+_SLIGHT = 0.02  # distortion 34 dB down
+_INTEGRATING = 0.5  # w1 of a corner at 50 Hz
+_OUTER, _LOPSIDED = 0.8, 0.85  # the slope of an overloaded sensor's inverse stays over the second, this far out
 
 _ALLOWANCE = 0.004  # cost a patch, for each constraint on each channel
 _SHARED_ALLOWANCE = 5e-4  # for one high-pass in all channels
 _CHANCE = 0.5  # twice what a parameter gains by chance; it matters for short recordings
-_BEYOND_DOUBT = 0.2  # evidence that no waveform gives
 _MIRRORED_AT = np.array([0.25, 0.5, 0.75])  # shares of the range that both sides of 0 reach
 
 Constraint = tuple[Floats, Floats]
 """Functions of θ that are to be 0: their gradients, and their present values."""
 
 
-def evidence(free: Solution) -> float:
-    """What the fit gains over straight sensors, a patch and a channel, less what it would gain by chance.
-
-    A bend can also gain by evening out a waveform, through the log term. Only undoing distortion deepens the valleys.
-    """
+def is_distorted(free: Solution) -> bool:
+    """Whether the fit gains more over straight sensors than a clean recording would let it."""
     likelihood, straight = free.likelihood, free.theta.copy()
     for k in likelihood.slopes:
         straight[k] = 0
-    scale, gain = likelihood.patches * len(likelihood.bases), free.cost_at(straight) - free.cost
-    if gain < _BEYOND_DOUBT * scale:
-        valleys = Counts(*(np.zeros_like(each) for each in vars(free.counts).values()))
-        gain = min(gain, likelihood.cost(straight, valleys) - likelihood.cost(free.theta, valleys))
-    return (gain - _CHANCE * len(straight)) / scale
+    scale, chance = likelihood.patches * len(likelihood.bases), _CHANCE * len(straight)
+    gain = (free.cost_at(straight) - free.cost - chance) / scale
+    if not _EVIDENCE < gain < _BEYOND_DOUBT:
+        return gain > _EVIDENCE
+    if not any(_like_an_overload(likelihood, free.theta, c) for c in range(len(likelihood.bases))):
+        return False
+    # A bend can also gain by evening out a waveform, through the log term. Only undoing one deepens the valleys.
+    valleys = Counts(*(np.zeros_like(each) for each in vars(free.counts).values()))
+    return (likelihood.cost(straight, valleys) - likelihood.cost(free.theta, valleys) - chance) / scale > _EVIDENCE
+
+
+def _like_an_overload(likelihood: Likelihood, theta: Floats, channel: int) -> bool:
+    """Not a slight bend, which most microphones have, nor a lopsided one of the sound's integral, which a voice has."""
+    basis, u = likelihood.bases[channel], likelihood.excerpts.terms[channel, 0]
+    values = basis.pieces[:, 0] @ (np.exp(theta[likelihood.slopes[channel]]) * basis.widths)
+    bent = np.interp(u[:, ::3], basis.grid[:-1], values)
+    if distortion(u[:, ::3], bent, np.full(len(u), 1 / len(u))) < _SLIGHT:
+        return False
+    slopes = basis.curve(theta[likelihood.slopes[channel]])(_OUTER * basis.breaks[[0, -1]], 1)
+    return bool(theta[likelihood.filters[channel]][0] < _INTEGRATING or slopes.min() > _LOPSIDED)
 
 
 def simplify(free: Solution, orders: list[int]) -> tuple[Floats, Bools]:

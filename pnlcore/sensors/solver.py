@@ -18,7 +18,8 @@ _HELD = 1e14  # on the weights that a high-pass of lower order lacks
 
 _STEPS = 7  # of BFGS in one round
 _LONGEST_STEP = 1.5
-_STEP_TOLERANCE = 5e-5  # gain a patch
+_STEP_TOLERANCE = 1e-4  # gain a patch
+_ENOUGH = 0.01  # a round ends once a step promises less than this share of its gain: the next one changes the cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ def solve(likelihood: Likelihood, penalty: Floats, theta: Floats, curvature: Flo
     for _ in range(_STEPS):
         pull = here.gradient + penalty @ theta
         step = -np.linalg.solve(_damped(curvature) + penalty, pull)
-        if not -step @ pull > _STEP_TOLERANCE * likelihood.patches:
+        if not -step @ pull > max(_STEP_TOLERANCE * likelihood.patches, _ENOUGH * (first - cost)):
             break
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
         for _ in range(5):

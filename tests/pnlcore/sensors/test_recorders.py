@@ -1,0 +1,228 @@
+"""Sensors in mono and in rooms, behind the filters of a recorder, against what perfect sensors would have recorded."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal
+
+import pnlcore
+from benchmarks import recorders
+from benchmarks.recorders import Chain, high_pass, resampled
+from benchmarks.scenes import Stage, bend, decibels, load_speech, separation_db, worst_channel_db
+from pnlcore.numerics.tables import Table
+from pnlcore.recording import facts
+from pnlcore.sensors import coupling
+from pnlcore.sensors.high_pass import filtered, high_pass_of
+from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
+
+
+def soft(z):
+    return bend(z, SENSORS[: z.shape[1]])
+
+
+def take(channels=2, sensor=soft, **changes):
+    stage = Stage([voice(k) for k in range(3)], 0)
+    return Chain(channels, sensor=sensor, **{"seconds": 2.5} | changes).take(stage)
+
+
+def undone(x, truth, rate, **params):
+    made = pnlcore.linearize(x, rate, **params)
+    return worst_channel_db(made.samples, truth), made
+
+
+def sensors_of(made):
+    return made.identification.inverse_nonlinearities
+
+
+def test_mono_gives_its_sensor_and_no_sources():
+    x, truth, rate = take(1)
+    found = pnlcore.identify(x[:, 0], rate)
+    assert (found.n_sources, found.clusters, found.mixing_matrix, found.warnings) == (0, (), None, ())
+    assert (found.inverse_nonlinearities[0].high_pass, found.inverse_nonlinearities[0].low_pass_hz) == (None, None)
+    assert undone(x, truth, rate, calibration=found)[0] > 45 > worst_channel_db(x, truth) + 20
+
+
+@pytest.mark.parametrize(
+    ("task", "params"), [(pnlcore.separate, {}), (pnlcore.identify, {"method": "paper"})], ids=["separate", "paper"]
+)
+def test_what_compares_channels_refuses_mono(task, params):
+    with pytest.raises(pnlcore.InputError) as caught:
+        task(voice(0), RATE, **params)
+    assert caught.value.code == "mono_audio"
+
+
+@pytest.mark.parametrize(
+    ("changes", "corners", "least_db"),
+    [
+        ({"channels": 1, "after": (high_pass(1, 20),)}, [20], 40),
+        ({"after": (high_pass(1, 10, 60),)}, [10, 60], 42),
+        ({"after": (high_pass(1, 8), high_pass(1, 30))}, [31.9, 31.9], 42),
+        ({"after": (high_pass(2, 120),), "room": True}, [120, 120], 36),
+        ({"after": (high_pass(1, 20),), "added": recorders.rumble}, [20, 20], 36),
+        ({"after": (high_pass(1, 20),), "added": recorders.hum, "noise_db": 50}, [20, 20], 38),
+        ({"after": (high_pass(1, 20),), "seconds": 0.5}, [20, 20], 33),
+    ],
+    ids=["mono", "one a channel", "two corners", "low cut in a room", "rumble", "hum and noise", "half a second"],
+)
+def test_a_high_pass_is_found_and_stays_in_the_output(changes, corners, least_db):
+    score, made = undone(*take(**changes))
+    assert [each.high_pass.corner_hz for each in sensors_of(made)] == pytest.approx(corners, rel=0.05)
+    assert score > least_db
+
+
+def test_the_overtones_that_a_converter_removed_are_made_again():
+    x, truth, rate = take(before=(resampled(1, 2), resampled(4, 1)), after=(resampled(1, 4),), rate=8000)
+    score, made = undone(x, truth, rate)
+    saved = made.identification.to_dict()
+    assert [each.pop("low_pass_hz") for each in saved["inverse_nonlinearities"]] == [4000, 4000]
+    assert score > 35
+    assert score > undone(x, truth, rate, calibration=saved)[0] + 6
+
+
+def test_behind_a_capacitor_the_sources_and_curves_gain_as_much():
+    mixture = scene(after=high_pass(1, 25), bits=16)
+    made = pnlcore.separate(mixture.observed(), RATE)
+    assert (made.identification.params["mixture"], codes(made)) == ("post_nonlinear", set())
+    assert separation_db(made.samples, mixture.separated()) > 45
+    s = np.linspace(-0.5, 0.5, 11)
+    for (a, b), cluster in zip(mixture.matrix.T, made.identification.clusters, strict=True):
+        assert cluster.curves[0](SENSORS[0](a * s)) == pytest.approx(SENSORS[1](b * s), abs=2e-3)
+
+
+def test_a_saved_high_pass_gives_the_same_audio_and_undoes_another_take():
+    x = scene(after=high_pass(2, 60)).observed()
+    first = pnlcore.linearize(x, RATE)
+    saved = json.loads(json.dumps(first.identification.to_dict()))
+    again = pnlcore.linearize(x, RATE, calibration=saved)
+    assert (np.array_equal(again.samples, first.samples), again.warnings) == (True, ())
+    other = scene(after=high_pass(2, 60, rate=44_100), seed=1, rate=44_100, seconds=1.0)
+    assert undone(other.observed(), other.linear(), other.rate, calibration=saved)[0] > 38
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"high_pass": 3},
+        {"high_pass": {"denominator": [1, -100], "floor_hz": 1}},
+        {"high_pass": {"denominator": [1, 100, 100, 100], "floor_hz": 1}},
+        {"high_pass": {"denominator": [1, 100], "floor_hz": 0}},
+        {"high_pass": {"denominator": [1, 100]}},
+        {"low_pass_hz": -1},
+    ],
+)
+def test_a_filter_that_cannot_be_applied_is_refused(change):
+    straight = {"knots": [-1, -1, 1, 1], "coefficients": [-1, 1], "degree": 1}
+    sensor = {"channel": 0, "domain": [-1, 1], "spline": straight}
+    with pytest.raises(pnlcore.InputError, match=next(iter(change))) as caught:
+        pnlcore.linearize(
+            voice(0), RATE, calibration={"schema_version": 1, "inverse_nonlinearities": [sensor | change]}
+        )
+    assert caught.value.code == "invalid_calibration"
+
+
+def test_a_long_recording_is_undone_in_blocks_with_no_seams(monkeypatch):
+    sound = np.concatenate([np.roll(voice(k % 3), 977 * k) * (1 - k / 20) for k in range(6)])[:, None]
+    chain = [resampled(1, 4), high_pass(1, 15, rate=8000)]
+    z = resampled(2, 1)(sound)
+    x, truth = (chain[1](chain[0](each)) for each in (soft(z), z))
+    score, made = undone(x, truth, 8000)
+    assert score > 35
+    assert (sensors_of(made)[0].high_pass.corner_hz, sensors_of(made)[0].low_pass_hz) == pytest.approx((15, 4000), 0.05)
+    for module in (facts, coupling, pnlcore.recording.door):
+        monkeypatch.setattr(module, "BLOCK_SAMPLES", 20_000)
+    assert pnlcore.linearize(x, 8000, calibration=made.identification).samples == pytest.approx(made.samples, abs=1e-4)
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.floats(2, 150), st.floats(0, 1), st.sampled_from([8000, 44_100]), st.floats(-0.01, 0.01))
+def test_the_filter_is_scipys_and_the_integrals_invert_it(hertz, second, rate, offset):
+    weights = np.array([hertz / 100, second * (hertz / 100) ** 2 / 2])
+    stated = high_pass_of(weights, 2.0)
+    assert abs(signal.freqs(stated.numerator, stated.denominator, [2 * np.pi * stated.corner_hz])[1][0]) ** 2 == (
+        pytest.approx(0.5)
+    )
+    u = np.pad(np.sin(2 * np.pi * 440 * np.arange(rate) / rate) * np.hanning(rate), rate // 4)
+    x = signal.lfilter(*signal.bilinear(stated.numerator, stated.denominator, rate), u)
+    blocks = np.array_split(u[:, None], 3)
+    assert np.concatenate(list(filtered(blocks, [stated], rate)))[:, 0] == pytest.approx(x, abs=1e-6)
+    inverse = coupling.Uncoupled((x + offset)[:, None].astype(np.float32), 0, rate)
+    inverse.settle(weights, Table(-1, 1, np.array([-1.0, 1.0])), 2.0, 2)
+    assert inverse.read(0, len(u)) == pytest.approx(u, abs=1e-3)
+
+
+def test_the_filter_starts_in_the_running_sound():
+    tone = np.sin(2 * np.pi * 130 * np.arange(RATE) / RATE)[:, None]
+    stated = high_pass_of(np.array([0.8 * 2**0.5, 0.64]), 3.0)
+    (out,) = filtered([tone[RATE // 2 :]], [stated], RATE)
+    assert out == pytest.approx(high_pass(2, 80)(tone)[RATE // 2 :], abs=0.1)  # from rest it errs by 0.5
+
+
+def drums(seed):
+    rng, t = np.random.default_rng(seed), np.arange(RATE // 4) / RATE
+    pitches, decays = rng.uniform(50, 300, (12, 1)), rng.uniform(10, 50, (12, 1))
+    hits = np.sin(2 * np.pi * pitches * (t - 0.01 * np.exp(-60 * t))) + 0.2 * rng.standard_normal((12, len(t)))
+    return (hits * np.exp(-decays * t) * rng.uniform(0.2, 0.5, (12, 1))).ravel()
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        lambda: take(1, np.array)[0],
+        lambda: take(1, np.array, after=(high_pass(2, 80),))[0],
+        lambda: take(2, np.array, room=True, after=(high_pass(1, 20),))[0],
+        lambda: drums(0)[:, None],
+        lambda: np.c_[drums(1) + 0.5 * drums(2), 0.6 * drums(1) + drums(2)],
+        lambda: np.random.default_rng(0).standard_normal((RATE, 2)),
+    ],
+    ids=["mono", "low cut", "room", "drums", "stereo drums", "noise, which has no sources"],
+)
+def test_clean_audio_comes_back_as_it_was_and_says_so(x):
+    x = x().astype(np.float32)
+    made = pnlcore.linearize(x, RATE)
+    assert made.samples == pytest.approx(x, abs=1e-7)
+    assert "no_distortion" in codes(made)
+    assert [(each.distortion, each.high_pass) for each in sensors_of(made)] == [(0, None)] * x.shape[1]
+
+
+def test_linearize_does_not_need_the_sources():
+    mixture = scene(matrix=np.eye(2))
+    score, made = undone(mixture.observed(), mixture.linear(), RATE, mixture="post_nonlinear")
+    assert (codes(made), made.identification.n_sources) == ({"sources_not_found"}, 0)
+    assert score > 45
+
+
+def test_a_limiter_is_left_alone_with_a_warning():
+    z = np.concatenate([voice(0), voice(1)])
+    envelope = signal.convolve(signal.order_filter(np.abs(z), np.ones(321), 320), np.hanning(321) / 160, "same")
+    x = (z * np.minimum(1, 0.2 / envelope)).astype(np.float32)
+    x += 0.002 * np.random.default_rng(0).standard_normal(len(x)).astype(np.float32)
+    made = pnlcore.linearize(x * (1 + 1e-3 * np.sin(np.arange(len(x)) / 999)), RATE)
+    assert "distortion_remains" in codes(made)
+    assert decibels(made.samples[:, 0], x) > 30
+
+
+@pytest.mark.parametrize("method", ["refined", "paper"])
+def test_pauses_off_zero_are_no_dc_offset(method):
+    mixture = scene()
+    for source in mixture.sources:
+        sounding = signal.convolve(np.abs(source) > 0.002, np.hanning(801) / 400, "same").clip(0, 1)
+        source += 0.008 * (1 - sounding)
+        source -= sounding * source.sum() / sounding.sum()
+    assert pnlcore.recording.door.open_recording(mixture.observed(), RATE).rest.any()
+    score, made = undone(mixture.observed(), mixture.linear(), RATE, method=method)
+    assert "dc_offset" not in codes(made)
+    assert score > (45 if method == "refined" else worst_channel_db(mixture.observed(), mixture.linear()))
+
+
+@pytest.mark.parametrize("name", ["Mono", "Corner at 20 Hz", "Room", "Anti-aliased"])
+def test_real_speech(speech_folder, name):
+    stage = Stage(load_speech(speech_folder, RATE, 3), 0)
+    assert np.median([undone(*recorders.CHAINS[name].take(stage))[0] for _ in range(3)]) > 33
+
+
+def test_real_clean_speech_and_music_are_not_bent(speech_folder, music_folder):
+    for x in (*load_speech(speech_folder, RATE, 3)[:8], *load_speech(music_folder, RATE, 3)):
+        assert decibels(pnlcore.linearize(x, RATE).samples[:, 0], x) > 60
