@@ -18,6 +18,7 @@ from pnlcore.sensors.sensor import Sensor
 from pnlcore.sensors.simplification import is_distorted, simplify
 
 _FEWEST_EXCERPTS = 4
+_MOSTLY_GAPS = 0.05  # clipped share beyond which one channel says nothing of its curve
 _OFTEN = 1e-3  # with this share on a level rail, the integrals of a high-pass cannot be trusted
 _MARGIN = 0.02  # of the range, beyond which a filtered sensor's curve goes on: its input depends on the curve a little
 _RIM, _RIM_RISE = 0.003, 0.03  # of the range, and at most of the curve's rise
@@ -65,10 +66,12 @@ def _fit(material: Material, guesses: list[Guess], progress: Progress) -> Sensor
     search = Search(material, guesses, progress)
     search.rough()
     search.fine()
-    if not is_distorted(search.solution):
+    clipped = float(recording.clipped_share[np.isfinite(recording.rails).any(axis=1)].max(initial=0))
+    distorted = clipped < (_MOSTLY_GAPS if len(guesses) == 1 else 1) and is_distorted(search.solution, clipped)
+    if not clipped:
+        distorted |= search.try_overtones(2 * material.band_hz / recording.info.sample_rate, in_doubt=not distorted)
+    if not distorted:
         return SensorFit(_linear_sensors(recording), search.iterations, True, count)
-    if not recording.clipped_share.any() or any(guess.order for guess in guesses):
-        search.try_overtones(2 * material.band_hz / recording.info.sample_rate)
     search.choose_high_passes()
     search.settle()
     search.try_kinks()

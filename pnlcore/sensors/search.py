@@ -34,6 +34,7 @@ _PINNED = 1e-7  # spread of w1 under which a plateau is level to rounding. No fi
 _FLOOR_STEP, _FLOOR_STEPS, _FLOOR_ALLOWANCE = 2.5, 3, 1e-3
 _FLOOR_EVERY = 2  # of the excerpts
 _OVERTONE_ALLOWANCE = 4e-3  # without the filter they lose more than this, and with it they gain 0.01 to 0.3
+_OVERTONE_PROOF = 0.02  # shows a distortion that the curves alone did not
 
 
 class Search:
@@ -86,17 +87,20 @@ class Search:
             else:
                 self.solution = replace(self.solution, gain=kept[1].gain)
 
-    def try_overtones(self, cutoff: float) -> None:
-        """Put the overtones above `cutoff` back, if that deepens the valleys."""
+    def try_overtones(self, cutoff: float, in_doubt: bool) -> bool:
+        """Put the overtones above `cutoff` back, if that deepens the valleys. `in_doubt` is of any distortion."""
         for _ in range(_ROUNDS):  # they would also smooth over the faults of a curve that is still far off
             if self.solution.gain > _RECURVE:
                 self._round(1, curved=True)
         plain = [guess.plausible() for guess in self.guesses]
         tried, every = [replace(guess, cutoff=cutoff) for guess in plain], 2 * self._few
-        if self._cost(plain, every) - self._cost(tried, every) > _OVERTONE_ALLOWANCE:
-            self.guesses = tried
-            self.fine()
-            self.fine()
+        gain = self._cost(plain, every) - self._cost(tried, every)
+        if not gain > (_OVERTONE_PROOF if in_doubt else _OVERTONE_ALLOWANCE):
+            return False
+        self.guesses = tried
+        self.fine()
+        self.fine()
+        return True
 
     def choose_high_passes(self) -> None:
         """Drop each weight that the data do not ask for. A channel that shows too little follows the clearest one."""

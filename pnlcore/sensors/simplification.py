@@ -13,6 +13,7 @@ from pnlcore.sensors.solver import Solution
 
 # Gains a patch and a channel. Clean speech and music stay under 0.007, and a distortion 15 dB down gives 0.03 to 1.
 _EVIDENCE, _BEYOND_DOUBT = 0.01, 0.2
+_PER_CLIPPED = 4.0
 _SLIGHT = 0.02  # distortion 34 dB down
 _INTEGRATING = 0.5  # w1 of a corner at 50 Hz
 _OUTER, _LOPSIDED = 0.8, 0.85  # the slope of an overloaded sensor's inverse stays over the second, this far out
@@ -26,15 +27,19 @@ Constraint = tuple[Floats, Floats]
 """Functions of θ that are to be 0: their gradients, and their present values."""
 
 
-def is_distorted(free: Solution) -> bool:
-    """Whether the fit gains more over straight sensors than a clean recording would let it."""
+def is_distorted(free: Solution, clipped_share: float) -> bool:
+    """Whether the fit gains more over straight sensors than a clean recording would let it.
+
+    Gaps left by clipped samples follow the waveform, and a bend gains from that too. Several channels withstand it.
+    """
     likelihood, straight = free.likelihood, free.theta.copy()
     for k in likelihood.slopes:
         straight[k] = 0
     scale, chance = likelihood.patches * len(likelihood.bases), _CHANCE * len(straight)
     gain = (free.cost_at(straight) - free.cost - chance) / scale
-    if not _EVIDENCE < gain < _BEYOND_DOUBT:
-        return gain > _EVIDENCE
+    least = min(_EVIDENCE + _PER_CLIPPED * clipped_share, _BEYOND_DOUBT if len(likelihood.bases) > 1 else np.inf)
+    if not least < gain < _BEYOND_DOUBT:
+        return gain > least
     if not any(_like_an_overload(likelihood, free.theta, c) for c in range(len(likelihood.bases))):
         return False
     # A bend can also gain by evening out a waveform, through the log term. Only undoing one deepens the valleys.

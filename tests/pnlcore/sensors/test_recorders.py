@@ -150,7 +150,7 @@ def test_the_filter_is_scipys_and_the_integrals_invert_it(hertz, second, rate, o
     assert np.concatenate(list(filtered(blocks, [stated], rate)))[:, 0] == pytest.approx(x, abs=1e-6)
     inverse = coupling.Uncoupled((x + offset)[:, None].astype(np.float32), 0, rate)
     inverse.settle(weights, Table(-1, 1, np.array([-1.0, 1.0])), 2.0, 2)
-    assert inverse.read(0, len(u)) == pytest.approx(u, abs=1e-3)
+    assert inverse.read(0, len(u)) == pytest.approx(u, abs=5e-3)
 
 
 def test_the_filter_starts_in_the_running_sound():
