@@ -11,17 +11,17 @@ import numpy as np
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.hermitian import inverse, pack, squared, trace, unpack, with_ridge
 from pnlcore.separation.full_rank import run_pass
-from pnlcore.sources.room.clustering import across_bins, across_steps, assign, by_band, cluster, shapes_of
+from pnlcore.sources.room.clustering import across_bins, assign, by_band, cluster, shapes_of, with_neighbours
 from pnlcore.sources.room.finding import Room
 from pnlcore.sources.room.spectra import Grid, Points, Whitening, sounding
 from pnlcore.sources.room.splitting import settle
 
 _FRAME_SECONDS = 0.256  # holds most of a room's response, and still leaves 80 steps in five seconds
 _BAND_ROUNDS, _SETTLING_ROUNDS, _LEARNING_ROUNDS = 5, 2, 9
-_ASSIGNING_ROUNDS, _FILTERING_ROUNDS = 2, 5
+_ASSIGNING_ROUNDS, _FILTERING_ROUNDS = 2, 4
 # Variances that follow each point freely fit its noise. Drawing them to their neighbours gains 1.5 dB.
 _NEXT_STEP, _NEXT_BIN = 0.15, 0.6
-_BAND, _BAND_WEIGHT = 250.0, 0.12  # Hz, and the band's part in a geometric mean
+_BAND, _BAND_ROOTS = 250.0, 3  # Hz; that band has an eighth part in a geometric mean
 _LEAST_VARIANCE = np.float32(1e-7)
 _STEP = 0.45  # of a covariance's update, which is applied from both sides: 0.5 would go the whole way
 _RIDGE = 1e-5
@@ -39,7 +39,7 @@ class RoomFilter:
         """`y` is the room's passages. The sources as its short frames tell them are the start for long frames."""
         grid = Grid.of(_FRAME_SECONDS, sample_rate, room.highest)
         spectra = grid.analyze(y)
-        steps = sounding(spectra)
+        steps = sounding(spectra, grid)
         points = Points(spectra[:, steps], grid, len(room.shapes))
         spectra = room.grid.analyze(y)
         shares = _widened(room.shares(spectra), spectra.shape[2])
@@ -95,12 +95,18 @@ def _refitted(covariances: Complexes, sums: Floats) -> Complexes:
 
 
 def _updated(variances: Floats, surplus: Floats, levels: Floats, grid: Grid) -> Floats:
-    own = across_steps(variances * np.sqrt(surplus), _NEXT_STEP)
-    for _ in range(2):
-        own = across_steps(own.swapaxes(1, 2), _NEXT_BIN).swapaxes(1, 2)
-    own = own * np.float32(1 / (1 + 2 * _NEXT_STEP) / (1 + 2 * _NEXT_BIN) ** 2) + _LEAST_VARIANCE
-    band = levels * np.abs(across_bins(own / levels, grid.span(_BAND))) + _LEAST_VARIANCE
-    return np.ascontiguousarray(own * (band / own) ** np.float32(_BAND_WEIGHT))
+    own = with_neighbours(variances * np.sqrt(surplus), _NEXT_STEP, 1)
+    own = with_neighbours(with_neighbours(own, _NEXT_BIN, 2), _NEXT_BIN, 2)
+    own *= np.float32(1 / (1 + 2 * _NEXT_STEP) / (1 + 2 * _NEXT_BIN) ** 2)
+    own += _LEAST_VARIANCE
+    relative = own / levels
+    pull = across_bins(relative, grid.span(_BAND))
+    pull /= relative
+    for _ in range(_BAND_ROOTS):
+        np.sqrt(pull, out=pull)
+    own *= pull
+    own += _LEAST_VARIANCE
+    return own
 
 
 def _widened(shares: Floats, bins: int) -> Floats:

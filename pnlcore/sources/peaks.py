@@ -24,13 +24,14 @@ _MOST_BONUS = 0.7
 # A hum or a splice that two sources share has a direction of its own. So the votes of one tone or one click count
 # for little, unless they carry real power.
 _FAINT = 5e-3
+_MIDDLING, _CLEAR = 2e-2, 4.0  # two partials that cross carry more, but their votes stay within 4 deviations
 _TONE, _CLICK = 130.0, 0.2  # Hz and seconds: the widest and the longest patch
 _ONE_EVENT = 4
 _INSTANT = 0.8  # share of the votes
 _MANY_INSTANTS = 1.0  # seconds; in less, one instant may be all that a source gets
 # Cuts, clipping and what is left of the distortion spray faint patches around loud sounds. A faint source is told
 # from that by standing out at some moment.
-_SPRAY, _PROMINENT = 2e-4, 0.02
+_SPRAY, _PROMINENT = 3e-4, 0.02
 _SEEDS = 30
 _RIM_SEEDS = 6  # fruitless ones after which no more are taken from the rim of a known source
 _RIM = np.radians(5.0)
@@ -75,7 +76,7 @@ def find_peaks(patches: Patches) -> list[Peak]:
             continue
         if _is_one_instant(patches, np.flatnonzero(core)):
             continue
-        if power < _FAINT:
+        if power < (_FAINT if votes - ring / 2 > _CLEAR * np.sqrt(votes + ring / 4) else _MIDDLING):
             tone, click = (
                 _most_within(patches.hertz[:able][core], _TONE),
                 _most_within(patches.seconds[:able][core], _CLICK),

@@ -16,7 +16,7 @@ from pnlcore.numerics.hermitian import squared
 from pnlcore.sources.room.clustering import across_bins
 from pnlcore.sources.room.spectra import Points
 
-_STARTS, _ROUNDS = 6, 8  # of the search for one pattern in time for each source
+_STARTS, _ROUNDS = 5, 6  # of the search for one pattern in time for each source
 _BANDS = (65.0, 250.0, 1000.0)  # Hz; a bin is compared with the others in each
 _OWN_BINS = 5  # these share the bin's own errors, and so have no say
 _OVERTONES = 0.5  # weight of the bins at twice and three times the frequency, against one band

@@ -7,9 +7,9 @@ bins), is each cluster's covariance with a trace of 1.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from pnlcore.numerics.arrays import Complexes, Floats
+from pnlcore.numerics.compiled import kernel
 from pnlcore.numerics.hermitian import inverse, pack, trace, unpack, with_ridge
 from pnlcore.sources.room.spectra import Grid, Points
 
@@ -77,28 +77,53 @@ def by_bin(shares: Floats) -> Floats:
 
 def by_band(grid: Grid) -> Prior:
     """The prior for bins that are aligned, but may be wrong: so wide a band that a bin's own shares have no say."""
-    return lambda shares: np.abs(across_bins(shares, grid.span(_WIDE_BAND)))
+    return lambda shares: across_bins(shares, grid.span(_WIDE_BAND))
 
 
 def by_neighbours(grid: Grid) -> Prior:
     """For bins that are nearly right: the geometric mean of the shares of the band and of the nearest points."""
 
     def prior(shares: Floats) -> Floats:
-        nearest = across_steps(across_bins(shares, _PARTIAL_BINS), _NEXT_STEP)
+        nearest = with_neighbours(across_bins(shares, _PARTIAL_BINS), _NEXT_STEP, 1)
         nearest *= across_bins(shares, grid.span(_BAND))
-        return np.sqrt(np.abs(nearest, out=nearest), out=nearest)
+        return np.sqrt(nearest, out=nearest)
 
     return prior
 
 
-def across_bins(values: np.ndarray, width: int) -> np.ndarray:
-    """The running mean along the last axis."""
-    return uniform_filter1d(values, width)
+def across_bins(values: Floats, width: int) -> Floats:
+    """The running mean along the last axis, which is mirrored at its ends. `width` is odd."""
+    bins = values.shape[-1]
+    means = np.empty(values.shape, dtype=np.float32)
+    rows = np.ascontiguousarray(values, dtype=np.float32).reshape(-1, bins)
+    _running_mean(rows, min(width // 2, bins - 1), np.empty(3 * bins + 1), means.reshape(-1, bins))
+    return means
 
 
-def across_steps(values: Floats, weight: float) -> Floats:
-    """Each step, plus `weight` times those before and after it."""
-    smooth, part = values.copy(), np.float32(weight) * values
-    smooth[:, 1:] += part[:, :-1]
-    smooth[:, :-1] += part[:, 1:]
+def with_neighbours(values: Floats, weight: float, axis: int) -> Floats:
+    """Each value, plus `weight` times those before and after it."""
+    smooth = values.copy()
+    target, part = smooth.swapaxes(0, axis), (np.float32(weight) * values).swapaxes(0, axis)
+    target[1:] += part[:-1]
+    target[:-1] += part[1:]
     return smooth
+
+
+@kernel
+def _running_mean(rows: Floats, half: int, sums: Floats, means: Floats) -> None:
+    """Twice as fast as SciPy's, and never negative for values that are not."""
+    bins, scale = rows.shape[1], 1 / (2 * half + 1)
+    for r in range(len(rows)):
+        row, mean, inner, ahead, total = rows[r], means[r], sums[half + 1 :], sums[2 * half + 1 :], 0.0
+        sums[0] = 0
+        for n in range(half):
+            total += row[half - 1 - n]
+            sums[n + 1] = total
+        for n in range(bins):
+            total += row[n]
+            inner[n] = total
+        for n in range(half):
+            total += row[bins - 1 - n]
+            inner[bins + n] = total
+        for n in range(bins):
+            mean[n] = (ahead[n] - sums[n]) * scale

@@ -22,6 +22,7 @@ _BEST_MOMENTS = 0.97  # quantile of the steps
 _QUIET = 0.05  # added to a step's audible share of the bins, so that a faint step is no one's
 # A logistic regression of `_signs`, fitted on 191 mixtures of 1 to 4 talkers or instruments in 34 rooms.
 _WEIGHTS, _CONSTANT = np.array([4.34, 0.77, 2.13, 2.1, 1.38]), 7.73
+_SURPLUS = 2.0  # more is asked of more sources than channels: in three or more, echoes get a shape of their own
 _DOUBTFUL = 1.0  # log-odds within which the count is uncertain
 
 
@@ -69,4 +70,5 @@ def _signs(points: Points, shares: Floats) -> Floats:
 
 
 def _log_odds(points: Points, shares: Floats) -> float:
-    return float(_signs(points, shares) @ _WEIGHTS + _CONSTANT)
+    surplus = len(shares) > len(points.white) > 2
+    return float(_signs(points, shares) @ _WEIGHTS + _CONSTANT - _SURPLUS * surplus)

@@ -79,7 +79,7 @@ def find_room(
     power = np.cumsum(squared(spectra).sum(axis=(0, 1), dtype=float))
     carried = float(np.searchsorted(power, _CARRIED * power[-1]) + 1) * grid.spacing
     grid = Grid.of(_FRAME_SECONDS, info.sample_rate, min(highest, max(_VOICE_BAND, carried)))
-    points = Points(spectra[:, sounding(spectra)], grid, min(info.channels, max(_DIRECTIONS, n_sources or 0)))
+    points = Points(spectra[:, sounding(spectra, grid)], grid, min(info.channels, max(_DIRECTIONS, n_sources or 0)))
     _refuse_unrelated(points)
     count, shares = count_sources(points, n_sources, progress)
     delays = find_delays(points, shares, reference)

@@ -2,10 +2,11 @@
 
 import numpy as np
 import scipy.fft
+from scipy.ndimage import uniform_filter1d
 
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.hermitian import trace
-from pnlcore.sources.room.clustering import across_bins, by_band, distances_to, normalised, shapes_of, weigh
+from pnlcore.sources.room.clustering import by_band, distances_to, normalised, shapes_of, weigh
 from pnlcore.sources.room.spectra import Points
 
 _FINER = 16  # steps of the search for a delay, in one sample of the band
@@ -35,7 +36,7 @@ def cluster_by_place(points: Points, shares: Floats, band: float, trust: Floats 
     for _ in range(rounds):
         heard = _through(points.whitening.back, shapes_of(points, weights * trust))
         heard *= turns.conj() * (shares.mean(axis=1) / trace(heard))
-        pooled = across_bins(heard, points.grid.span(band)) * turns
+        pooled = uniform_filter1d(heard, points.grid.span(band)) * turns
         distances = distances_to(points, normalised(_through(points.whitening.forward, pooled)))
         shares = weigh(distances, by_band(points.grid)(shares), len(points.white))
         weights = shares / distances

@@ -16,6 +16,7 @@ _AUDIBLE = 0.3  # of a bin's mean power: a point this loud counts half
 _STEADY = 0.05  # weight of a point that does not rise: held notes have few others
 _NOISE_QUANTILE, _ABOVE_NOISE = 0.1, 4.0
 _PAUSE = (1e-3, 1e-2)  # of the mean power: a step under the first is always a pause, and one over the second never
+_RUMBLE = 80.0  # Hz; what lies under it goes on through the pauses
 _MOST_DROPPED = 0.6
 _FEWEST_BINS = 24
 
@@ -53,9 +54,9 @@ class Grid:
         return synthesize(spectra, sine_window(self.length, 2), self.hop)[:, self.length // 2 :]
 
 
-def sounding(spectra: Complexes) -> Ints:
+def sounding(spectra: Complexes, grid: Grid) -> Ints:
     """The steps that are no pause. The noise of pauses would take a cluster for itself."""
-    power = squared(spectra).sum(axis=(0, 2), dtype=float)
+    power = squared(spectra[:, :, round(_RUMBLE / grid.spacing) : grid.bins]).sum(axis=(0, 2), dtype=float)
     floor = np.clip(_ABOVE_NOISE * np.quantile(power, _NOISE_QUANTILE), *np.multiply(_PAUSE, power.mean()))
     return np.flatnonzero(power >= min(floor, np.quantile(power, _MOST_DROPPED)))
 
