@@ -16,10 +16,15 @@ _FINE = Weighting(bins=4, floor=1e-8, ceiling=1e-3, blur=3e-6, loud=0.02, local=
 _LOCAL = 0.9  # gains 1.5 dB, and 7 on some music. At 1 nothing holds the curves' ends against the noise
 _LONE_BLUR = 2e-4  # one source leaves only the spline's own error off its direction, which a shared bend would lower
 _LONE = 0.997  # share of the power that lies along one direction then
-_ROUGH_BLURS = (3e-3, 3e-4, 1e-4, 1e-4, 1e-4, 1e-4, 1e-4)  # of the first rounds: more widens the valleys of the cost
+_ROUGH_BLURS = (
+    3e-2,
+    *[1e-3] * 6,
+)  # of the first rounds: it keeps the channels from locking into a bend that they share
+_ROUGH_FLOOR = 1e-7
 _ROUGH_EXCERPTS = 18
 _ROUGH_TOLERANCE = 0.3
-_ROUNDS = 6
+_ROUNDS = 12
+_LOOSE_BLURS = (1.0, 1.0, 0.01)  # at 1 each channel is fitted nearly alone
 _RECURVE = 0.3  # after a round that gains more, the curvature is taken anew
 _TOLERANCE = 4e-3  # a tighter one costs a round and gains 0.2 dB
 _SMOOTH_ALLOWANCE = 2e-3  # above it the sensors are not held smooth at 0
@@ -57,7 +62,7 @@ class Search:
         """Come near, on a few excerpts."""
         fine = self._weighting
         for done, blur in enumerate(_ROUGH_BLURS):
-            self._weighting = fine._replace(floor=blur / 100, ceiling=max(fine.ceiling, 10 * blur), blur=blur)
+            self._weighting = fine._replace(floor=_ROUGH_FLOOR, blur=blur)
             self._round(self._few, curved=True)
             if done and self.solution.gain < _ROUGH_TOLERANCE and not self._moved():
                 break
@@ -70,8 +75,10 @@ class Search:
 
     def settle(self) -> None:
         self._weighting = self._weighting._replace(local=_LOCAL)
-        for _ in range(_ROUNDS):
-            self._round(1, curved=self.solution.gain > _RECURVE)
+        for done in range(_ROUNDS):
+            if done == 1 and self.solution.gain > _RESETTLE:
+                self._loosen()
+            self._round(1, curved=self.solution.gain > (_RESETTLE if done else _RECURVE))
             if self.converged:
                 break
 
@@ -131,6 +138,14 @@ class Search:
             replace(guess, slopes=theta[k], weights=theta[f] * (np.arange(2) < guess.order))
             for guess, k, f in zip(self.guesses, likelihood.slopes, likelihood.filters, strict=True)
         ]
+
+    def _loosen(self) -> None:
+        """Sources that take turns tie the channels so tightly that a bend which they share only creeps away."""
+        tight = self._weighting
+        for blur in _LOOSE_BLURS:
+            self._weighting = tight._replace(blur=blur)
+            self._round(1, curved=True)
+        self._weighting = tight
 
     def _choose_floors(self) -> float:
         """A low floor lets in noise, which the integrals amplify. A high one takes rumble for drift."""
