@@ -15,6 +15,9 @@ from pnlcore.numerics.compiled import kernel
 
 _STANDARD_ERRORS = 3.0  # taken off, so that a short recording does not raise the measure by chance
 _BINS_PER_VALUE = 2  # neighbouring bins of a Hann window are not independent
+_PAUSE = 1e-4  # of the mean power; pauses would water the measure down
+# Talkers who take turns leave the halves nothing in common, so each is measured too, where that is beyond chance.
+_FEWEST_STEPS, _PLAIN = 16, 0.02
 _SHORTEST_LOOP = 0.25  # seconds
 _REPEATED = 0.9  # correlation with the sound one turn earlier
 
@@ -34,6 +37,14 @@ def unrepeated_frames(y: Floats, sample_rate: int) -> int:
 
 def steady_quadrature(spectra: Complexes) -> float:
     """The mean square of the steady departure, for the worst pair of (channels, steps, bins). 0 fits the model."""
+    power = (spectra.real**2 + spectra.imag**2).sum(axis=(0, 2))
+    spectra = spectra[:, power >= _PAUSE * power.mean()]
+    middle = spectra.shape[1] // 2
+    halves = max(map(_steady, (spectra[:, :middle], spectra[:, middle:]))) if middle >= _FEWEST_STEPS else 0.0
+    return max(_steady(spectra), halves if halves > _PLAIN else 0.0)
+
+
+def _steady(spectra: Complexes) -> float:
     sines, cosines = _mean_phasors(np.ascontiguousarray(spectra))
     negative = np.minimum(cosines, 0) * cosines[::-1]
     products = np.concatenate([sines[0] * sines[1], negative.mean(axis=0)])

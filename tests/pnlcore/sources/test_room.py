@@ -50,6 +50,13 @@ def test_the_count(sources, channels):
     )
 
 
+@pytest.mark.parametrize("pause", [0, 6])
+def test_talkers_who_take_one_turn_each_between_silences_are_in_a_room(pause):
+    turns = talkers(2, 6.0) * (np.arange(6 * RATE) // (3 * RATE) == [[0], [1]])
+    x = np.pad(images(turns).sum(axis=0), ((pause * RATE, pause * RATE), (0, 0)))
+    assert pnlcore.identify(x, RATE).params["mixture"] == "convolutive"
+
+
 def test_a_count_that_is_too_high_is_kept_and_doubted():
     found = pnlcore.identify(images(talkers(1)).sum(axis=0), RATE, n_sources=3)
     assert (found.n_sources, "uncertain_count" in codes(found)) == (3, True)
