@@ -17,6 +17,7 @@ from pnlcore.sensors.declipping.unknowns import Unknowns
 
 PASSES, STEPS = 10, 14  # and the most steps of the solver in each
 _STRETCHES = 1.0, 0.67, 1.5  # of the frame length, in turn: what one length takes for sound, another sees through
+_JOINT_STRETCHES = 1.0, 0.4, 1.5, 0.67  # short frames catch the moments in which one source is alone
 _SHIFT = 0.382  # of a hop, from pass to pass, so that no sample stays at a frame's edge
 _FIRST_ROUNDS, _ROUNDS = 15, 3  # of the search for the sparsest sums of the channels
 _HEEDED = 0.5  # of the network's advice where there are several channels: it was trained on one. All of it loses 1 dB
@@ -29,9 +30,10 @@ def restore(y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float]
     values = y[places] = arches(y, unknowns)
     seconds, total = frame_seconds(y, unknowns, rate), np.zeros_like(values)
     matrix: Floats = np.eye(len(y))
+    stretches = _STRETCHES if len(y) == 1 else _JOINT_STRETCHES
     for turn in range(PASSES):
         progress(turn / PASSES)
-        length = frame_length(seconds * _STRETCHES[turn % len(_STRETCHES)], rate)
+        length = frame_length(seconds * stretches[turn % len(stretches)], rate)
         frames = Frames(unknowns, len(y), length, turn * _SHIFT)
         around, added = frames.around(y), frames.analyze(values - unknowns.seen)
         if len(y) > 1:
