@@ -69,6 +69,8 @@ def _runs(mask: Bools) -> Ints:
 def _cut_off(tally: Floats, octave: int, step: float) -> bool:
     """Whether the crests within this depth lost their tops. Those of a tone, a loop or a limiter pile up too."""
     samples, crests = tally[: octave + 1, plateaus.SAMPLES].sum(), tally[octave, plateaus.CRESTS]
+    if samples == tally[octave, plateaus.LENGTH] == 2 * crests:  # a peak that falls between two samples, in a loop
+        return False
     height = tally[octave, plateaus.HEIGHT] / max(crests, 1) * DEPTHS[octave]
     lasting = tally[octave, plateaus.LENGTH] > _IN_RUNS * samples or (height > _CUT_OFF and crests >= _FEWEST)
     return bool(lasting and (height > _ROUNDING * step or step < _UNRESOLVED))

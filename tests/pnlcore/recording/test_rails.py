@@ -60,6 +60,7 @@ UNCLIPPED = {
     "low tone": pcm(0.5 * np.sin(50 * TIME)),
     "faint tone": pcm(0.003 * np.sin(50 * TIME)),
     "noisy tone": 0.5 * np.sin(50 * TIME) + 1e-3 * RNG.standard_normal(RATE),
+    "peak between two samples, looped": np.tile(np.r_[0.5 * Z[:3_000], 0.3, 0.7, 0.9, 0.8995, 0.7, 0.3], 16),
     "square wave": 0.5 * np.sign(np.sin(100 * TIME + 0.1)),
     "soft": pcm(0.9 * np.tanh(3 * Z)),
     "mu-law": np.sign(Z) * np.log1p(255 * np.abs(Z)),
