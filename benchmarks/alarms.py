@@ -17,7 +17,13 @@ from benchmarks.accuracy import GROUPS
 from benchmarks.scenes import Scene, Stage, bend, load_speech, print_head, print_row
 from pnlcore.numerics.arrays import Floats
 
-_FACTS = {"clipped_samples", "dc_offset", "single_source"}  # true of some clean mixtures
+_FACTS = {
+    "clipped_samples",
+    "dc_offset",
+    "deep_saturation",
+    "no_distortion",
+    "single_source",
+}  # true of some clean mixtures
 
 
 def _delayed(signal: Floats, frames: float) -> Floats:
@@ -70,9 +76,9 @@ FAULTS: dict[str, tuple[str, Callable[[Stage], Floats]]] = {
 }
 
 
-def _codes(x: Floats, rate: int = 16_000) -> set[str]:
+def _codes(x: Floats, rate: int = 16_000, mixture: str = "auto") -> set[str]:
     try:
-        return {notice.code for notice in pnlcore.identify(x, rate).warnings}
+        return {notice.code for notice in pnlcore.identify(x, rate, mixture=mixture).warnings}
     except pnlcore.InputError as error:
         return {error.code}
 
@@ -87,7 +93,7 @@ def main() -> None:
     with threadpool_limits(1):
         print_head("Fault", "Code", "Raised")
         for name, (code, make) in FAULTS.items():
-            hits = sum(code in _codes(make(stage)) for _ in range(args.draws))
+            hits = sum(code in _codes(make(stage), mixture="post_nonlinear") for _ in range(args.draws))
             print_row(name, f"`{code}`", f"{hits} of {args.draws}")
         clean: list[tuple[str, Scene]] = [
             (name, make(stage)) for name, make in GROUPS.items() for _ in range(args.draws)

@@ -7,6 +7,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from sklearn.decomposition import FastICA
 from threadpoolctl import threadpool_limits
 
 import pnlcore
+from benchmarks.recorders import high_pass
 from benchmarks.scenes import Stage, load_speech, print_head, print_row
 from pnlcore.numerics.arrays import Floats
 
@@ -66,7 +68,10 @@ def main() -> None:
         _compare("`identify`, `paper`", ms["paper"], "FastICA", ms["ica"], 1)
         for name in measures:
             _compare(f"`identify`, `paper`, `{name}`", ms[name], "FastICA", ms["ica"], 4)
-        _compare("`identify`", ms["refined"], "AuxIVA", ms["iva"], 2)
+        _compare("`identify`", ms["refined"], "AuxIVA", ms["iva"], 1.5)
+        runs = {"iva": aux_iva, "linearize": partial(pnlcore.linearize, sample_rate=RATE)}
+        ms = _medians(runs, [replace(stage.scene(2, 2), after=high_pass(1, 20)).observed() for _ in draws])
+        _compare("`linearize`, AC-coupled", ms["linearize"], "AuxIVA", ms["iva"], 3)
         runs = {"iva": aux_iva, "separate": partial(pnlcore.separate, sample_rate=RATE)}
         ms = _medians(runs, [stage.scene(2, 3).observed() for _ in draws])
         _compare("`separate`, 3 sources in 2 channels", ms["separate"], "AuxIVA", ms["iva"], 5)
