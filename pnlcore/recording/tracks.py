@@ -145,10 +145,12 @@ def _silent(recording: Recording) -> tuple[int, ...]:
     silent = recording.low == recording.high
     faint = ~silent & (power < _FAINT * power.max()) & (recording.slice_power.max(axis=0) < _STEADY * power)
     if faint.any():
-        x = _sample(recording).astype(float)
+        x, unrelated = _sample(recording).astype(float), faint.copy()
         x -= x.mean(axis=0)
-        x /= np.maximum(np.linalg.norm(x, axis=0), 1e-300)
-        silent |= faint & (np.abs(x.T @ x[:, ~faint]).max(axis=1) < _UNRELATED)
+        for each in (x, np.abs(x) - np.abs(x).mean(axis=0)):  # sources of opposite sign cancel in the first alone
+            each = each / np.maximum(np.linalg.norm(each, axis=0), 1e-300)
+            unrelated &= np.abs(each.T @ each[:, ~faint]).max(axis=1) < _UNRELATED
+        silent |= unrelated
     return tuple(np.flatnonzero(silent).tolist())
 
 

@@ -62,12 +62,10 @@ def _held_down(sensed: Recording, sensors: Sequence[Sensor]) -> Ints:
     """The unclipped channels whose loud slices, once linearised, gain power without gaining height."""
     size, passages = sensed.slice_frames, loud_passages(sensed)[0]
     count = passages.info.frames // size
-    slices = Linearizer(sensors)(passages.read(0, count * size)).reshape(len(sensors), count, size)
+    slices = Linearizer(sensors)(passages.read(0, count * size)).reshape(len(sensors), count, size).astype(float)
     held = []
     for c in np.flatnonzero(sensed.clipped_share == 0) if count >= 2 * _FEWEST_LOUD else ():
-        power, height = (
-            np.log(each.astype(float) + 1e-30) for each in (slices[c].std(axis=1), np.ptp(slices[c], axis=1))
-        )
+        power, height = (np.log(each + 1e-300) for each in (slices[c].std(axis=1), np.ptp(slices[c], axis=1)))
         loudest, highest = np.quantile(power, 0.98), np.quantile(height, 0.98)
         loud, sounding = power > loudest - _LOUD, power > loudest - _SOUNDING
         if loud.sum() >= _FEWEST_LOUD and power[loud].std() > _LOUD / 8:

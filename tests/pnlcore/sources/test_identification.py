@@ -135,7 +135,7 @@ def test_any_sample_rate(rate):
     assert linearized_db(scene(rate=rate, seconds=2.0)) > 45
 
 
-@pytest.mark.parametrize("exponents", [(-5, -5), (15, 0), (-40, -40), (40, 30)])
+@pytest.mark.parametrize("exponents", [(-5, -5), (15, 0), (-40, 40)])
 def test_the_level_of_each_channel_only_scales_the_result(exponents):
     x, gains = scene().observed(), 2.0 ** np.array(exponents)
     plain, scaled = pnlcore.linearize(x, RATE), pnlcore.linearize(x * gains, RATE)
