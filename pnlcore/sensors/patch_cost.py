@@ -27,7 +27,7 @@ class Weighting(NamedTuple):
     ceiling: float
     """τ."""
     blur: float
-    """Share by which the diagonal of R is raised beside ε P. A float32 spectrum resolves no less than 3e-6."""
+    """Share by which the diagonal of R is raised first. A float32 spectrum resolves no less than 3e-6."""
     loud: float
     """μ."""
     local: float
@@ -85,7 +85,7 @@ def patch_cost(
                         precisions[e, i, j, q] = complex(weight[0, q], weight[1, q])
                 if i == j:
                     for q in range(patches):
-                        weight[0, q] += weighting.blur * real[q] + level
+                        weight[0, q] += weighting.blur * weight[0, q] + level
                 for n in range(bins):
                     a, b, u, v = y[j, 0, n], y[j, 1, n], z[0, n], z[1, n]
                     for q in range(patches):
@@ -120,7 +120,7 @@ def _covariances(y: Floats, weighting: Weighting, r: Floats, power: Floats) -> N
             total += real[q]
         power[i] = total / patches + _SILENCE
         for q in range(patches):
-            real[patches + q] = real[q] + weighting.ceiling * power[i]
+            real[patches + q] = real[q] * (1 + weighting.blur) + weighting.ceiling * power[i]
             real[q] = real[q] * (1 + weighting.blur) + weighting.floor * power[i]
 
 

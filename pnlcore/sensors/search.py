@@ -24,7 +24,6 @@ _ROUGH_FLOOR = 1e-7
 _ROUGH_EXCERPTS = 18
 _ROUGH_TOLERANCE = 0.3
 _ROUNDS = 12
-_LOOSE_BLURS = (1.0, 1.0, 0.01)  # at 1 each channel is fitted nearly alone
 _RECURVE = 0.3  # after a round that gains more, the curvature is taken anew
 _TOLERANCE = 4e-3  # a tighter one costs a round and gains 0.2 dB
 _SMOOTH_ALLOWANCE = 2e-3  # above it the sensors are not held smooth at 0
@@ -69,15 +68,16 @@ class Search:
         self._weighting = fine._replace(blur=_LONE_BLUR) if self._lone() else fine
 
     def fine(self) -> None:
-        """A round on all excerpts, with new knots."""
+        """A round on all excerpts, with new knots, and more while the curves are still far off."""
         self._knotted = None
-        self._round(1, curved=True)
+        for _ in range(_ROUNDS):
+            self._round(1, curved=True)
+            if self.solution.gain < _RECURVE:
+                break
 
     def settle(self) -> None:
         self._weighting = self._weighting._replace(local=_LOCAL)
         for done in range(_ROUNDS):
-            if done == 1 and self.solution.gain > _RESETTLE:
-                self._loosen()
             self._round(1, curved=self.solution.gain > (_RESETTLE if done else _RECURVE))
             if self.converged:
                 break
@@ -96,9 +96,6 @@ class Search:
 
     def try_overtones(self, cutoff: float, in_doubt: bool) -> bool:
         """Put the overtones above `cutoff` back, if that deepens the valleys. `in_doubt` is of any distortion."""
-        for _ in range(_ROUNDS):  # they would also smooth over the faults of a curve that is still far off
-            if self.solution.gain > _RECURVE:
-                self._round(1, curved=True)
         plain = [guess.plausible() for guess in self.guesses]
         tried, every = [replace(guess, cutoff=cutoff) for guess in plain], 2 * self._few
         gain = self._cost(plain, every) - self._cost(tried, every)
@@ -138,14 +135,6 @@ class Search:
             replace(guess, slopes=theta[k], weights=theta[f] * (np.arange(2) < guess.order))
             for guess, k, f in zip(self.guesses, likelihood.slopes, likelihood.filters, strict=True)
         ]
-
-    def _loosen(self) -> None:
-        """Sources that take turns tie the channels so tightly that a bend which they share only creeps away."""
-        tight = self._weighting
-        for blur in _LOOSE_BLURS:
-            self._weighting = tight._replace(blur=blur)
-            self._round(1, curved=True)
-        self._weighting = tight
 
     def _choose_floors(self) -> float:
         """A low floor lets in noise, which the integrals amplify. A high one takes rumble for drift."""
