@@ -11,7 +11,7 @@ from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Samples
 from pnlcore.recording.clicks import usual_range
 from pnlcore.recording.facts import BLOCK_SAMPLES, Recording, read_frames, slice_facts
-from pnlcore.recording.rails import find_rails
+from pnlcore.recording.rails import count_at_rails, find_rails
 from pnlcore.recording.resting_level import resting_level
 from pnlcore.result import AudioInfo, Notice
 
@@ -54,6 +54,14 @@ def with_rest(recording: Recording, rest: Floats) -> Recording:
     """The same recording with other resting levels, and the warnings that go with them."""
     others = (notice for notice in recording.warnings if notice.code != "dc_offset")
     return replace(recording, rest=rest, warnings=(*_notices(rest, np.zeros(1)), *others))
+
+
+def with_rails(recording: Recording, rails: Floats) -> Recording:
+    """The same recording with other rails, and the warnings that go with them."""
+    if np.array_equal(rails, recording.rails):
+        return recording
+    share = count_at_rails(recording.samples, recording.info, rails) / recording.info.frames
+    return replace(recording, rails=rails, clipped_share=share, warnings=tuple(_notices(recording.rest, share)))
 
 
 class _OneChannel:

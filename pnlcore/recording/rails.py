@@ -10,6 +10,7 @@ from pnlcore.result import AudioInfo
 
 _FEWEST = 5  # an unclipped peak is reached once, or by chance a few times in coarse PCM
 _FEWEST_SPREAD = 15
+_SLIGHT_SECONDS, _SLIGHT_SHARE = 1e-3, 2e-4  # a crest or two shaved off, as in many a finished master, is left so
 _PILED = 2.5  # times the samples of the next two octaves. The crests of a tone give 1
 _LEAST_STEP = 0.002  # so that a mastered ceiling, which shaves next to nothing off, is no band
 _LEVEL = 0.7  # with this share of a pile on the extreme itself, the others are just near a level rail
@@ -48,7 +49,10 @@ def find_rails(
         rail = extreme + depth * (other - extreme)
         if (depth or _is_level(tally)) and (rail - rest[c]) * (extreme - other) > 0:  # silence is no rail
             rails[c, side] = rail
-    return rails, count_at_rails(x, info, rails)
+    counts = count_at_rails(x, info, rails)
+    slight = counts < min(_SLIGHT_SECONDS * info.sample_rate, _SLIGHT_SHARE * info.frames)
+    rails[slight], counts[slight] = [-np.inf, np.inf], 0
+    return rails, counts
 
 
 def count_at_rails(x: Samples, info: AudioInfo, rails: Floats) -> Ints:

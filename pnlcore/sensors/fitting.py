@@ -6,14 +6,16 @@ import numpy as np
 
 from pnlcore.numerics.arrays import Progress
 from pnlcore.numerics.splines import with_line
+from pnlcore.recording.door import with_rails
 from pnlcore.recording.facts import Recording
 from pnlcore.recording.passages import loud_passages, passband_hz
 from pnlcore.result import Spline
 from pnlcore.sensors.basis import DEGREE
+from pnlcore.sensors.ceilings import wandering_rails
 from pnlcore.sensors.guesses import Guess, Material
 from pnlcore.sensors.high_pass import high_pass_of
 from pnlcore.sensors.search import Search
-from pnlcore.sensors.sensed import Sensed, sense
+from pnlcore.sensors.sensed import sense
 from pnlcore.sensors.sensor import Sensor
 from pnlcore.sensors.simplification import is_distorted, simplify
 
@@ -34,7 +36,7 @@ class SensorFit:
     bent: tuple[bool, ...] = ()
 
 
-def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Sensed]:
+def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Recording]:
     """First the filters and the curves, on passages of bounded length. Then, if those were not all or if they clip, the
     curves again, on excerpts of the whole recording with its high-passes undone and its clipped samples left out.
     """
@@ -53,9 +55,10 @@ def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Se
         fit = replace(fit, sensors=sensors, iterations=first.iterations + fit.iterations)
         if not any(fit.bent) and not coupled.clipped_share.any():
             fit = replace(fit, sensors=_linear_sensors(recording))
-    elif not any(sensor.low_pass_hz for sensor in fit.sensors):
-        return _matched(fit, recording, coupled), coupled
-    sensed = sense(recording, fit.sensors)
+        coupled = sense(recording, fit.sensors)
+    elif any(sensor.low_pass_hz for sensor in fit.sensors):
+        coupled = sense(recording, fit.sensors)
+    sensed = with_rails(coupled, wandering_rails(coupled, fit.sensors))
     return _matched(fit, recording, sensed), sensed
 
 
@@ -151,7 +154,7 @@ def _continued(spline: Spline, low: float, high: float) -> Spline:
     return Spline(knots, values, DEGREE)
 
 
-def _matched(fit: SensorFit, recording: Recording, sensed: Sensed) -> SensorFit:
+def _matched(fit: SensorFit, recording: Recording, sensed: Recording) -> SensorFit:
     """With the rails of the sensed recording, and 0 where an offset turned out to be the sound's own."""
     sensors = []
     for c, sensor in enumerate(fit.sensors):

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from threading import Lock, get_ident
 
 import numpy as np
 
 from pnlcore.numerics.arrays import Floats, Ints, Progress, no_progress
 from pnlcore.numerics.blas import one_thread
+from pnlcore.recording.door import with_rails
 from pnlcore.recording.facts import Recording
-from pnlcore.recording.rails import count_at_rails
 from pnlcore.result import Notice
 from pnlcore.sensors.declipping.losses import Losses
 from pnlcore.sensors.declipping.restoring import restore
@@ -122,11 +121,7 @@ def _with_known_rails(recording: Recording, sensors: Sequence[Sensor]) -> Record
     extremes, known = np.stack([recording.low, recording.high], axis=1), np.array([each.rails for each in sensors])
     beyond, width = (extremes - known) * [-1, 1], ([each.domain for each in sensors] - known) * [-1, 1]
     holds = np.isfinite(known) & np.isinf(recording.rails) & (beyond >= 0) & (beyond <= 2 * np.maximum(width, 0))
-    rails = np.where(holds, known, recording.rails)
-    if np.array_equal(rails, recording.rails):
-        return recording
-    counts = count_at_rails(recording.samples, recording.info, rails)
-    return replace(recording, rails=rails, clipped_share=counts / recording.info.frames)
+    return with_rails(recording, np.where(holds, known, recording.rails))
 
 
 def _levels(recording: Recording, linearize: Linearizer) -> Floats:

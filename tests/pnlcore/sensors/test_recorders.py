@@ -167,6 +167,23 @@ def test_sources_that_take_turns_leave_no_shared_bend(share):
     assert undone(np.round(32767 * sensors(linear)) / 32768, linear, RATE)[0] > 40
 
 
+def test_a_rail_that_moves_with_the_bias_is_restored():
+    def clipper(z):
+        bias = 1 - 0.9 * signal.lfilter([0.002], [1, -0.998], np.abs(z), axis=0)
+        return z.clip(-0.3 * bias, 0.35 * bias)
+
+    x, truth, rate = take(1, clipper, after=(high_pass(1, 15),))
+    score, made = undone(x, truth, rate)
+    assert "clipped_samples" in codes(made)
+    assert score > worst_channel_db(x, truth) + 4
+
+
+def test_one_shaved_crest_is_left_as_it_is():
+    x = np.concatenate([voice(0, rate=44_100), 0.5 * voice(1, rate=44_100)]).astype(np.float32)
+    x = x.clip(None, np.sort(x)[-12])
+    assert pnlcore.linearize(x, 44_100).samples[:, 0] == pytest.approx(x, abs=1e-7)
+
+
 def drums(seed):
     rng, t = np.random.default_rng(seed), np.arange(RATE // 4) / RATE
     pitches, decays = rng.uniform(50, 300, (12, 1)), rng.uniform(10, 50, (12, 1))

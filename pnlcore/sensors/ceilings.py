@@ -1,0 +1,49 @@
+"""Peaks that still crowd under a ceiling once the curve is undone, though no rail was seen."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pnlcore.numerics.arrays import Floats, Ints
+from pnlcore.recording.facts import Recording
+from pnlcore.recording.passages import loud_passages
+from pnlcore.sensors.linearization import Linearizer
+from pnlcore.sensors.sensor import Sensor
+
+_LOUD, _SOUNDING, _NEAR = 0.7, 2.3, 0.2  # logs of amplitude: 6, 20 and 2 dB under the top
+_FEWEST_LOUD = 20
+_RISE = 0.58  # of the height with the power, in decibels a decibel. Clean speech and music give 0.65 to 1.3
+_CROWDED = 0.25  # share of the sounding slices that come near the ceiling
+_STRAIGHT, _KNEE = 1.3, 3.0  # slopes of a hard clipper's inverse: under the first at the rail, over the second beyond
+_RAIL = 0.72  # of the extreme. A shifting bias moves the plateaus this far, and a few more lost samples cost little
+_REACHED, _FEWEST_REACHING = 0.85, 5  # a side clips if so many slices come this near its extreme
+
+
+def held_down(sensed: Recording, sensors: Sequence[Sensor]) -> Ints:
+    """The unclipped channels whose loud slices, once linearised, gain power without gaining height."""
+    size, passages = sensed.slice_frames, loud_passages(sensed)[0]
+    count = passages.info.frames // size
+    slices = Linearizer(sensors)(passages.read(0, count * size)).reshape(len(sensors), count, size).astype(float)
+    held = []
+    for c in np.flatnonzero(sensed.clipped_share == 0) if count >= 2 * _FEWEST_LOUD else ():
+        power, height = (np.log(each + 1e-300) for each in (slices[c].std(axis=1), np.ptp(slices[c], axis=1)))
+        loudest, highest = np.quantile(power, 0.98), np.quantile(height, 0.98)
+        loud, sounding = power > loudest - _LOUD, power > loudest - _SOUNDING
+        if loud.sum() >= _FEWEST_LOUD and power[loud].std() > _LOUD / 8:
+            rise = np.polyfit(power[loud], height[loud], 1)[0]
+            held += [c] if rise < _RISE and np.mean(height[sounding] > highest - _NEAR) > _CROWDED else []
+    return np.array(held, dtype=int)
+
+
+def wandering_rails(sensed: Recording, sensors: Sequence[Sensor]) -> Floats:
+    """The recording's rails, and those of a circuit that clips hard at a level which moves with its bias."""
+    rails, ends = sensed.rails.copy(), sensed.usual - sensed.rest[:, None]
+    slopes = [
+        sensor.spline.to_scipy()(sensed.rest[c] + np.outer([_RAIL, 1], ends[c]), 1) for c, sensor in enumerate(sensors)
+    ]
+    hard = [c for c, (inner, outer) in enumerate(slopes) if inner.max() < _STRAIGHT and outer.max() > _KNEE]
+    for c in set(hard) & set(held_down(sensed, sensors).tolist()) if hard else ():
+        peaks = np.array(sensed.slices(sensed.slice_frames)[2:])[:, :, c].T - sensed.rest[c]
+        reached = (peaks / ends[c] > _REACHED).sum(axis=0) >= _FEWEST_REACHING
+        rails[c] = np.where(reached, sensed.rest[c] + _RAIL * ends[c], rails[c])
+    return rails
