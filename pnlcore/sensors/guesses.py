@@ -20,6 +20,7 @@ LOWEST_CORNER = 0.008
 """w1 of a corner at 0.8 Hz. A lower one is taken for none."""
 
 _HIGHEST_WEIGHT = 4.0  # w1 of two corners at 200 Hz
+_LARGEST_RISE = 6.0  # of one of a curve's functions, against the upper quartile: the knots make them about even
 _RESONANCE = 1.5  # the square of the highest Q
 _SEARCH_HZ = 2.5  # the floor of a high-pass whose order is not known yet
 _TABLE_POINTS = 1024
@@ -44,7 +45,16 @@ class Guess:
     """Where the overtones were cut off, as a share of half the sample rate."""
 
     def plausible(self) -> "Guess":
-        """With a high-pass that an input could have. Weights beyond that have found something in the waveform."""
+        """With a high-pass that an input could have, and a curve that blows no peak up."""
+        if self.basis is not None:
+            rises = self.slopes + np.log(self.basis.widths)
+            excess = np.maximum(rises - np.log(_LARGEST_RISE * np.quantile(np.exp(rises), 0.75)), 0)
+            if excess.max() > 1e-9:
+                return replace(self, slopes=self.slopes - excess)._with_plausible_weights()
+        return self._with_plausible_weights()
+
+    def _with_plausible_weights(self) -> "Guess":
+        """Weights beyond these have found something in the waveform."""
         first, second = self.weights
         if not LOWEST_CORNER < first < _HIGHEST_WEIGHT:
             return replace(self, order=self.order if first < _HIGHEST_WEIGHT else 0, weights=np.zeros(2))

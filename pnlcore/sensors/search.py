@@ -14,6 +14,7 @@ from pnlcore.sensors.solver import Solution, penalty_of, solve
 # Gains and allowances are costs a patch.
 _FINE = Weighting(bins=4, floor=1e-8, ceiling=1e-3, blur=3e-6, loud=0.02, local=0.0)
 _LOCAL = 0.9  # gains 1.5 dB, and 7 on some music. At 1 nothing holds the curves' ends against the noise
+_RUNAWAY = 1.4  # growth of a curve's end that this may bring
 _LONE_BLUR = 2e-4  # one source leaves only the spline's own error off its direction, which a shared bend would lower
 _LONE = 0.997  # share of the power that lies along one direction then
 _ROUGH_BLURS = (
@@ -75,10 +76,20 @@ class Search:
             if self.solution.gain < _RECURVE:
                 break
 
-    def settle(self) -> None:
-        self._weighting = self._weighting._replace(local=_LOCAL)
+    def settle(self, local: float = _LOCAL) -> None:
+        """Where the log term follows the noise, a curve's end can chase its own error. Then it is done without."""
+        self._weighting, kept, reaches = (
+            self._weighting._replace(local=local),
+            (self.guesses, self.solution),
+            self._reaches(),
+        )
+        knotted = self._knotted
         for done in range(_ROUNDS):
             self._round(1, curved=self.solution.gain > (_RESETTLE if done else _RECURVE))
+            if local and (self._reaches() > _RUNAWAY * reaches).any():
+                (self.guesses, self.solution), self._knotted = kept, knotted if knotted is self._knotted else None
+                self.settle(0.0)
+                return
             if self.converged:
                 break
 
@@ -90,7 +101,7 @@ class Search:
             if self.solution.gain < _SMOOTH_ALLOWANCE:
                 (self.guesses, self.solution), self._smooth = kept, True
             elif self.solution.gain > _RESETTLE:
-                self.settle()
+                self.settle(self._weighting.local)
             else:
                 self.solution = replace(self.solution, gain=kept[1].gain)
 
@@ -169,6 +180,13 @@ class Search:
 
     def _moved(self) -> bool:
         return self._knotted is None or bool(np.abs(self._weights() - self._knotted).max() > _MOVED)
+
+    def _reaches(self) -> Floats:
+        """How far each curve's ends lie from 0, in units of its values halfway out, which a kink at 0 leaves alone."""
+        values = np.array(
+            [guess.table(np.outer([1, 0.5], [guess.table.low, guess.table.high])) for guess in self.guesses]
+        )
+        return values[:, 0] / values[:, 1]
 
     def _lone(self) -> bool:
         u = self.solution.likelihood.excerpts.terms[:, 0]

@@ -249,6 +249,13 @@ def test_real_speech(speech_folder, name, least_db):
     assert np.median([undone(*recorders.CHAINS[name].take(stage))[0] for _ in range(3)]) > least_db
 
 
+@pytest.mark.parametrize(("name", "seed"), [("Corner at 2 Hz", 4), ("Low cut at 150 Hz", 7)])
+def test_deep_saturation_behind_a_filter_is_not_blown_up(speech_folder, name, seed):
+    stage = Stage(load_speech(speech_folder, RATE, 3), seed)
+    for x, truth, rate in [recorders.CHAINS[name].take(stage) for _ in range(3)][::2]:
+        assert undone(x, truth, rate)[0] > worst_channel_db(x, truth) + 3
+
+
 def test_real_clean_speech_and_music_are_not_bent(speech_folder, music_folder):
     for x in (*load_speech(speech_folder, RATE, 3)[:8], *load_speech(music_folder, RATE, 3)):
         assert decibels(pnlcore.linearize(x, RATE).samples[:, 0], x) > 60
