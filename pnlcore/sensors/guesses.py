@@ -20,7 +20,7 @@ LOWEST_CORNER = 0.008
 """w1 of a corner at 0.8 Hz. A lower one is taken for none."""
 
 _HIGHEST_WEIGHT = 4.0  # w1 of two corners at 200 Hz
-_LARGEST_RISE = 6.0  # of one of a curve's functions, against the upper quartile: the knots make them about even
+_LARGEST_RISE = 15.0  # of one of a curve's functions, against the upper quartile: the knots make them about even
 _RESONANCE = 1.5  # the square of the highest Q
 _SEARCH_HZ = 2.5  # the floor of a high-pass whose order is not known yet
 _TABLE_POINTS = 1024

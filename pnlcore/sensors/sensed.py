@@ -6,9 +6,9 @@ from dataclasses import fields
 import numpy as np
 from scipy.fft import next_fast_len
 
-from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.arrays import Bools, Floats
 from pnlcore.numerics.tables import Table
-from pnlcore.recording.door import open_recording, with_rest
+from pnlcore.recording.door import open_recording, with_rails, with_rest
 from pnlcore.recording.facts import Recording
 from pnlcore.recording.resting_level import is_false_offset
 from pnlcore.sensors.coupling import Uncoupled
@@ -19,6 +19,8 @@ from pnlcore.sensors.sensor import Sensor
 
 _TABLE_POINTS = 4096
 _SETTLING_STEPS = 8
+_WIDE = 0.005  # of the range
+_INSIDE, _BENT = 0.7, 1.35  # at this share of a rail, a clipper's inverse is not yet so steep
 _PIECE = 1 << 15  # frames that get their overtones at once, so that they stay in the processor's cache
 
 
@@ -35,7 +37,18 @@ def sense(recording: Recording, sensors: Sequence[Sensor]) -> Sensed:
         inner = open_recording(_Unfiltered(recording, sensors), recording.info.sample_rate, to_identify=False)
     coupled = np.array([sensor.high_pass is not None for sensor in sensors])
     inner = with_rest(inner, np.where(coupled | is_false_offset(inner, Linearizer(sensors)), 0.0, inner.rest))
+    inner = with_rails(inner, np.where(_soft_crests(inner, sensors), [-np.inf, np.inf], inner.rails))
     return Sensed(**{each.name: getattr(inner, each.name) for each in fields(Recording)})
+
+
+def _soft_crests(recording: Recording, sensors: Sequence[Sensor]) -> Bools:
+    """(channels, 2): the wide bands that are no rail. A steady note has such flat crests under a curve that inverts."""
+    rails = np.where(np.isfinite(recording.rails), recording.rails, recording.usual)
+    soft = np.abs(recording.usual - rails) > _WIDE * np.diff(recording.usual)
+    for c in np.flatnonzero(soft.any(axis=1)):
+        sensor, inside = sensors[c], recording.rest[c] + _INSIDE * (rails[c] - recording.rest[c])
+        soft[c] &= np.isinf(sensor.rails) & (sensor.spline.to_scipy()(inside.clip(*sensor.domain), 1) > _BENT)
+    return soft
 
 
 class _Unfiltered:

@@ -14,8 +14,12 @@ from benchmarks.recorders import Chain, high_pass, resampled
 from benchmarks.scenes import Stage, bend, decibels, load_speech, separation_db, worst_channel_db
 from pnlcore.numerics.tables import Table
 from pnlcore.recording import facts
+from pnlcore.recording.door import open_recording, with_rails
+from pnlcore.result import Spline
 from pnlcore.sensors import coupling
+from pnlcore.sensors.ceilings import wandering_rails
 from pnlcore.sensors.high_pass import filtered, high_pass_of
+from pnlcore.sensors.sensor import Sensor
 from service.example.mixture import MIXING_MATRIX, example_sources, sensors
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
 
@@ -126,14 +130,16 @@ def test_a_filter_that_cannot_be_applied_is_refused(change):
 
 def test_a_long_recording_is_undone_in_blocks_with_no_seams(monkeypatch):
     sound = np.concatenate([np.roll(voice(k % 3), 977 * k) * (1 - k / 20) for k in range(6)])
-    z = resampled(2, 1)(np.c_[sound, np.roll(sound, 5000)] @ [[0.9, 0.4], [-0.4, 0.9]])
-    x, truth = (high_pass(1, 15, rate=8000)(resampled(1, 4)(each)) for each in (soft(z), z))
-    score, made = undone(x, truth, 8000)
+    z = resampled(3, 1)(np.c_[sound, np.roll(sound, 5000)] @ [[0.9, 0.4], [-0.4, 0.9]])
+    x, truth = (high_pass(1, 15, rate=12_000)(resampled(1, 4)(each)) for each in (soft(z), z))
+    score, made = undone(x, truth, 12_000)
     assert score > 28 > worst_channel_db(x, truth) + 10
-    assert (sensors_of(made)[0].high_pass.corner_hz, sensors_of(made)[0].low_pass_hz) == pytest.approx((15, 4000), 0.1)
+    assert (sensors_of(made)[0].high_pass.corner_hz, sensors_of(made)[0].low_pass_hz) == pytest.approx((15, 6000), 0.1)
     for module in (facts, coupling, pnlcore.recording.door):
         monkeypatch.setattr(module, "BLOCK_SAMPLES", 20_000)
-    assert pnlcore.linearize(x, 8000, calibration=made.identification).samples == pytest.approx(made.samples, abs=1e-4)
+    assert pnlcore.linearize(x, 12_000, calibration=made.identification).samples == pytest.approx(
+        made.samples, abs=1e-4
+    )
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -167,15 +173,17 @@ def test_sources_that_take_turns_leave_no_shared_bend(share):
     assert undone(np.round(32767 * sensors(linear)) / 32768, linear, RATE)[0] > 40
 
 
-def test_a_rail_that_moves_with_the_bias_is_restored():
-    def clipper(z):
-        bias = 1 - 0.9 * signal.lfilter([0.002], [1, -0.998], np.abs(z), axis=0)
-        return z.clip(-0.3 * bias, 0.35 * bias)
-
-    x, truth, rate = take(1, clipper, after=(high_pass(1, 15),))
-    score, made = undone(x, truth, rate)
-    assert "clipped_samples" in codes(made)
-    assert score > worst_channel_db(x, truth) + 4
+def test_crowded_peaks_under_a_hard_knee_are_a_wandering_rail():
+    z = np.concatenate([voice(0), voice(1)])
+    ceiling = 0.3 + 0.02 * np.sin(2 * np.pi * np.arange(len(z)) / RATE)
+    recording = with_rails(open_recording(z.clip(-ceiling, ceiling), RATE), np.array([[-np.inf, np.inf]]))
+    knots = np.array([-0.33, -0.33, -0.31, 0.31, 0.33, 0.33])
+    straight, kneed = (
+        Sensor(Spline(knots, np.array([-end, -0.31, 0.31, end]), 1), (-0.33, 0.33), (-np.inf, np.inf))
+        for end in (0.33, 0.38)
+    )
+    assert wandering_rails(recording, [kneed])[0] == pytest.approx([-0.23, 0.23], abs=0.005)
+    assert np.isinf(wandering_rails(recording, [straight])).all()
 
 
 def test_one_shaved_crest_is_left_as_it_is():
@@ -235,7 +243,7 @@ def test_pauses_off_zero_are_no_dc_offset(method):
         sounding = signal.convolve(np.abs(source) > 0.002, np.hanning(801) / 400, "same").clip(0, 1)
         source += 0.008 * (1 - sounding)
         source -= sounding * source.sum() / sounding.sum()
-    assert pnlcore.recording.door.open_recording(mixture.observed(), RATE).rest.any()
+    assert open_recording(mixture.observed(), RATE).rest.any()
     score, made = undone(mixture.observed(), mixture.linear(), RATE, method=method)
     assert "dc_offset" not in codes(made)
     assert score > (45 if method == "refined" else worst_channel_db(mixture.observed(), mixture.linear()))

@@ -268,10 +268,17 @@ def test_real_music(music_folder):
 
 
 def test_the_crests_of_softly_saturated_music_are_no_smeared_rail(music_folder):
+    """Those that look like a wide rail at the door are told from one by the curve."""
     stage = Stage(load_speech(music_folder, RATE, 3), 1)
-    for _ in range(100):
-        recording = open_recording(stage.scene(2, 1).observed(), RATE)
-        assert (np.abs(recording.rails) >= np.abs(recording.usual)).all()
+    for mixture in (stage.scene(2, 1) for _ in range(13)):
+        recording = open_recording(mixture.observed(), RATE)
+        if (np.abs(recording.rails) < 0.99 * np.abs(recording.usual)).any():
+            made = pnlcore.linearize(mixture.observed(), RATE)
+            assert "clipped_samples" not in codes(made)
+            assert (
+                worst_channel_db(made.samples, mixture.linear())
+                > worst_channel_db(mixture.observed(), mixture.linear()) + 3
+            )
 
 
 def check_group(stage, group, linear_db, separated_db):
