@@ -40,9 +40,13 @@ class Uncoupled:
         for join in joins:
             self._bends[max(join // self._size - 2, 0) : join // self._size + 3] = 1e-6
         sums = np.concatenate(list(in_order(self._slice_sums, self._blocks())))
-        taper = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 2
-        lengths = np.minimum(self._size, self._frames - self._size * np.arange(count))
-        self._offset = float(taper @ sums[:, 0] / (taper @ lengths))  # the converter's own, after the filter
+        # The converter's own offset, after the filter: the mean under a taper that is straight within each slice.
+        taper, size = np.sin(np.pi * np.arange(count + 1) / count) ** 2 + 1e-12, self._size
+        parts, lengths = (
+            np.c_[taper[1:], -np.diff(taper) / size],
+            np.minimum(size, self._frames - size * np.arange(count)),
+        )
+        self._offset = float((parts * sums).sum() / (parts * np.c_[lengths, lengths * (size - lengths / 2)]).sum())
         sums -= self._offset * np.array([self._size, self._size**2 / 2])
         once = np.append(0, np.cumsum(sums[:-1, 0]))
         twice = np.append(0, np.cumsum(once[:-1] * self._size + sums[:-1, 1]))

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
@@ -142,7 +142,7 @@ def test_a_long_recording_is_undone_in_blocks_with_no_seams(monkeypatch):
     )
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=15, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(st.floats(2, 150), st.floats(0, 1), st.sampled_from([8000, 44_100]), st.floats(-0.01, 0.01))
 def test_the_filter_is_scipys_and_the_integrals_invert_it(hertz, second, rate, offset):
     weights = np.array([hertz / 100, second * (hertz / 100) ** 2 / 2])
@@ -153,10 +153,10 @@ def test_the_filter_is_scipys_and_the_integrals_invert_it(hertz, second, rate, o
     u = np.pad(np.sin(2 * np.pi * 440 * np.arange(rate) / rate) * np.hanning(rate), rate // 4)
     x = signal.lfilter(*signal.bilinear(stated.numerator, stated.denominator, rate), u)
     blocks = np.array_split(u[:, None], 3)
-    assert np.concatenate(list(filtered(blocks, [stated], rate)))[:, 0] == pytest.approx(x, abs=1e-6)
+    assert np.abs(np.concatenate(list(filtered(blocks, [stated], rate)))[:, 0] - x).max() < 1e-6
     inverse = coupling.Uncoupled((x + offset)[:, None].astype(np.float32), 0, rate)
     inverse.settle(weights, Table(-1, 1, np.array([-1.0, 1.0])), 2.0, 2)
-    assert inverse.read(0, len(u)) == pytest.approx(u, abs=5e-3)
+    assert np.abs(inverse.read(0, len(u)) - u).max() < 5e-3
 
 
 def test_the_filter_starts_in_the_running_sound():
@@ -189,7 +189,7 @@ def test_crowded_peaks_under_a_hard_knee_are_a_wandering_rail():
 def test_one_shaved_crest_is_left_as_it_is():
     x = np.concatenate([voice(0, rate=44_100), 0.5 * voice(1, rate=44_100)]).astype(np.float32)
     x = x.clip(None, np.sort(x)[-12])
-    assert pnlcore.linearize(x, 44_100).samples[:, 0] == pytest.approx(x, abs=1e-7)
+    assert np.abs(pnlcore.linearize(x, 44_100).samples[:, 0] - x).max() < 1e-7
 
 
 def drums(seed):
@@ -214,7 +214,7 @@ def drums(seed):
 def test_clean_audio_comes_back_as_it_was_and_says_so(x):
     x = x().astype(np.float32)
     made = pnlcore.linearize(x, RATE)
-    assert made.samples == pytest.approx(x, abs=1e-7)
+    assert np.abs(made.samples - x).max() < 1e-7
     assert "no_distortion" in codes(made)
     assert [(each.distortion, each.high_pass) for each in sensors_of(made)] == [(0, None)] * x.shape[1]
 
