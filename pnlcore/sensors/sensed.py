@@ -45,7 +45,7 @@ def _soft_crests(recording: Recording, sensors: Sequence[Sensor]) -> Bools:
     """(channels, 2): the wide bands that are no rail. A steady note has such flat crests under a curve that inverts."""
     rails = np.where(np.isfinite(recording.rails), recording.rails, recording.usual)
     soft = np.abs(recording.usual - rails) > _WIDE * np.diff(recording.usual)
-    for c in np.flatnonzero(soft.any(axis=1)):
+    for c in np.flatnonzero(soft.any(axis=1)).tolist():
         sensor, inside = sensors[c], recording.rest[c] + _INSIDE * (rails[c] - recording.rest[c])
         soft[c] &= np.isinf(sensor.rails) & (sensor.spline.to_scipy()(inside.clip(*sensor.domain), 1) > _BENT)
     return soft
