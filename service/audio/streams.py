@@ -17,6 +17,7 @@ AUDIO_CODECS = (
 )  # fmt: skip
 
 _MOST_NAMED = 8
+_MOST_CHANNELS = 1024  # a header that states more is damaged, and just to name millions takes minutes
 _WAVPACK_HYBRID = 24, 0x08  # the byte of a block's header, and its bit
 _ALAC_MAX_RUN = slice(-14, -12)  # of the codec's header: Apple's encoder writes 255, and FFmpeg's 0
 
@@ -98,4 +99,6 @@ def open_order(container: InputContainer, stream: av.AudioStream) -> str | None:
 
 def _is_usable(stream: av.AudioStream) -> bool:
     codec = stream.codec_context
-    return codec is not None and codec.name.startswith(AUDIO_CODECS) and bool(codec.sample_rate and codec.channels)
+    if codec is None or not codec.name.startswith(AUDIO_CODECS):
+        return False
+    return codec.sample_rate > 0 and 0 < codec.channels <= _MOST_CHANNELS

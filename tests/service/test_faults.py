@@ -107,7 +107,8 @@ def test_redis_down_means_503_and_recovery_without_a_restart(deployment, http, m
     for each in (job, submit(http, mix)):
         reach(http, each)
         assert http.get(f"{each}/result").content == expected
-    assert [worker.pid for worker in rq.Worker.all(deployment.redis.client())] == [runner.popen.pid] * 2
+    listed = [worker.pid for worker in rq.Worker.all(deployment.redis.client())]
+    assert listed.count(runner.popen.pid) == 2  # a runner that was killed earlier is listed until its lease ends
     with runner.frozen("jobs"):  # RQ's commands reach the workers again
         job = submit(http, mix, headers=named("stopped"))
         worker = runner.worker_of("stopped")

@@ -10,6 +10,7 @@ from tests.service.audio.files import RATE, by_ffmpeg, by_sndfile, chunk, read, 
 X = tones()
 WAV = by_sndfile(X)
 FLAC = by_sndfile(X, "FLAC")
+CAF = by_sndfile(X, "CAF")
 
 
 def refusal(folder, *contents, **options):
@@ -24,6 +25,7 @@ def refusal(folder, *contents, **options):
         (b"", "empty_audio", "is empty"),
         (WAV[:44], "empty_audio", "no samples"),
         (by_sndfile(X[:0]) + chunk(b"LIST", b"INFO"), "empty_audio", "no samples"),
+        (CAF[:44] + (1 << 24).to_bytes(4) + CAF[48:], "not_audio", "damaged"),  # the number of channels
         (b'{"n_sources": 3}', "not_audio", "text"),
         (np.random.default_rng(0).bytes(100_000), "not_audio", "known format"),
         (WAV[44:], "not_audio", "header"),
