@@ -27,7 +27,7 @@ _MOST_TRIED = 4  # sources whose every order is tried
 def align_roughly(shares: Floats) -> Floats:
     """From any order: K-means on the bins' activity, in which a bin gives one cluster to each source."""
     sources, steps, bins = shares.shape
-    activity = _unit(shares)
+    activity = unit_courses(shares)
     rows = activity.transpose(0, 2, 1).reshape(-1, steps)
     seeds = np.linspace(bins // 16, bins // 2, _STARTS - 1).astype(int)
     tried = []
@@ -43,16 +43,18 @@ def align_roughly(shares: Floats) -> Floats:
 
 def align(points: Points, shares: Floats, rounds: int) -> Floats:
     """From an order that is mostly right: each bin follows its neighbours, its overtones and the sources' delays."""
-    activity, phases = _unit(shares), cluster_phases(points, shares)
+    activity, phases = unit_courses(shares), cluster_phases(points, shares)
     bins = shares.shape[2]
     for _ in range(rounds):
         own = _OWN_BINS * across_bins(activity, _OWN_BINS)
         widths = (max(points.grid.span(hertz), 2 * _OWN_BINS + 1) for hertz in _BANDS)
-        expected = np.add.reduce([_unit(width * across_bins(activity, width) - own) for width in widths])
-        partials = _OVERTONES * _unit(own)
+        expected = np.add.reduce([unit_courses(width * across_bins(activity, width) - own) for width in widths])
+        partials = _OVERTONES * unit_courses(own)
         for multiple in (2, 3):
             expected[:, :, : bins // multiple] += partials[:, :, ::multiple][:, :, : bins // multiple]
-        order = best_orders(np.einsum("ktf,jtf->kjf", activity, _unit(expected)) + _DELAYS * _delay_scores(phases))
+        order = best_orders(
+            np.einsum("ktf,jtf->kjf", activity, unit_courses(expected)) + _DELAYS * _delay_scores(phases)
+        )
         shares, activity, phases = (reorder(each, order) for each in (shares, activity, phases))
     return shares
 
@@ -96,7 +98,7 @@ def _delay_scores(phases: Complexes) -> Floats:
     return np.einsum("kpf,jpf->kjf", phases, foretold.conj()).real / phases.shape[1]
 
 
-def _unit(values: Floats) -> Floats:
+def unit_courses(values: Floats) -> Floats:
     """Each bin's course in time, centred and of length 1."""
     centred = values - values.mean(axis=1, keepdims=True)
     centred /= np.sqrt(np.einsum("ktf,ktf->kf", centred, centred))[:, None] + np.float32(1e-9)

@@ -74,21 +74,25 @@ def find_room(
             "and a few seconds give a far better result.",
         )
     highest = min(useful_band(recording) * info.sample_rate / 2, _HIGHEST)
-    grid = Grid.of(_FRAME_SECONDS, info.sample_rate, highest)
-    spectra = grid.analyze(y)
-    power = np.cumsum(squared(spectra).sum(axis=(0, 1), dtype=float))
-    carried = float(np.searchsorted(power, _CARRIED * power[-1]) + 1) * grid.spacing
-    grid = Grid.of(_FRAME_SECONDS, info.sample_rate, min(highest, max(_VOICE_BAND, carried)))
-    points = Points(spectra[:, sounding(spectra, grid)], grid, min(info.channels, max(_DIRECTIONS, n_sources or 0)))
+    points = points_of(y, info.sample_rate, highest, n_sources)
     _refuse_unrelated(points)
     count, shares = count_sources(points, n_sources, progress)
     delays = find_delays(points, shares, reference)
     order = np.lexsort(delays.T[::-1])
     shares = shares[order]
     misfit = _misfit(points, shares)
-    return Room(
-        scales, passages, highest, grid, points.whitening, shapes_of(points, shares), delays[order], count, misfit
-    )
+    shapes = shapes_of(points, shares)
+    return Room(scales, passages, highest, points.grid, points.whitening, shapes, delays[order], count, misfit)
+
+
+def points_of(y: Floats, sample_rate: int, highest: float, n_sources: int | None = None) -> Points:
+    """Those that a room is learnt on: no pauses, and only the band that carries the sound."""
+    grid = Grid.of(_FRAME_SECONDS, sample_rate, highest)
+    spectra = grid.analyze(y)
+    power = np.cumsum(squared(spectra).sum(axis=(0, 1), dtype=float))
+    carried = float(np.searchsorted(power, _CARRIED * power[-1]) + 1) * grid.spacing
+    grid = Grid.of(_FRAME_SECONDS, sample_rate, min(highest, max(_VOICE_BAND, carried)))
+    return Points(spectra[:, sounding(spectra, grid)], grid, min(len(y), max(_DIRECTIONS, n_sources or 0)))
 
 
 def _refuse_unrelated(points: Points) -> None:
