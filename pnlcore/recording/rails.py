@@ -21,7 +21,8 @@ _UNRESOLVED = 2.0**-20  # ties beside other values this close mean that floats n
 _EVIDENCE = 18.0  # plateaus, each counted by its flatness
 _BY_CHANCE = 0.2  # share of the crests of bright sound that look flat
 _DOMED = 1.12  # soft saturation rounds a plateau off, so that its ends lie this many times deeper than its centre
-_RIM = 0.08  # and it presses more than this share of the samples into the outer eighth of any depth
+_MANY, _RIPPLE = 40, 3.0  # so many plateaus, with middles so short, are domed by an anti-alias filter alone
+_RIM = 0.08  # soft saturation also presses more than this share of the samples into the outer eighth of any depth
 _WHOLE = 1.6  # a depth holds the whole band once twice that depth finds no more plateau than this many times as much
 _LOW = 0.98  # quantile of the plateaus' depths
 _MARGIN = 0.7  # beyond it, in its distances from the median
@@ -92,6 +93,8 @@ def _piled_depth(tally: Floats) -> float:
     within = np.cumsum(tally[:, plateaus.SAMPLES])
     pile, inside = within[:-2], within[2:] - within[:-2]
     spread = (pile >= _FEWEST_SPREAD) & (within[0] < _LEVEL * pile) & (pile > _PILED * inside)
+    # Soft saturation in floats fills the octaves evenly, right up to the extreme. Only its ties are lost.
+    spread[1:] &= np.maximum.accumulate(tally[1:-2, plateaus.SAMPLES]) > inside[1:]
     found = [k for k in np.flatnonzero(spread).tolist() if _cut_off(tally, k, max(DEPTHS[k], _LEAST_STEP))]
     if not found:
         return 0.0
@@ -107,6 +110,7 @@ def _wandering_depth(tally: Floats) -> float:
     flat &= count >= np.maximum(_BY_CHANCE * tally[:, plateaus.CRESTS], _FEWEST)
     within = np.cumsum(tally[:, plateaus.SAMPLES])
     hard = tally[:, plateaus.SHOULDERS] < _DOMED * tally[:, plateaus.CENTRES]
+    hard |= (count >= _MANY) & (middle < _RIPPLE * count)
     hard &= np.append([within[0]] * 3, within[:-3]) < _RIM * within
     found = np.flatnonzero(flat & hard & np.append(middle[1:] < _WHOLE * middle[:-1], True))
     if not len(found):
