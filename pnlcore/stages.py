@@ -97,4 +97,4 @@ def render(task: str, recording: Recording, rig: Calibration, params: Params, pr
         filters = [filters[min(params.reference_channel, len(filters) - 1)]] * made.audio.channels
     if not any(filters):
         return made
-    return replace(made, blocks=filtered(made.blocks, filters, rate))
+    return replace(made, blocks=filtered(made.blocks, filters, sensed.heads, rate))

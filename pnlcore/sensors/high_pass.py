@@ -1,6 +1,7 @@
 """A high-pass as the result states it, and how it is applied to the output so that the recorder's tone stays."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import irfft, rfft
@@ -12,10 +13,23 @@ from pnlcore.numerics.stft import sine_window
 from pnlcore.result import HighPass
 from pnlcore.sensors.coupling import UNIT_HZ
 
+HEAD_SECONDS = 0.15
+"""Of the output, from which the filter's first state is told."""
+
 _UNIT = 2 * np.pi * UNIT_HZ
-_HEAD_SECONDS = 0.15  # of the output, from which the filter's first state is told
+_ALIKE, _DISTINCT = 0.02, 0.03  # within these shares filters count as one, and so do inputs
+_NEAR = 0.1  # the inputs are matched to the output over about ten of the filter's time constants
+_DOUBT = 4  # power of their correlation, by which that sum is trusted
 _KNOWN_PART, _MOST_KNOWN = 6, 4096
 _FLOOR = 1e-4  # of the spectrum, against its mean
+
+
+class Head(NamedTuple):
+    """The start of an input, on either side of its high-pass."""
+
+    high_pass: HighPass
+    before: Floats
+    after: Floats
 
 
 def high_pass_of(weights: Floats, floor_hz: float) -> HighPass:
@@ -30,7 +44,9 @@ def weights_of(high_pass: HighPass) -> Floats:
     return np.array([*high_pass.denominator[1:], 0.0][:2]) / [_UNIT, _UNIT**2]
 
 
-def filtered(blocks: Iterable[Floats], high_passes: Sequence[HighPass | None], sample_rate: int) -> Iterator[Floats]:
+def filtered(
+    blocks: Iterable[Floats], high_passes: Sequence[HighPass | None], heads: Sequence[Head], sample_rate: int
+) -> Iterator[Floats]:
     """Blocks of (frames, channels), each channel through its filter."""
     step, states = _UNIT / sample_rate, {}
     for block in map(np.array, blocks):
@@ -38,11 +54,36 @@ def filtered(blocks: Iterable[Floats], high_passes: Sequence[HighPass | None], s
             if high_pass is None:
                 continue
             y, weights = block[:, c].astype(float), weights_of(high_pass)
-            if c not in states:  # a take starts in a running sound, so the filter does not start at rest
-                states[c] = np.zeros(2)
-                _filter(_likely_past(y[: round(_HEAD_SECONDS * sample_rate)]), weights, step, states[c])
+            if c not in states:
+                alike = [head for head in heads if np.allclose(weights_of(head.high_pass), weights, rtol=_ALIKE)]
+                states[c] = _first_state(y[: round(HEAD_SECONDS * sample_rate)], alike, weights, step)
             block[:, c] = _filter(y, weights, step, states[c])
         yield block
+
+
+def _first_state(y: Floats, heads: Sequence[Head], weights: Floats, step: float) -> Floats:
+    """A take starts in a running sound, so the filter does not start at rest.
+
+    The recording shows its state for the inputs. That serves as far as what the filter takes from `y` is a sum of what
+    it takes from them. For the rest of `y` the state is guessed.
+    """
+
+    def guessed(z: Floats) -> Floats:
+        state = np.zeros(2)
+        _filter(_likely_past(z), weights, step, state)
+        return state
+
+    if not heads:
+        return guessed(y)
+    before, after = np.array([[each[: len(y)] for each in head[1:]] for head in heads], dtype=float).swapaxes(0, 1)
+    fading = np.array([*(_filter(0 * y, weights, step, each) for each in np.eye(2)), np.ones(len(y))])
+    left = after - [_filter(each, weights, step, np.zeros(2)) for each in before]
+    known = np.linalg.lstsq(fading.T, left.T, rcond=1e-9)[0][:2]
+    taken = np.array([each - _filter(each, weights, step, guessed(each)) for each in (*before, y)])
+    taken *= np.exp(-np.arange(len(y)) * step * _NEAR * weights[0])
+    shares = np.linalg.lstsq(taken[:-1].T, taken[-1], rcond=_DISTINCT)[0]
+    shares *= (np.linalg.norm(shares @ taken[:-1]) / (np.linalg.norm(taken[-1]) + 1e-30)) ** _DOUBT
+    return known @ shares + guessed(y - shares @ before)
 
 
 def _likely_past(y: Floats) -> Floats:

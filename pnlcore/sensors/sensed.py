@@ -1,7 +1,7 @@
 """A recording as its sensors put it out, before the recorder's filters. The later stages see only this."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -12,7 +12,7 @@ from pnlcore.recording.door import open_recording, with_rails, with_rest
 from pnlcore.recording.facts import Recording
 from pnlcore.recording.resting_level import is_false_offset
 from pnlcore.sensors.coupling import Uncoupled
-from pnlcore.sensors.high_pass import weights_of
+from pnlcore.sensors.high_pass import HEAD_SECONDS, Head, weights_of
 from pnlcore.sensors.linearization import Linearizer
 from pnlcore.sensors.overtones import REACH, with_overtones
 from pnlcore.sensors.sensor import Sensor
@@ -24,8 +24,11 @@ _INSIDE, _BENT = 0.7, 1.35  # at this share of a rail, a clipper's inverse is no
 _PIECE = 1 << 15  # frames that get their overtones at once, so that they stay in the processor's cache
 
 
+@dataclass(frozen=True, eq=False)
 class Sensed(Recording):
     """Marks a recording whose filters are undone, so that they are not undone twice."""
+
+    heads: tuple[Head, ...] = ()
 
 
 def sense(recording: Recording, sensors: Sequence[Sensor]) -> Sensed:
@@ -38,7 +41,10 @@ def sense(recording: Recording, sensors: Sequence[Sensor]) -> Sensed:
     coupled = np.array([sensor.high_pass is not None for sensor in sensors])
     inner = with_rest(inner, np.where(coupled | is_false_offset(inner, Linearizer(sensors)), 0.0, inner.rest))
     inner = with_rails(inner, np.where(_soft_crests(inner, sensors), [-np.inf, np.inf], inner.rails))
-    return Sensed(**{each.name: getattr(inner, each.name) for each in fields(Recording)})
+    frames = min(round(HEAD_SECONDS * recording.info.sample_rate), recording.info.frames)
+    before, after = inner.read(0, frames).T, recording.read(0, frames).T
+    heads = tuple(Head(each.high_pass, before[c], after[c]) for c, each in enumerate(sensors) if each.high_pass)
+    return Sensed(**{each.name: getattr(inner, each.name) for each in fields(Recording)}, heads=heads)
 
 
 def _soft_crests(recording: Recording, sensors: Sequence[Sensor]) -> Bools:

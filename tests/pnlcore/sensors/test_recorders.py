@@ -18,7 +18,7 @@ from pnlcore.recording.door import open_recording, with_rails
 from pnlcore.result import Spline
 from pnlcore.sensors import coupling
 from pnlcore.sensors.ceilings import wandering_rails
-from pnlcore.sensors.high_pass import filtered, high_pass_of
+from pnlcore.sensors.high_pass import Head, filtered, high_pass_of
 from pnlcore.sensors.sensor import Sensor
 from service.example.mixture import MIXING_MATRIX, example_sources, sensors
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
@@ -66,7 +66,7 @@ def test_what_compares_channels_refuses_mono(task, params):
         ({"after": (high_pass(1, 10, 60),)}, [10, 60], 42),
         ({"after": (high_pass(1, 8), high_pass(1, 30))}, [31.9, 31.9], 42),
         ({"after": (high_pass(2, 120),), "room": True}, [120, 120], 36),
-        ({"after": (high_pass(1, 20),), "added": recorders.rumble}, [20, 20], 36),
+        ({"after": (high_pass(1, 20),), "added": recorders.rumble}, [20, 20], 44),
         ({"after": (high_pass(1, 20),), "added": recorders.hum, "noise_db": 50}, [20, 20], 38),
         ({"after": (high_pass(1, 20),), "seconds": 0.5}, [20, 20], 33),
     ],
@@ -153,7 +153,7 @@ def test_the_filter_is_scipys_and_the_integrals_invert_it(hertz, second, rate, o
     u = np.pad(np.sin(2 * np.pi * 440 * np.arange(rate) / rate) * np.hanning(rate), rate // 4)
     x = signal.lfilter(*signal.bilinear(stated.numerator, stated.denominator, rate), u)
     blocks = np.array_split(u[:, None], 3)
-    assert np.abs(np.concatenate(list(filtered(blocks, [stated], rate)))[:, 0] - x).max() < 1e-6
+    assert np.abs(np.concatenate(list(filtered(blocks, [stated], (), rate)))[:, 0] - x).max() < 1e-6
     inverse = coupling.Uncoupled((x + offset)[:, None].astype(np.float32), 0, rate)
     inverse.settle(weights, Table(-1, 1, np.array([-1.0, 1.0])), 2.0, 2)
     assert np.abs(inverse.read(0, len(u)) - u).max() < 5e-3
@@ -162,8 +162,17 @@ def test_the_filter_is_scipys_and_the_integrals_invert_it(hertz, second, rate, o
 def test_the_filter_starts_in_the_running_sound():
     tone = np.sin(2 * np.pi * 130 * np.arange(RATE) / RATE)[:, None]
     stated = high_pass_of(np.array([0.8 * 2**0.5, 0.64]), 3.0)
-    (out,) = filtered([tone[RATE // 2 :]], [stated], RATE)
+    (out,) = filtered([tone[RATE // 2 :]], [stated], (), RATE)
     assert out == pytest.approx(high_pass(2, 80)(tone)[RATE // 2 :], abs=0.1)  # from rest it errs by 0.5
+
+
+def test_the_recording_shows_the_first_state_of_a_low_cut():
+    u = np.random.default_rng(0).standard_normal((RATE, 2)).cumsum(axis=0) * 0.01  # its past cannot be guessed
+    stated, start = high_pass_of(np.array([0.8 * 2**0.5, 0.64]), 3.0), RATE // 2
+    x = signal.lfilter(*signal.bilinear(stated.numerator, stated.denominator, RATE), u, axis=0)
+    heads, mix = [Head(stated, u[start:, c], x[start:, c] + 1e-3) for c in (0, 1)], np.array([[0.7], [-1.2]])
+    (out,) = filtered([u[start:] @ mix], [stated], heads, RATE)
+    assert np.abs(out - x[start:] @ mix).max() < 1e-6
 
 
 @pytest.mark.parametrize("share", [0.3, 0.55, 0.6])
