@@ -51,6 +51,10 @@ class Basis:
     def size(self) -> int:
         return len(self.widths)
 
+    def polynomials(self, d: Floats) -> Floats:
+        """(cells, 4): those of g."""
+        return (self.pieces.reshape(-1, self.size) @ d).reshape(-1, 4)
+
     def curve(self, slopes: Floats) -> BSpline:
         """g for the log slopes θ = log(d / widths), scaled to slope 1 at 0."""
         d = np.exp(slopes) * self.widths

@@ -64,7 +64,7 @@ def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Re
 
 def _fit(material: Material, guesses: list[Guess], progress: Progress) -> SensorFit:
     recording, count = material.recording, len(material.windows)
-    if count < _FEWEST_EXCERPTS or not np.ptp(material.raw[:, material.windows > 0], axis=1).all():
+    if count < _FEWEST_EXCERPTS or not all(np.ptp(each[material.windows > 0]) for each in material.raw):
         return SensorFit(_linear_sensors(recording), 0, False, 0)
     search = Search(material, guesses, progress)
     search.rough()
@@ -75,8 +75,11 @@ def _fit(material: Material, guesses: list[Guess], progress: Progress) -> Sensor
         distorted |= search.try_overtones(2 * material.band_hz / recording.info.sample_rate, in_doubt=not distorted)
     if not distorted:
         return SensorFit(_linear_sensors(recording), search.iterations, True, count)
-    search.choose_high_passes()
-    search.settle()
+    for _ in range(2):
+        search.choose_high_passes()
+        search.settle()
+        if not search.has_needless_weight:
+            break
     search.try_kinks()
     theta, linear = simplify(search.solution, [guess.order for guess in search.guesses])
     search.adopt(theta)

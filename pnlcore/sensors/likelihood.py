@@ -66,6 +66,7 @@ class Likelihood:
         self._bands = (excerpts.top_bin - FIRST_BIN) // weighting.bins
         self.patches = self._bands * len(excerpts.windows)
         centres = FIRST_BIN + (np.arange(self._bands) + 0.5) * weighting.bins - 0.5
+        self._cells, self._shares = (np.empty_like(excerpts.terms[:, 0], kind) for kind in (np.uint32, np.float32))
         self._periods = (UNIT_HZ * excerpts.windows.shape[1] / excerpts.sample_rate / centres) ** 2
 
     def cost(self, theta: Floats, counts: Counts) -> float:
@@ -81,13 +82,12 @@ class Likelihood:
         )
         precisions = np.empty((0 if held else excerpts, channels, channels, self._bands), dtype=np.complex64)
         d = [np.exp(theta[k]) * basis.widths for basis, k in zip(self.bases, self.slopes, strict=True)]
-        pieces = [(basis.pieces @ own).astype(np.float32) for basis, own in zip(self.bases, d, strict=True)]
+        pieces = [basis.polynomials(own).astype(np.float32) for basis, own in zip(self.bases, d, strict=True)]
         slopes = [basis.grid_slopes @ own for basis, own in zip(self.bases, d, strict=True)]
         logs = [np.log(slope) for slope in slopes]
         change = (np.array([theta[k] for k in self.filters]) - self.excerpts.weights).astype(np.float32)
         sums = [np.zeros((len(each), 6)) for each in pieces]
-        gradient, costs = np.zeros(len(theta)), np.empty(excerpts)
-        cells, shares = np.empty((channels, excerpts, length), np.uint32), np.empty_like(terms[:, 0])
+        gradient, cost, cells, shares = np.zeros(len(theta)), 0.0, self._cells, self._shares
         step = max(1, _CACHED // (channels * length))
         for start in range(0, excerpts, step):
             own = slice(start, start + step)
@@ -98,23 +98,26 @@ class Likelihood:
                 )
             spectra = scipy.fft.rfft(y)
             omega = counts.by_excerpt[own]
-            costs[own] = patch_cost(spectra, self.weighting, held, omega, counts.by_patch, precisions[own])
+            cost += patch_cost(spectra, self.weighting, held, omega, counts.by_patch, precisions[own]).sum()
             if not held:
                 counts.by_sample[:, own] = omega.T[:, :, None] * self._spread(spectra, precisions[own], windows[own])
             y = scipy.fft.irfft(spectra, length)
             for c, basis in enumerate(self.bases):
                 gradient[self.filters[c]] += _pull(
                     y[c], terms[c], start, windows, counts.by_sample[c], basis.grid, pieces[c], logs[c],
-                    cells[c], shares[c], sums[c], costs,
+                    cells[c], shares[c], sums[c],
                 )  # fmt: skip
-        cost = float(costs.sum())
         curvature = (
             gram(terms, windows, self.bases, pieces, cells, shares, precisions, self.weighting) if curved else None
         )
         scales = np.ones(len(theta))
         for c, (basis, k) in enumerate(zip(self.bases, self.slopes, strict=True)):
-            mass = np.append(sums[c][:, 4], 0) + np.append(0, sums[c][:, 5])
-            gradient[k] = np.tensordot(sums[c][:, :4], basis.pieces) - (mass / slopes[c]) @ basis.grid_slopes
+            mass = np.zeros(len(basis.grid))
+            mass[:-1] = sums[c][:, 4] - sums[c][:, 5]
+            mass[1:] += sums[c][:, 5]
+            cost -= float(mass @ logs[c])
+            gradient[k] = sums[c][:, :4].ravel() @ basis.pieces.reshape(-1, basis.size)
+            gradient[k] -= (mass / slopes[c]) @ basis.grid_slopes
             scales[k] = d[c]
             (first, second), periods = theta[self.filters[c]], self._periods
             real = 1 - second * periods
@@ -124,7 +127,7 @@ class Likelihood:
             if curvature is not None:
                 curvature[k, k] += (basis.grid_slopes.T * (mass / slopes[c] ** 2)) @ basis.grid_slopes
         curvature = None if curvature is None else curvature * np.outer(scales, scales)
-        return Evaluation(cost, gradient * scales, curvature, counts)
+        return Evaluation(float(cost), gradient * scales, curvature, counts)
 
     def _spread(self, pulls: Complexes, precisions: Complexes, windows: Floats) -> Floats:
         """Each sample's share of its excerpt's ω. It follows the window, and in part the power of what is counted."""
@@ -188,34 +191,39 @@ def _pull(
     cells: Ints,
     shares: Floats,
     sums: Floats,
-    costs: Floats,
 ) -> Floats:
-    """Take the gradient back from the windowed g(u) to w, which is returned, and to each cell's polynomial and the
-    log slopes at its ends, in `sums`. Adds the log term to `costs`.
+    """Take the gradient back from the windowed g(u) to w, which is returned, and to each cell's polynomial, in `sums`.
+    Its last two columns get the weight of the log term in the cell, and the part of that which falls to its upper end.
     """
     length, gradient = residuals.shape[1], np.zeros(2)
-    inverse, rise = np.empty(len(pieces)), np.empty(len(pieces))
+    scale, slopes = np.float32(length / 2), np.empty((len(pieces), 4), np.float32)
     for cell in range(len(pieces)):
-        inverse[cell], rise[cell] = 1 / (grid[cell + 1] - grid[cell]), logs[cell + 1] - logs[cell]
+        inverse = 1 / (grid[cell + 1] - grid[cell])
+        slopes[cell, 0] = (logs[cell + 1] - logs[cell]) * inverse
+        for k in range(1, 4):
+            slopes[cell, k] = k * pieces[cell, k] * inverse
+    flat, table = sums.reshape(-1), slopes.reshape(-1)
     for e in range(len(residuals)):
         window, cell_of, share_of, row = windows[first + e], cells[first + e], shares[first + e], residuals[e]
-        total = 0.0
+        mass_of, once, twice = masses[first + e], terms[1, first + e], terms[2, first + e]
         for t in range(length):
-            cell, s = cell_of[t], np.float64(share_of[t])
-            pull, mass = row[t] * window[t] * (length / 2), masses[first + e, t]
-            sums[cell, 0] += pull
-            sums[cell, 1] += pull * s
-            sums[cell, 2] += pull * s * s
-            sums[cell, 3] += pull * s * s * s
-            sums[cell, 4] += mass - mass * s
-            sums[cell, 5] += mass * s
-            total += mass * (logs[cell] + s * rise[cell])
-            slope = pieces[cell, 1] + s * (2 * pieces[cell, 2] + 3 * s * pieces[cell, 3])
-            row[t] = (pull * slope - mass * rise[cell]) * inverse[cell]
-        costs[first + e] -= total
-        for k in range(2):
-            term, total = terms[k + 1, first + e], 0.0
-            for t in range(length):
-                total += row[t] * term[t]
-            gradient[k] += total
+            row[t] *= window[t] * scale
+        for t in range(length):
+            at, s, pull, mass = 6 * np.int64(cell_of[t]), np.float64(share_of[t]), np.float64(row[t]), mass_of[t]
+            flat[at] += pull
+            flat[at + 1] += pull * s
+            flat[at + 2] += pull * s * s
+            flat[at + 3] += pull * s * s * s
+            flat[at + 4] += mass
+            flat[at + 5] += mass * s
+        for t in range(length):
+            at, share = 4 * np.int64(cell_of[t]), share_of[t]
+            slope = table[at + 1] + share * (table[at + 2] + share * table[at + 3])
+            row[t] = row[t] * slope - mass_of[t] * table[at]
+        by_once = by_twice = 0.0
+        for t in range(length):
+            by_once += row[t] * once[t]
+            by_twice += row[t] * twice[t]
+        gradient[0] += by_once
+        gradient[1] += by_twice
     return gradient

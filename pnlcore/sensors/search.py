@@ -24,6 +24,7 @@ _ROUGH_BLURS = (
 _ROUGH_FLOOR = 1e-7
 _ROUGH_EXCERPTS = 18
 _ROUGH_TOLERANCE = 0.3
+_LEAST_STEP, _LEAST_ROUGH_STEP = 1e-4, 2e-3  # four times the first saves a tenth of the work, and loses 0.5 dB
 _ROUNDS = 12
 _RECURVE = 0.3  # after a round that gains more, the curvature is taken anew
 _TOLERANCE = 4e-3  # a tighter one costs a round and gains 0.2 dB
@@ -31,6 +32,7 @@ _SMOOTH_ALLOWANCE = 2e-3  # above it the sensors are not held smooth at 0
 
 _RESETTLE = 0.03  # a smaller gain is all had in one round
 
+_FIRST_WEIGHT = 3.0  # the first round can overshoot a low cut so far that it would be given up
 _MOVED = 0.05  # change of w after which the knots no longer suit the amplitudes
 _LOWEST_SECOND = 0.012  # w2 / w1: a second corner at 1.2 Hz
 _FIRST_ALLOWANCE, _SECOND_ALLOWANCE = 1e-3, 2e-3  # that each weight must bring
@@ -58,13 +60,20 @@ class Search:
     def converged(self) -> bool:
         return self.solution.gain < _TOLERANCE
 
+    @property
+    def has_needless_weight(self) -> bool:
+        """Whether a second corner has sunk out of range since the high-passes were chosen."""
+        return any(each.order == 2 and each.weights[1] < _LOWEST_SECOND * each.weights[0] for each in self.guesses)
+
     def rough(self) -> None:
         """Come near, on a few excerpts."""
         fine = self._weighting
         for done, blur in enumerate(_ROUGH_BLURS):
             self._weighting = fine._replace(floor=_ROUGH_FLOOR, blur=blur)
             self._round(self._few, curved=True)
-            if done and self.solution.gain < _ROUGH_TOLERANCE and not self._moved():
+            if not done:
+                self.guesses = [replace(each, weights=each.weights.clip(max=_FIRST_WEIGHT)) for each in self.guesses]
+            elif self.solution.gain < _ROUGH_TOLERANCE and not self._moved():
                 break
         self._weighting = fine._replace(blur=_LONE_BLUR) if self._lone() else fine
 
@@ -174,7 +183,8 @@ class Search:
         if moved:
             self.guesses, self._knotted = self._material.rebased(self.guesses, excerpts), self._weights()
         curvature = None if curved or moved else self.solution.curvature
-        self.solution = solve(self._likelihood(excerpts), self._penalty(self._smooth), _theta(self.guesses), curvature)
+        likelihood, tolerance = self._likelihood(excerpts), _LEAST_STEP if every == 1 else _LEAST_ROUGH_STEP
+        self.solution = solve(likelihood, self._penalty(self._smooth), _theta(self.guesses), curvature, tolerance)
         self.iterations += self.solution.iterations
         self.adopt(self.solution.theta)
 

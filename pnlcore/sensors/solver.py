@@ -17,8 +17,7 @@ _SMOOTH = 1e5  # on the steps of the log slope and of its slope at 0, where the 
 _HELD = 1e14  # on the weights that a high-pass of lower order lacks
 
 _STEPS = 7  # of BFGS in one round
-_LONGEST_STEP = 1.5
-_STEP_TOLERANCE = 1e-4  # gain a patch
+_FALL, _RISE, _WEIGHT_STEP = 0.75, 3.0, 1.5  # in one step at most: shares of a slope, and a change of w
 _ENOUGH = 0.01  # a round ends once a step promises less than this share of its gain: the next one changes the cost
 
 
@@ -49,8 +48,16 @@ class Solution:
         return float(pull @ self.covariance(penalty) @ pull / 2 / self.likelihood.patches)
 
 
-def solve(likelihood: Likelihood, penalty: Floats, theta: Floats, curvature: Floats | None) -> Solution:
-    """One round of BFGS, with ω held. It starts from an earlier round's curvature, or else takes it anew."""
+def solve(
+    likelihood: Likelihood, penalty: Floats, theta: Floats, curvature: Floats | None, tolerance: float
+) -> Solution:
+    """One round of BFGS, with ω held. It starts from an earlier round's curvature, or else takes it anew.
+
+    It ends once a step promises a patch less than `tolerance`.
+    A step is straight in the slopes, not in their logs, and so keeps to the narrow valley in which the channels agree.
+    """
+    logs = np.ones(len(theta), dtype=bool)
+    logs[np.r_[*likelihood.filters]] = False
     here = likelihood(theta, curved=curvature is None)
     curvature = here.curvature if curvature is None else curvature
     assert curvature is not None
@@ -59,19 +66,20 @@ def solve(likelihood: Likelihood, penalty: Floats, theta: Floats, curvature: Flo
     for _ in range(_STEPS):
         pull = here.gradient + penalty @ theta
         step = -np.linalg.solve(_damped(curvature) + penalty, pull)
-        if not -step @ pull > max(_STEP_TOLERANCE * likelihood.patches, _ENOUGH * (first - cost)):
+        if not -step @ pull > max(tolerance * likelihood.patches, _ENOUGH * (first - cost)):
             break
-        step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
+        step /= max(1.0, -step[logs].min() / _FALL, step[logs].max() / _RISE, np.abs(step[~logs]).max() / _WEIGHT_STEP)
         for _ in range(5):
-            there = likelihood(theta + step, here.counts)
-            lower = there.cost + float((theta + step) @ penalty @ (theta + step)) / 2
-            if lower < cost:
+            growth = 1 + step * logs
+            moved = theta + np.where(logs, np.log(growth), step)
+            there = likelihood(moved, here.counts)
+            if (lower := there.cost + float(moved @ penalty @ moved) / 2) < cost:
                 break
             step *= 0.3
         else:
             break
-        curvature = _updated(curvature, step, there.gradient - here.gradient)
-        theta, cost, here, iterations = theta + step, lower, there, iterations + 1
+        curvature = _updated(curvature, step, there.gradient / growth - here.gradient) * np.outer(growth, growth)
+        theta, cost, here, iterations = moved, lower, there, iterations + 1
     gain = (first - cost) / likelihood.patches
     return Solution(likelihood, penalty, theta, cost, here.gradient, curvature, here.counts, iterations, gain)
 
