@@ -1,1 +1,1 @@
-"""Train the small network that guides the restoration of clipped samples. docs/clipping.md has the command."""
+"""Train the two small networks that the product ships. docs/clipping.md and docs/rooms.md have the commands."""

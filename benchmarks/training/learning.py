@@ -9,13 +9,12 @@ import numpy as np
 
 from benchmarks.training.lessons import Lesson
 from pnlcore.sensors.declipping import features, network, prior
-from pnlcore.sensors.declipping.frames import Frames
-from pnlcore.sensors.declipping.restoring import PASSES, STEPS
+from pnlcore.sensors.declipping.restoring import Pass
 from pnlcore.sensors.declipping.solving import Solver
 
-_BINS = 3000  # from which a pass's gradient is taken
-_ADJOINT_STEPS = 7
-_SIZES = features.COUNT, 32, 24, len(network.LIMITS)
+_BINS = 1500  # from which a pass's gradient is taken
+_ADJOINT_STEPS = 10
+_SIZES = features.COUNT, 56, 32, 24, len(network.LIMITS)
 
 
 def untrained(rng: np.random.Generator) -> network.Layers:
@@ -24,22 +23,27 @@ def untrained(rng: np.random.Generator) -> network.Layers:
     return [layer.astype(np.float32) for layer in layers]
 
 
-def take_pass(lesson: Lesson, layers: network.Layers, rng: np.random.Generator) -> network.Layers:
+def take_pass(lesson: Lesson, layers: network.Layers) -> network.Layers:
     """Advance the lesson, and return the gradient of the log of its error."""
-    unknowns, before = lesson.unknowns, lesson.y[0, lesson.unknowns.times]
-    frames = Frames(unknowns, 1, lesson.length(rng), rng.random())
-    around, stage = frames.around(lesson.y), lesson.passes / (PASSES - 1)
-    spectra = around[:, frames.own]
-    described = features.describe(frames, around, frames.analyze(before - unknowns.seen), lesson.rate, stage)
-    gaussians = prior.apart(spectra, described, network.predict(layers, described.features))
-    solver = Solver(unknowns, frames, gaussians, before)
-    after = lesson.y[0, unknowns.times] = solver.solve(STEPS)
-    lesson.passes += 1
+    work, before = lesson.restoration, lesson.restoration.values
+    done = work.advance(layers)
+    adjoint = _adjoint(done.solver, work.values, 2 * (work.values - lesson.truth) / lesson.error(work.values))
+    slopes = _slopes(done, *(work.sums(done.frames.analyze(each)) for each in (adjoint, work.values - before)))
+    return _backward(layers, *(each.reshape(len(each), -1) for each in (done.described.features, slopes)))
 
-    adjoint = frames.analyze(_adjoint(solver, after, 2 * (after - lesson.truth) / lesson.error(after))).conj()
-    pull, weighed = gaussians.pull + gaussians.weigh(frames.analyze(after - before)), adjoint * gaussians.diagonal
-    slopes = np.stack([-(adjoint * pull).real, (weighed * spectra).real, (weighed * described.added).real])
-    return _backward(layers, described.features.reshape(features.COUNT, -1), slopes.reshape(len(slopes), -1))
+
+def _slopes(done: Pass, adjoint: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Of the loss, with respect to the network's outputs."""
+    described, outputs = done.described, done.outputs
+    gaussians, slopes = prior.prior_of(described, outputs), np.zeros_like(outputs)
+    pull, weighed = gaussians.weigh(gaussians.distance + change), gaussians.weigh(adjoint).conj()
+    slopes[prior.MEAN] = [(weighed * part).real for part in described.parts]
+    slopes[prior.WEIGHT] = own = -(adjoint.conj() * pull + weighed * (gaussians.distance + change)).real / 2
+    if coherence := described.coherence:
+        slopes[prior.WEIGHT] = coherence.unshared * own + ((1 - coherence.unshared) * own).mean(axis=0)
+        doubted = (weighed * pull).real / prior.weights_of(described, outputs) + own
+        slopes[prior.TRUST] = -doubted.mean(axis=0) * (1 - prior.trust_of(outputs))
+    return slopes
 
 
 def _adjoint(solver: Solver, values: np.ndarray, residual: np.ndarray) -> np.ndarray:

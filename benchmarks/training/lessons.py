@@ -1,78 +1,96 @@
-"""Clipped excerpts with their truth, varied in pitch, rate, room, noise and depth."""
+"""Clipped excerpts with their truth, varied in pitch, tone, rate, room, noise, channels and depth."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import signal
 
-from pnlcore.numerics.stft import frame_length
-from pnlcore.sensors.declipping.arches import arches
+from pnlcore.sensors.declipping.restoring import Restoration
 from pnlcore.sensors.declipping.unknowns import Unknowns
 
-_SECONDS = 1.0
-_RATES = 8_000, 11_025, 11_025, 16_000, 16_000, 22_050, 44_100  # a low rate teaches as much for less
+_SECONDS = 0.9
+_RATES = 8_000, 11_025, 11_025, 11_025, 16_000, 16_000, 22_050, 44_100  # a low rate teaches as much for less
+_SPEECH_RATES = 8_000, *[16_000] * 8, 44_100
+_CHANNELS = *[1] * 9, *[2] * 10, 3
+_SOFT = 0.12  # share of the lessons that are deep in soft saturation, not at a rail
 
 
 @dataclass(frozen=True)
 class Sound:
     samples: np.ndarray
     rate: int
-    frame_seconds: tuple[float, float]
-    """The range of frame lengths that suit it."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Lesson:
     """An excerpt on its way through the passes."""
 
-    y: np.ndarray
-    unknowns: Unknowns
+    restoration: Restoration
     truth: np.ndarray
-    rate: int
-    frame_seconds: float
-    passes: int = 0
 
     def error(self, values: np.ndarray) -> float:
         return float(np.sum((values - self.truth) ** 2)) + 1e-12
 
-    def length(self, rng: np.random.Generator) -> int:
-        return frame_length(self.frame_seconds * 1.6 ** rng.uniform(-1, 1), self.rate)
 
-
-def draw_lesson(sound: Sound, rng: np.random.Generator) -> Lesson | None:
+def draw_lesson(sounds: Sequence[Sound], rng: np.random.Generator) -> Lesson | None:
     """None where the excerpt is too quiet to clip."""
-    rate = int(rng.choice(_RATES if sound.rate > 16_000 else (8_000, *[16_000] * 5, 44_100)))
-    z = _in_a_room(_excerpt(sound, rate, rng), rate, rng)
-    fade = np.minimum(np.arange(len(z)) / (0.1 * rate), 1)
-    z = z * fade * fade[::-1] * rng.choice([-1, 1])
-    z = z / (z.std() + 1e-12) + 10 ** rng.uniform(-4.2, -2.3) * rng.standard_normal(len(z))
+    channels = int(rng.choice(_CHANNELS))
+    rates = _RATES if sounds[0].rate > 16_000 else _SPEECH_RATES
+    rate = int(rng.choice(rates if channels == 1 else rates[:-2]))
+    count, roomy = rng.choice([1, 1, 1, 1, 1, 2] if channels == 1 else [1, 2, 2, 2, 2, 3]), rng.random() < 0.5
+    excerpts = (_excerpt(sounds[rng.integers(len(sounds))], rate, rng) for _ in range(count))
+    z = sum(_heard(each, channels, rate, roomy, rng) for each in excerpts)
+    fade = np.minimum(np.arange(z.shape[1]) / (0.1 * rate), 1)
+    z = z * fade * fade[::-1]
+    z = z / (z.std() + 1e-12) + 10 ** rng.uniform(-4.2, -2.3) * rng.standard_normal(z.shape)
     levels = np.abs(z).max() * np.geomspace(0.02, 0.9, 40)
-    lost = np.array([np.mean(np.maximum(np.abs(z[::5]) - level, 0) ** 2) for level in levels])
-    level = levels[np.argmin(np.abs(10 * np.log10(lost + 1e-12) + rng.uniform(3, 20)))]
+    lost = np.array([np.mean(np.maximum(np.abs(z[:, ::5]) - level, 0) ** 2) for level in levels])
+    level = levels[np.argmin(np.abs(10 * np.log10(lost + 1e-12) + rng.uniform(3, 19)))]
     high = level * (1 if rng.random() < 0.75 else rng.uniform(0.8, 3))
-    side = (z >= high).astype(np.float32) - (z <= -level)
-    times = np.flatnonzero(side)
-    if len(times) < 30:
+    side, trust = (z >= high).astype(np.float32) - (z <= -level), np.zeros_like(z)
+    y = bounds = np.clip(z, -level, high)
+    if rng.random() < _SOFT:
+        y, bounds, trust, side = _saturated(z, level * rng.uniform(0.5, 1), rng)
+    places = np.nonzero(side)
+    if len(places[0]) < 30:
         return None
-    y = np.clip(z, -level, high).astype(np.float32)[None]
-    unknowns = Unknowns(0 * times, times, side[times], y[0, times], y[0, times], np.zeros(len(times), np.float32))
-    y[0, times] = arches(y, unknowns)
-    return Lesson(y, unknowns, z[times].astype(np.float32), rate, np.exp(rng.uniform(*np.log(sound.frame_seconds))))
+    gains = np.exp2(rng.uniform(-0.5, 0.5, (channels, 1))) / y.std(axis=1, keepdims=True)
+    y, bounds, trust, z = (each.astype(np.float32) for each in (y * gains, bounds * gains, trust / gains**2, z * gains))
+    restoration = Restoration(y, Unknowns(*places, side[places], bounds[places], y[places], trust[places]), rate)
+    restoration.seconds *= 1.2 ** rng.uniform(-1, 1)
+    return Lesson(restoration, z[places])
+
+
+def _saturated(z: np.ndarray, level: float, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Through tanh, with noise, and back: the values, their bounds, their trust, and the side of the doubtful ones."""
+    noise = 10 ** rng.uniform(-4, -2.3)
+    x = (np.tanh(z / level) + noise * rng.standard_normal(z.shape)).clip(noise - 1, 1 - noise)
+    errors = level * noise / (1 - x**2)
+    side = (np.sign(x) * (errors > 0.1) * (1 - x**2 < 0.1)).astype(np.float32)
+    return level * np.arctanh(x), level * np.arctanh(x - 2.5 * noise * side), errors**-2, side
 
 
 def _excerpt(sound: Sound, rate: int, rng: np.random.Generator) -> np.ndarray:
-    up = round(24 * rate / sound.rate * rng.uniform(0.85, 1.15))
-    size = round(_SECONDS * rate * 24 / up)
+    up, frames = round(24 * rate / sound.rate * rng.uniform(0.85, 1.15)), round(_SECONDS * rate)
+    size = frames * 24 // up + 1
     start = rng.integers(max(len(sound.samples) - size, 1))
-    return signal.resample_poly(sound.samples[start : start + size], up, 24)
+    z = signal.resample_poly(sound.samples[start : start + size], up, 24)[:frames]
+    angle, (zero, pole) = 2 * np.pi * 100 * 30 ** rng.random() / rate, rng.uniform(0.2, 0.7, 2)
+    z = signal.lfilter(*([1, -2 * np.exp(-w * angle) * np.cos(angle), np.exp(-2 * w * angle)] for w in (zero, pole)), z)
+    return np.pad(z, (0, frames - len(z))) / (z.std() + 1e-9) * rng.uniform(0.4, 1)
 
 
-def _in_a_room(z: np.ndarray, rate: int, rng: np.random.Generator) -> np.ndarray:
-    if rng.random() < 0.4:
-        return z
-    decay = rng.uniform(0.2, 1.5)
-    tail = rng.standard_normal(round(decay * rate / 2))
-    tail = signal.lfilter([1], [1, -np.exp(-2 * np.pi * 3000 / rate)], tail * np.geomspace(1, 0.03, len(tail)))
-    response = tail * 10 ** rng.uniform(-1.1, 0) / np.linalg.norm(tail)
-    response[0] += 1
-    return signal.fftconvolve(z, response)[: len(z)]
+def _heard(z: np.ndarray, channels: int, rate: int, roomy: bool, rng: np.random.Generator) -> np.ndarray:
+    """Panned, or at microphones in a room. The echoes are alike in all channels at low frequencies."""
+    gains = rng.uniform(0.2, 1, (channels, 1)) * rng.choice([-1, 1], (1 if roomy else channels, 1))
+    if not roomy:
+        return gains * z
+    tails = rng.standard_normal((channels, round(rng.uniform(0.2, 1.2) * rate / 2)))
+    tails += signal.lfilter(*signal.butter(1, rng.uniform(100, 1500), fs=rate), tails[0] - tails)
+    tails *= np.geomspace(1, 0.03, tails.shape[1])
+    tails = signal.lfilter([1], [1, -np.exp(-2 * np.pi * 3000 / rate)], tails)
+    responses = tails * 10 ** rng.uniform(-1.1, 0) / np.linalg.norm(tails[0])
+    delays = 8 + rng.uniform(0, 1e-3 * rate, (channels, 1)) * (channels > 1)
+    responses[:, :64] += gains * np.sinc(np.arange(64) - delays) * np.exp(-(((np.arange(64) - delays) / 6) ** 2))
+    return signal.fftconvolve(z[None], responses, axes=1)[:, : len(z)]

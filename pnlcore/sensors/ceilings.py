@@ -20,13 +20,14 @@ _REACHED, _FEWEST_REACHING = 0.85, 5  # a side clips if so many slices come this
 
 
 def held_down(sensed: Recording, sensors: Sequence[Sensor]) -> Ints:
-    """The unclipped channels whose loud slices, once linearised, gain power without gaining height."""
+    """The channels whose loud slices, once linearised, gain power without gaining height on the sides with no rail."""
     size, passages = sensed.slice_frames, loud_passages(sensed)[0]
-    count = passages.info.frames // size
+    count, free = passages.info.frames // size, np.isinf(sensed.rails)
     slices = Linearizer(sensors)(passages.read(0, count * size)).reshape(len(sensors), count, size).astype(float)
     held = []
-    for c in np.flatnonzero(sensed.clipped_share == 0) if count >= 2 * _FEWEST_LOUD else ():
-        power, height = (np.log(each + 1e-300) for each in (slices[c].std(axis=1), np.ptp(slices[c], axis=1)))
+    for c in np.flatnonzero(free.any(axis=1)) if count >= 2 * _FEWEST_LOUD else ():
+        peaks = np.abs([slices[c].min(axis=1), slices[c].max(axis=1)] - slices[c].mean(axis=1))
+        power, height = (np.log(each + 1e-300) for each in (slices[c].std(axis=1), peaks[free[c]].sum(axis=0)))
         loudest, highest = np.quantile(power, 0.98), np.quantile(height, 0.98)
         loud, sounding = power > loudest - _LOUD, power > loudest - _SOUNDING
         if loud.sum() >= _FEWEST_LOUD and power[loud].std() > _LOUD / 8:
@@ -36,14 +37,18 @@ def held_down(sensed: Recording, sensors: Sequence[Sensor]) -> Ints:
 
 
 def wandering_rails(sensed: Recording, sensors: Sequence[Sensor]) -> Floats:
-    """The recording's rails, and those of a circuit that clips hard at a level which moves with its bias."""
-    rails, ends = sensed.rails.copy(), sensed.usual - sensed.rest[:, None]
-    slopes = [
-        sensor.spline.to_scipy()(sensed.rest[c] + np.outer([_RAIL, 1], ends[c]), 1) for c, sensor in enumerate(sensors)
-    ]
-    hard = [c for c, (inner, outer) in enumerate(slopes) if inner.max() < _STRAIGHT and outer.max() > _KNEE]
+    """The recording's rails, and those of a circuit that clips at a level which moves with its bias, or folds back.
+
+    A knee in the curve shows such a circuit, and so does a rail on the other side.
+    """
+    rails, ends, free = sensed.rails.copy(), sensed.usual - sensed.rest[:, None], np.isinf(sensed.rails)
+    hard = []
+    for c, sensor in enumerate(sensors):
+        inner, outer = sensor.spline.to_scipy()(sensed.rest[c] + np.outer([_RAIL, 1], ends[c]), 1)
+        hard += [c] if free[c].any() and inner.max() < _STRAIGHT and (outer.max() > _KNEE or not free[c].all()) else []
     for c in set(hard) & set(held_down(sensed, sensors).tolist()) if hard else ():
         peaks = np.array(sensed.slices(sensed.slice_frames)[2:])[:, :, c].T - sensed.rest[c]
         reached = (peaks / ends[c] > _REACHED).sum(axis=0) >= _FEWEST_REACHING
-        rails[c] = np.where(reached, sensed.rest[c] + _RAIL * ends[c], rails[c])
+        inner = np.clip(sensed.rest[c] + _RAIL * ends[c], *rails[c])  # a rail that was seen moves with the bias too
+        rails[c] = np.where(reached, inner, rails[c])
     return rails

@@ -66,7 +66,8 @@ class Likelihood:
         self._bands = (excerpts.top_bin - FIRST_BIN) // weighting.bins
         self.patches = self._bands * len(excerpts.windows)
         centres = FIRST_BIN + (np.arange(self._bands) + 0.5) * weighting.bins - 0.5
-        self._cells, self._shares = (np.empty_like(excerpts.terms[:, 0], kind) for kind in (np.uint32, np.float32))
+        shape = excerpts.terms[:, 0].shape
+        self._cells, self._shares = np.empty(shape, np.uint32), np.empty(shape, np.float32)
         self._periods = (UNIT_HZ * excerpts.windows.shape[1] / excerpts.sample_rate / centres) ** 2
 
     def cost(self, theta: Floats, counts: Counts) -> float:

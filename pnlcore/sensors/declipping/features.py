@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnlcore.numerics.arrays import Complexes, Floats
+from pnlcore.numerics.hermitian import squared
+from pnlcore.sensors.declipping.coherence import Coherence, coherence_of
 from pnlcore.sensors.declipping.frames import Frames
 
-COUNT = 16
+COUNT = 28
 _FLOORS = 3e-2, 3e-4  # under a variance, as shares of the frame's mean: in the first pass, and in the last
 _FAINT = 1e-8  # share of the frame's mean power that counts as nothing
 _LEAK = 1e-4  # of the loudest sum of channels into the others. One that cancels exactly would swamp single precision
@@ -24,58 +26,67 @@ class Description:
     """(channels, frames): the power of the samples."""
     variance: Floats
     """A first guess of each bin's variance, which the network corrects."""
-    added: Complexes
-    """What restoration has added so far, scaled down where that is more than the bin holds."""
+    parts: tuple[Complexes, Complexes, Complexes]
+    """Of the mean: the spectra, and what all passes and the last one added, but no more than the spectra hold."""
+    coherence: Coherence | None
 
 
-def describe(frames: Frames, around: Complexes, added: Complexes, rate: int, stage: float) -> Description:
-    """`stage` runs from 0 in the first pass to 1 in the last."""
-    own, powers = frames.own, _power(around)
-    power, near, far = powers[:, own], powers[:, own - 1] + powers[:, own + 1], powers[:, own - 2] + powers[:, own + 2]
-    lasting = 0.5 * power + 0.25 * near
+def describe(
+    frames: Frames, around: Complexes, added: Complexes, moved: Complexes, rate: int, stage: float
+) -> Description:
+    """`added` is the work of all passes so far, and `moved` of the last. `stage` runs from 0 in the first pass to 1."""
+    own, powers = frames.own, squared(around)
+    spectra, power, before, after = around[:, own], powers[:, own], powers[:, own - 1], powers[:, own + 1]
+    lasting = 0.5 * power + 0.25 * (before + after)
     if len(lasting) > 1:
         lasting += _LEAK * lasting.max(axis=0)
     level = lasting.mean(axis=2, keepdims=True) + np.float32(_SILENT)
-    beside, faint = _beside(lasting), _FAINT * level
-    smooth = 0.7 * lasting + 0.3 * beside + faint
-    log_smooth, added_power = np.log(smooth), _power(added)
-    narrow = _bands(log_smooth)
-    narrow_added = _bands(added_power)
-    above = np.cumsum(_bands(smooth)[..., ::-1], axis=2)[..., ::-1]
+    beside = _beside(lasting)
+    smooth = 0.7 * lasting + 0.3 * beside + _FAINT * level
+    log_smooth, unit, added_power, moved_power = np.log(smooth), 1 / smooth, squared(added), squared(moved)
+    narrow, banded = _bands(log_smooth), _bands(smooth)
+    above = np.cumsum(banded[..., ::-1], axis=2)[..., ::-1]
+    coherence = coherence_of(around, own, level) if len(around) > 1 else None
+    parts = spectra, added * (1 + added_power * unit) ** -0.5, moved * (1 + moved_power * unit) ** -0.5
     features = np.empty((COUNT, *power.shape), dtype=np.float32)
-    features[0] = (log_smooth - np.log(level)) / 5 + 1
-    for row, other in enumerate([power, far / 2, beside, added_power], start=1):
-        features[row] = np.log(other / smooth + np.float32(0.01)) / 2
-    features[5] = (log_smooth - _spread(narrow)) / 2
-    features[6] = (log_smooth - _spread(_running_mean(narrow, _WIDE))) / 2
-    features[7] = (np.log(_spread(_running_mean(narrow_added, _WIDE)) + 1e-3 * smooth) - log_smooth) / 4
-    features[8] = (around[:, own] * added.conj()).real / (power + added_power + faint) * 2
-    features[9] = _spread(np.log(above / above[..., :1]) / 4 + 1)
-    features[10] = np.log((np.arange(power.shape[2]) * rate / frames.length + 20) / 1000) / 2
-    features[11] = np.log(frames.counts / (frames.length * len(power)) + 0.003)[:, None] / 2 + 1
-    features[12] = np.log(added_power.mean(axis=2, keepdims=True) / level + 1e-4) / 3 + 1
-    features[13] = _peakiness(smooth, log_smooth, level)
-    features[14] = np.log(frames.length / rate / 0.12)
-    features[15] = 2 * stage - 1
+    rows = iter(features)
+
+    def tell(*values: Floats | float) -> None:
+        for value in values:
+            next(rows)[...] = value
+
+    # The bin, against those around it.
+    far, wider = (powers[:, own - 2] + powers[:, own + 2]) / 2, _beside(_beside(beside))
+    for other in (power, before, after, far, beside, wider, added_power):
+        tell(np.log(other * unit + np.float32(0.01)) / 2)
+    tell(np.log(moved_power * unit + np.float32(1e-3)) / 2 + 1, (log_smooth - np.log(level)) / 5 + 1)
+    tell((log_smooth - _spread(narrow)) / 2, (log_smooth - _spread(_running_mean(narrow, _WIDE))) / 2)
+    for other in (added_power, moved_power):
+        tell(np.log(_spread(_running_mean(_bands(other), _WIDE)) * unit + np.float32(1e-3)) / 4)
+    # Its phase, against the work so far, and against the bins beside it, which a steady partial shares.
+    for a, b in ((parts[0], parts[1]), (parts[0], parts[2]), (parts[1], parts[2]), (spectra, _beside(spectra))):
+        tell((a.real * b.real + a.imag * b.imag) * unit)
+    # Its place in the spectrum, and its frame.
+    tell(_spread(np.log(above / above[..., :1]) / 4 + 1))
+    tell(np.log((np.arange(power.shape[2]) * rate / frames.length + 20) / 1000) / 2)
+    tell(np.log(frames.counts / (frames.length * len(power)) + 0.003)[:, None] / 2 + 1)
+    for other in (added_power, moved_power):
+        tell(np.log(other.mean(axis=2, keepdims=True) / level + 1e-5) / 3 + 1)
+    tell((banded * (np.log(banded) - narrow)).mean(axis=2, keepdims=True) / level - 1)  # 0 for noise, high for tones
+    tell(np.log(frames.length / rate / 0.04) / 2, 2 * stage - 1)
+    # The other channels.
+    if coherence is None:
+        tell(0, 0, 0)
+    else:
+        tell(1, np.log(coherence.unshared), np.log(smooth / smooth.sum(axis=0)) / 3)
     floor = _FLOORS[0] * (_FLOORS[1] / _FLOORS[0]) ** stage
-    scaled = added * np.sqrt(smooth / (smooth + added_power))
-    return Description(features, level[..., 0], smooth + floor * level, scaled)
+    return Description(features, level[..., 0], smooth + floor * level, parts, coherence)
 
 
-def _peakiness(smooth: Floats, log_smooth: Floats, level: Floats) -> Floats:
-    """How far the loud bins of each frame stand above those around them: high for steady tones, and 0 for noise."""
-    mean = _bands(smooth)
-    return (mean * (np.log(mean) - _bands(log_smooth))).mean(axis=2, keepdims=True) / level - 1
-
-
-def _power(spectra: Complexes) -> Floats:
-    return spectra.real**2 + spectra.imag**2
-
-
-def _beside(values: Floats) -> Floats:
+def _beside(values: np.ndarray) -> np.ndarray:
     """The mean of the two neighbours of each bin."""
     mirrored = np.concatenate([values[..., 1:2], values, values[..., -2:-1]], axis=-1)
-    return (mirrored[..., 2:] + mirrored[..., :-2]) / 2
+    return (mirrored[..., 2:] + mirrored[..., :-2]) * np.float32(0.5)
 
 
 def _bands(values: Floats) -> Floats:

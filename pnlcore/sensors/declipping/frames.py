@@ -16,8 +16,8 @@ class Frames:
 
     def __init__(self, unknowns: Unknowns, channels: int, length: int, shift: float) -> None:
         """The frames start `shift` of a hop before a multiple of the hop."""
-        self.length, hop = length, length // 2
-        self._offset = int(shift % 1 * hop)
+        self.length, self.shift, hop = length, shift % 1, length // 2
+        self._offset = int(self.shift * hop)
         later, place = np.divmod(unknowns.times + self._offset, hop)
         self.counts = np.bincount(np.concatenate([later, later + 1]) + CONTEXT, minlength=later.max() + 2 * CONTEXT + 2)
         held = self.counts > 0

@@ -1,4 +1,4 @@
-"""A small perceptron that sets each bin's Gaussian. `python -m benchmarks.training` makes its weights."""
+"""A small perceptron that sets each bin's Gaussian. `python -m benchmarks.training.declipping` makes its weights."""
 
 from functools import cache
 from pathlib import Path
@@ -8,8 +8,10 @@ import numpy as np
 from pnlcore.numerics.arrays import Floats
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
-LIMITS = np.array([[7.0], [1.5], [1.5]], dtype=np.float32)  # of the outputs, so that no sound can make them run away
-CHUNK = 2000  # bins at a time, which keeps the layers in the processor's cache
+LIMITS = np.array(
+    [[8.0], [1.5], [1.5], [1.5], [4.0]], dtype=np.float32
+)  # of the outputs, so that no sound can make them run away
+CHUNK = 1000  # bins at a time, which keeps the layers in the processor's cache
 
 Layers = list[Floats]
 """Matrices whose last column is the bias."""

@@ -1,93 +1,64 @@
 """A Gaussian for each bin of the frames, from the present estimate of the sound."""
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Complexes, Floats, Ints
+from pnlcore.numerics.arrays import Complexes, Floats
+from pnlcore.numerics.hermitian import inverse
 from pnlcore.sensors.declipping.demixing import mixed
 from pnlcore.sensors.declipping.features import Description
 
-_INCOHERENT = 0.04  # share of each channel that is taken as its own, however well they agree
-_FAINT = 1e-9  # share of the frame's mean power that counts as nothing
+WEIGHT, MEAN, TRUST = 0, slice(1, 4), 4
+"""The network's outputs: the log of a bin's precision, the parts of its mean, and the log-odds of its coherence."""
+_TRUSTED = 2.0  # added to those odds
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    level: Floats
-    """(channels, frames): the power of the samples."""
-    diagonal: Floats
-    """(channels, frames, bins): the precision of each channel, given the others."""
-    pull: Complexes
-    """The precision times the distance of the present spectra from the mean."""
-    precision: Complexes | None = None
-    """(channels, channels, frames, bins), where there are several channels."""
+    precision: np.ndarray
+    """(channels, channels, frames, bins). Real for one channel, and else complex."""
+    distance: Complexes
+    """Of the present spectra from the mean."""
 
     def weigh(self, spectra: Complexes) -> Complexes:
-        """Multiply by the precision. This may overwrite `spectra`."""
-        if self.precision is None:
-            spectra *= self.diagonal
-            return spectra
-        return (self.precision * spectra).sum(axis=1)
+        """Multiply by the precision."""
+        weighed = self.precision[:, 0] * spectra[0]
+        for channel in range(1, len(spectra)):
+            weighed += self.precision[:, channel] * spectra[channel]
+        return weighed
 
 
-def apart(spectra: Complexes, described: Description, outputs: Floats) -> Prior:
-    """Each channel on its own. The network's `outputs` set each bin's precision, and its mean from two parts."""
-    weights = np.exp(outputs[0]) / described.variance
-    return Prior(described.level, weights, weights * (spectra * (1 - outputs[1]) - outputs[2] * described.added))
+def prior_of(described: Description, outputs: Floats) -> Prior:
+    distance = described.parts[0].copy()
+    for share, part in zip(outputs[MEAN], described.parts, strict=True):
+        distance -= share * part
+    weights = weights_of(described, outputs)
+    if described.coherence is None:
+        return Prior(weights[None], distance)
+    matrices, each = described.coherence.matrices * trust_of(outputs), np.arange(len(weights))
+    matrices[each, each] = 1
+    scale = np.sqrt(weights)
+    return Prior(inverse(matrices)[0] * (scale[:, None] * scale), distance)
 
 
-def together(around: Complexes, own: Ints, described: Description, alone: Prior, outputs: Floats) -> Prior:
-    """Join the channels by their coherence in the bins around each. A safety track is the case where that is 1."""
-    channels, spectra = len(around), around[:, own]
-    covariance = np.empty((channels, *spectra.shape), dtype=np.complex64)
-    for i in range(channels):
-        for j in range(i + 1):
-            covariance[i, j] = _nearby(around[i] * around[j].conj(), own, channels)
-            covariance[j, i] = covariance[i, j].conj()
-    each = np.arange(channels)
-    power = covariance[each, each].real + _FAINT * described.level[..., None]
-    scale = power**-0.5
-    coherence = covariance * (scale[:, None] * scale)
-    coherence *= np.float32(1 - _INCOHERENT)
-    coherence[each, each] = 1
-    precision = _inverted(coherence)
-    # Where channels agree, their weights must keep the ratio of their powers, or the agreement would be lost.
-    unexplained, surplus = 1 / precision[each, each].real, np.log(alone.diagonal * power)
-    scale *= np.exp((unexplained * surplus + (1 - unexplained) * surplus.mean(axis=0)) / 2)
-    precision *= scale[:, None] * scale
-    pull = (precision * spectra).sum(axis=1) * (1 - outputs[1]) - alone.diagonal * outputs[2] * described.added
-    return Prior(described.level, np.ascontiguousarray(precision[each, each].real), pull, precision)
+def weights_of(described: Description, outputs: Floats) -> Floats:
+    """One over each bin's variance. Channels that agree keep the ratio of their powers, or would agree no more."""
+    if (coherence := described.coherence) is None:
+        return np.exp(outputs[WEIGHT]) / described.variance
+    surplus = outputs[WEIGHT] + np.log(coherence.power / described.variance)
+    return np.exp(coherence.unshared * surplus + (1 - coherence.unshared) * surplus.mean(axis=0)) / coherence.power
 
 
-def _nearby(products: Complexes, own: Ints, reach: int) -> Complexes:
-    """A weighted mean over three frames, and over `reach` bins on either side."""
-    lasting = np.pad(products[own] + 0.5 * (products[own - 1] + products[own + 1]), ((0, 0), (reach, reach)))
-    for _ in range(2):  # two boxes make a triangle
-        count = lasting.shape[1] - reach
-        lasting = reduce(np.add, (lasting[:, k : k + count] for k in range(reach + 1)))
-    return lasting / np.float32(2 * (reach + 1) ** 2)
-
-
-def _inverted(matrices: Complexes) -> Complexes:
-    """Gauss-Jordan elimination, in place, of positive definite (size, size, ...) matrices."""
-    for i, row in enumerate(matrices):
-        factor = 1 / row[i].real
-        row[i] = 1
-        row *= factor
-        for k, other in enumerate(matrices):
-            if k != i:
-                share = other[i].copy()
-                other[i] = 0
-                other -= share * row
-    return matrices
+def trust_of(outputs: Floats) -> Floats:
+    """(frames, bins): the share of the coherence that is the sound's. The errors of the estimate are coherent too."""
+    return 1 / (1 + np.exp(-_TRUSTED - outputs[TRUST].mean(axis=0)))
 
 
 def of_channels(sums: Prior, matrix: Floats) -> Prior:
     """The same Gaussians, from those of the sums that `matrix` makes of the channels."""
-    assert sums.precision is not None
-    size, shape = len(matrix), sums.precision.shape
-    precision = mixed(np.kron(matrix, matrix).T, sums.precision.reshape(size**2, *shape[2:])).reshape(shape)
-    level = (np.linalg.inv(matrix) ** 2 @ sums.level).astype(np.float32)
-    return Prior(level, np.einsum("ii...->i...", precision).real, mixed(matrix.T, sums.pull), precision)
+    if len(matrix) == 1:
+        return sums
+    shape = sums.precision.shape
+    precision = mixed(np.kron(matrix, matrix).T, sums.precision.reshape(-1, *shape[2:])).reshape(shape)
+    return Prior(precision, mixed(np.linalg.inv(matrix), sums.distance))

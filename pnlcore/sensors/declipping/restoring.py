@@ -1,50 +1,80 @@
 """The passes over one stretch of sound."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.stft import frame_length
-from pnlcore.sensors.declipping import network, prior
+from pnlcore.sensors.declipping import network
 from pnlcore.sensors.declipping.arches import arches
 from pnlcore.sensors.declipping.demixing import mixed, sparser
-from pnlcore.sensors.declipping.features import describe
+from pnlcore.sensors.declipping.features import Description, describe
 from pnlcore.sensors.declipping.frames import Frames
 from pnlcore.sensors.declipping.lengths import frame_seconds
+from pnlcore.sensors.declipping.prior import of_channels, prior_of
 from pnlcore.sensors.declipping.solving import Solver
 from pnlcore.sensors.declipping.unknowns import Unknowns
 
-PASSES, STEPS = 10, 14  # and the most steps of the solver in each
+PASSES, STEPS = 8, 30  # and the most steps of the solver in each
 _STRETCHES = 1.0, 0.67, 1.5  # of the frame length, in turn: what one length takes for sound, another sees through
 _JOINT_STRETCHES = 1.0, 0.4, 1.5, 0.67  # short frames catch the moments in which one source is alone
 _SHIFT = 0.382  # of a hop, from pass to pass, so that no sample stays at a frame's edge
 _FIRST_ROUNDS, _ROUNDS = 15, 3  # of the search for the sparsest sums of the channels
-_HEEDED = 0.5  # of the network's advice where there are several channels: it was trained on one. All of it loses 1 dB
-_AVERAGED = 5  # the last passes
+_MOMENTUM = 0.5  # of the last pass's move, by which the solver starts ahead
+_AVERAGED = 4  # the last passes
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """What training needs of one. It describes the weighted sums of the channels."""
+
+    frames: Frames
+    described: Description
+    outputs: Floats
+    solver: Solver
+
+
+class Restoration:
+    """`y` is (channels, samples) of about unit power, and holds the present estimate."""
+
+    def __init__(self, y: Floats, unknowns: Unknowns, rate: int) -> None:
+        self.y, self.unknowns, self._rate, self.passes = y, unknowns, rate, 0
+        self.values = self._last = y[unknowns.channels, unknowns.times] = arches(y, unknowns)
+        self.seconds = frame_seconds(y, unknowns, rate)
+        self._matrix: Floats = np.eye(len(y))
+
+    def advance(self, layers: network.Layers) -> Pass:
+        unknowns, channels, moved = self.unknowns, len(self.y), self.values - self._last
+        stretches = _STRETCHES if channels == 1 else _JOINT_STRETCHES
+        length = frame_length(self.seconds * stretches[self.passes % len(stretches)], self._rate)
+        frames = Frames(unknowns, channels, length, self.passes * _SHIFT)
+        around = frames.around(self.y)
+        if channels > 1:
+            self._matrix = sparser(self._matrix, around, _ROUNDS if self.passes else _FIRST_ROUNDS)
+        added, latest = (self.sums(frames.analyze(each)) for each in (self.values - unknowns.seen, moved))
+        described = describe(frames, self.sums(around), added, latest, self._rate, self.passes / (PASSES - 1))
+        outputs = network.predict(layers, described.features)
+        level = (np.linalg.inv(self._matrix) ** 2 @ described.level).astype(np.float32)
+        solver = Solver(unknowns, frames, of_channels(prior_of(described, outputs), self._matrix), self.values, level)
+        room = np.minimum(unknowns.signs * (unknowns.bounds - self.values), 0)
+        lead = unknowns.signs * np.maximum(_MOMENTUM * (self.passes > 1) * unknowns.signs * moved, room)
+        self._last, self.values, self.passes = self.values, solver.solve(STEPS, lead), self.passes + 1
+        self.y[unknowns.channels, unknowns.times] = self.values
+        return Pass(frames, described, outputs, solver)
+
+    def sums(self, spectra: Complexes) -> Complexes:
+        return spectra if len(spectra) == 1 else mixed(self._matrix, spectra)
 
 
 def restore(y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None]) -> Floats:
-    """The values of the unknowns. `y` is (channels, samples) of about unit power, and is written to."""
-    places = unknowns.channels, unknowns.times
-    values = y[places] = arches(y, unknowns)
-    seconds, total = frame_seconds(y, unknowns, rate), np.zeros_like(values)
-    matrix: Floats = np.eye(len(y))
-    stretches = _STRETCHES if len(y) == 1 else _JOINT_STRETCHES
+    """The values of the unknowns. `y` is written to."""
+    restoration = Restoration(y, unknowns, rate)
+    total = np.zeros_like(restoration.values)
     for turn in range(PASSES):
         progress(turn / PASSES)
-        length = frame_length(seconds * stretches[turn % len(stretches)], rate)
-        frames = Frames(unknowns, len(y), length, turn * _SHIFT)
-        around, added = frames.around(y), frames.analyze(values - unknowns.seen)
-        if len(y) > 1:
-            matrix = sparser(matrix, around, _ROUNDS if turn else _FIRST_ROUNDS)
-            around, added = mixed(matrix, around), mixed(matrix, added)
-        described = describe(frames, around, added, rate, turn / (PASSES - 1))
-        outputs = network.predict(network.trained(), described.features) * (1.0 if len(y) == 1 else _HEEDED)
-        gaussians = prior.apart(around[:, frames.own], described, outputs)
-        if len(y) > 1:
-            gaussians = prior.of_channels(prior.together(around, frames.own, described, gaussians, outputs), matrix)
-        values = y[places] = Solver(unknowns, frames, gaussians, values).solve(STEPS)
+        restoration.advance(network.trained())
         if turn >= PASSES - _AVERAGED:
-            total += values / _AVERAGED
+            total += restoration.values / _AVERAGED
     return unknowns.signs * np.fmax(unknowns.signs * total, unknowns.signs * unknowns.bounds)

@@ -9,23 +9,26 @@ from pnlcore.sensors.declipping.prior import Prior
 from pnlcore.sensors.declipping.unknowns import Unknowns
 
 _STIFFNESS = 20.0  # of a bound, in precisions of the frame's samples. A rigid one stalls the search
-_SETTLED = 0.01  # the energy of a step, as a share of that of the largest, at which the search ends
+_SETTLED = 0.002  # the energy of a step, as a share of that of the largest, at which the search ends
 _TINY = 1e-30
 
 
 class Solver:
-    def __init__(self, unknowns: Unknowns, frames: Frames, prior: Prior, values: Floats) -> None:
+    def __init__(self, unknowns: Unknowns, frames: Frames, prior: Prior, values: Floats, level: Floats) -> None:
+        """`level`, (channels, frames), is the power of the samples."""
         self._unknowns, self._frames, self._prior, self._start = unknowns, frames, prior, values
-        self._stiffness = _STIFFNESS / frames.at_unknowns(prior.level)
+        self._stiffness = _STIFFNESS / frames.at_unknowns(level)
         self.precondition = Blocks(unknowns, frames, prior, self.holds(values) + unknowns.trust).solve
 
     def holds(self, values: Floats) -> Floats:
         """The stiffness of each bound that these values break."""
         return self._stiffness * (self._unknowns.signs * (values - self._unknowns.bounds) < 0)
 
-    def solve(self, steps: int) -> Floats:
-        unknowns, values = self._unknowns, self._start.copy()
-        pull = self._frames.synthesize(self._prior.pull.copy()) + unknowns.trust * (values - unknowns.seen)
+    def solve(self, steps: int, lead: Floats) -> Floats:
+        """The search starts `lead` away from the present values."""
+        unknowns, values = self._unknowns, self._start + lead
+        pull = self._frames.synthesize(self._prior.weigh(self._prior.distance + self._frames.analyze(lead)))
+        pull += unknowns.trust * (values - unknowns.seen)
         direction, last_gradient, last_size = np.zeros_like(values), np.zeros_like(values), np.inf
         moved = 0.0
         for _ in range(steps):

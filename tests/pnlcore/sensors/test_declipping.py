@@ -12,7 +12,7 @@ from benchmarks.training import learning, lessons
 from pnlcore.recording.door import open_recording
 from pnlcore.result import Spline
 from pnlcore.sensors import undoing
-from pnlcore.sensors.declipping import blocks, network
+from pnlcore.sensors.declipping import blocks, network, solving
 from pnlcore.sensors.declipping.frames import Frames
 from pnlcore.sensors.declipping.lengths import frame_seconds
 from pnlcore.sensors.declipping.prior import Prior
@@ -147,19 +147,29 @@ def test_a_block_is_solved_exactly(channels):
     frames = Frames(unknowns, channels, 64, 0.3)
     roots = rng.standard_normal((channels, 4, len(frames.own), 33, 2)).view(complex)[..., 0]
     precision = np.einsum("ik...,jk...->ij...", roots, roots.conj()).astype(np.complex64)
-    diagonal = np.einsum("ii...->i...", precision).real.copy()
-    prior = Prior(diagonal.mean(axis=2), diagonal, 0 * precision[0], precision if channels > 1 else None)
     values = rng.standard_normal(len(unknowns)).astype(np.float32)
-    solver = Solver(unknowns, frames, prior, values)
+    solver = Solver(unknowns, frames, Prior(precision, 0 * precision[0]), values, np.ones(precision.shape[1:3]))
     assert solver.precondition(solver.curvature(values)) == pytest.approx(values, abs=1e-3)
 
 
-def test_the_training_gradient_agrees_with_finite_differences():
+@pytest.mark.parametrize("count", [1, 96, 97, 129, 130, 1000])
+@pytest.mark.parametrize("shift", [0, 0.5, 0.999])
+def test_the_blocks_cover_the_unknowns_and_fit_their_rows(count, shift):
+    edges = blocks._edges(np.random.default_rng(count).integers(1, 9, count).cumsum(), shift)
+    assert (edges[0], edges[-1]) == (0, count)
+    assert 0 < np.diff(edges).min() <= np.diff(edges).max() <= blocks._SIZE
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_the_training_gradient_agrees_with_finite_differences(channels, monkeypatch):
+    monkeypatch.setattr(lessons, "_CHANNELS", [channels])
+    monkeypatch.setattr(learning, "_ADJOINT_STEPS", 30)
+    monkeypatch.setattr(solving, "_SETTLED", 1e-8)
+
     def one_pass(layers):
-        rng = np.random.default_rng(3)
-        lesson = lessons.draw_lesson(lessons.Sound(voice(0), RATE, (0.05, 0.06)), rng)
-        gradients = learning.take_pass(lesson, layers, rng)
-        return np.log(lesson.error(lesson.y[0, lesson.unknowns.times])), gradients
+        lesson = lessons.draw_lesson([lessons.Sound(voice(k), RATE) for k in range(3)], np.random.default_rng(3))
+        gradients = learning.take_pass(lesson, layers)
+        return np.log(lesson.error(lesson.restoration.values)), gradients
 
     layers = network.trained()
     gradients = one_pass(layers)[1]
@@ -167,4 +177,4 @@ def test_the_training_gradient_agrees_with_finite_differences():
     up, down = (
         one_pass([w + step / size * g for w, g in zip(layers, gradients, strict=True)])[0] for step in (0.02, -0.02)
     )
-    assert up - down == pytest.approx(0.04, rel=0.4)
+    assert up - down == pytest.approx(0.04, rel=0.3)

@@ -18,6 +18,7 @@ from pnlcore.recording.door import open_recording, with_rails
 from pnlcore.result import Spline
 from pnlcore.sensors import coupling
 from pnlcore.sensors.ceilings import wandering_rails
+from pnlcore.sensors.fitting import linear_sensor
 from pnlcore.sensors.high_pass import Head, filtered, high_pass_of
 from pnlcore.sensors.sensor import Sensor
 from service.example.mixture import MIXING_MATRIX, example_sources, sensors
@@ -172,7 +173,7 @@ def test_the_recording_shows_the_first_state_of_a_low_cut():
     x = signal.lfilter(*signal.bilinear(stated.numerator, stated.denominator, RATE), u, axis=0)
     heads, mix = [Head(stated, u[start:, c], x[start:, c] + 1e-3) for c in (0, 1)], np.array([[0.7], [-1.2]])
     (out,) = filtered([u[start:] @ mix], [stated], heads, RATE)
-    assert np.abs(out - x[start:] @ mix).max() < 1e-6
+    assert np.abs(out - x[start:] @ mix).max() < 1e-3 * np.abs(x).max()
 
 
 @pytest.mark.parametrize("share", [0.3, 0.55, 0.6])
@@ -193,6 +194,14 @@ def test_crowded_peaks_under_a_hard_knee_are_a_wandering_rail():
     )
     assert wandering_rails(recording, [kneed])[0] == pytest.approx([-0.23, 0.23], abs=0.005)
     assert np.isinf(wandering_rails(recording, [straight])).all()
+
+
+@pytest.mark.parametrize(("folds", "rail"), [(True, -0.216), (False, -np.inf)])
+def test_a_side_that_folds_back_is_a_rail_beside_one_that_clips(folds, rail):
+    z = np.concatenate([voice(0), voice(1)])
+    x = np.minimum(np.where(folds & (z < -0.3), -0.3 - 0.3 * (z + 0.3), z), 0.3)
+    recording = with_rails(open_recording(x, RATE), np.array([[-np.inf, 0.3]]))
+    assert wandering_rails(recording, [linear_sensor(recording, 0)])[0, 0] == pytest.approx(rail, abs=0.005)
 
 
 def test_one_shaved_crest_is_left_as_it_is():

@@ -1,0 +1,64 @@
+"""Train the declipper's network.
+
+python -m benchmarks.training.declipping FONT.sf2... --speech FILE... --music FILE...
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import soundfile as sf
+
+from benchmarks.training import instruments
+from benchmarks.training.learning import Adam, take_pass, untrained
+from benchmarks.training.lessons import Sound, draw_lesson
+from pnlcore.numerics.blas import one_thread
+from pnlcore.sensors.declipping import network
+from pnlcore.sensors.declipping.restoring import PASSES
+
+_SHARES = 0.4, 0.55, 0.05  # of the lessons: instruments, speech, and other music
+_POOL = 100  # lessons under way at once, so that neighbouring steps differ
+_RATE = 1e-3
+
+
+def train(kinds: list[list[Sound]], layers: network.Layers, steps: int, out: Path, seed: int = 0) -> None:
+    adam, rng = Adam(layers), np.random.default_rng(seed)
+    pool, gains = [], []
+    for step in range(steps):
+        while len(pool) < _POOL:
+            if lesson := draw_lesson(kinds[rng.choice(len(kinds), p=_SHARES)], rng):
+                pool.append(lesson)
+        lesson = pool[rng.integers(_POOL)]
+        adam.step(take_pass(lesson, layers), _RATE * min(step / 100, 1.01 - step / steps))
+        if (work := lesson.restoration).passes == PASSES:
+            pool = [other for other in pool if other is not lesson]
+            gains.append(lesson.error(work.unknowns.seen) / lesson.error(work.values))
+        if (step + 1) % 5000 == 0 or step + 1 == steps:
+            print(f"step {step + 1}: the last lessons gained {10 * np.log10(gains[-500:]).mean():.2f} dB", flush=True)
+            np.savez(out, *layers)
+
+
+def _read(path: Path) -> Sound:
+    x, rate = sf.read(path, always_2d=True, dtype="float32")
+    return Sound(x[:, 0], rate)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("fonts", type=Path, nargs="+", help="General MIDI sound fonts")
+    parser.add_argument("--speech", type=Path, nargs="+", required=True)
+    parser.add_argument("--music", type=Path, nargs="+", required=True)
+    parser.add_argument("--steps", type=int, default=150_000)
+    parser.add_argument("--out", type=Path, default=network.WEIGHTS)
+    args, rng = parser.parse_args(), np.random.default_rng(0)
+    kinds = [
+        [Sound(phrase, instruments.RATE) for font in args.fonts for phrase in instruments.play(font, 450, rng)],
+        [_read(path) for path in args.speech],
+        [_read(path) for path in args.music],
+    ]
+    with one_thread():
+        train(kinds, untrained(rng), args.steps, args.out)
+
+
+if __name__ == "__main__":
+    main()
