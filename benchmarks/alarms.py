@@ -70,7 +70,7 @@ FAULTS: dict[str, tuple[str, Callable[[Stage], Floats]]] = {
     "Columns equal up to sign": ("near_degenerate", _mixed_by([[0.8, 0.8], [0.6, -0.6]])),
     "Columns 3° apart": ("near_degenerate", _mixed_by([[0.819, 0.788], [0.574, 0.616]])),
     "Source not in channel 0": ("source_missing_from_reference", _mixed_by([[0.8, 0], [0.6, 1]])),
-    "Sources that are never alone": ("uncertain_count", _hidden_source),
+    "Two steady noises beside two talkers": ("uncertain_count", _hidden_source),
     "One talker a channel": ("no_shared_source", _mixed_by([[1, 0], [0, 1]])),
     "A third channel on its own": ("unshared_channel", _mixed_by([[0.8, 0.5, 0], [-0.6, 0.9, 0], [0, 0, 1]])),
 }

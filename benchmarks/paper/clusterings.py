@@ -43,7 +43,7 @@ _ROWS: list[tuple[str, dict[str, Any], tuple[float, ...]]] = [
     ("Slope by PCA, K = 15, ε1 = 0.03", {"min_confidence": 0.97}, ()),  # ours: more zones where pauses are noisy
 ]
 
-COLUMNS = [name for condition in CONDITIONS for name in (condition.capitalize(), "failed", "the others")]
+COLUMNS = [name for condition in CONDITIONS for name in (condition.capitalize(), "failed", "mean if not failed")]
 
 
 def run(material: Material) -> Report:

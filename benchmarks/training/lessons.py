@@ -13,7 +13,7 @@ _SECONDS = 0.9
 _RATES = 8_000, 11_025, 11_025, 11_025, 16_000, 16_000, 22_050, 44_100  # a low rate teaches as much for less
 _SPEECH_RATES = 8_000, *[16_000] * 8, 44_100
 _CHANNELS = *[1] * 9, *[2] * 10, 3
-_SOFT = 0.12  # share of the lessons that are deep in soft saturation, not at a rail
+_SOFT = 0.25  # share of the lessons that are deep in soft saturation, not at a rail
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def draw_lesson(sounds: Sequence[Sound], rng: np.random.Generator) -> Lesson | N
     side, trust = (z >= high).astype(np.float32) - (z <= -level), np.zeros_like(z)
     y = bounds = np.clip(z, -level, high)
     if rng.random() < _SOFT:
-        y, bounds, trust, side = _saturated(z, level * rng.uniform(0.5, 1), rng)
+        y, bounds, trust, side = _saturated(z, np.abs(z).max() / rng.uniform(3, 8), rng)
     places = np.nonzero(side)
     if len(places[0]) < 30:
         return None
@@ -64,11 +64,11 @@ def draw_lesson(sounds: Sequence[Sound], rng: np.random.Generator) -> Lesson | N
 
 def _saturated(z: np.ndarray, level: float, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """Through tanh, with noise, and back: the values, their bounds, their trust, and the side of the doubtful ones."""
-    noise = 10 ** rng.uniform(-4, -2.3)
+    noise = 10 ** rng.uniform(-4, -2.2)
     x = (np.tanh(z / level) + noise * rng.standard_normal(z.shape)).clip(noise - 1, 1 - noise)
     errors = level * noise / (1 - x**2)
     side = (np.sign(x) * (errors > 0.1) * (1 - x**2 < 0.1)).astype(np.float32)
-    return level * np.arctanh(x), level * np.arctanh(x - 2.5 * noise * side), errors**-2, side
+    return level * np.arctanh(x), level * np.arctanh(x - 2.5 * noise * side), errors**-2 * (np.abs(x) < 1 - noise), side
 
 
 def _excerpt(sound: Sound, rate: int, rng: np.random.Generator) -> np.ndarray:

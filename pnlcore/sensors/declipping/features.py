@@ -9,7 +9,7 @@ from pnlcore.numerics.hermitian import squared
 from pnlcore.sensors.declipping.coherence import Coherence, coherence_of
 from pnlcore.sensors.declipping.frames import Frames
 
-COUNT = 28
+COUNT = 30
 _FLOORS = 3e-2, 3e-4  # under a variance, as shares of the frame's mean: in the first pass, and in the last
 _FAINT = 1e-8  # share of the frame's mean power that counts as nothing
 _LEAK = 1e-4  # of the loudest sum of channels into the others. One that cancels exactly would swamp single precision
@@ -32,7 +32,7 @@ class Description:
 
 
 def describe(
-    frames: Frames, around: Complexes, added: Complexes, moved: Complexes, rate: int, stage: float
+    frames: Frames, around: Complexes, added: Complexes, moved: Complexes, trust: Floats, rate: int, stage: float
 ) -> Description:
     """`added` is the work of all passes so far, and `moved` of the last. `stage` runs from 0 in the first pass to 1."""
     own, powers = frames.own, squared(around)
@@ -79,6 +79,9 @@ def describe(
         tell(0, 0, 0)
     else:
         tell(1, np.log(coherence.unshared), np.log(smooth / smooth.sum(axis=0)) / 3)
+    # The noise that a curve blew up in samples which are deep in saturation, but at no rail. Both are 0 without any.
+    noise = frames.power_of((trust > 0) / (trust + _SILENT)).astype(np.float32)[:, None]
+    tell(np.log1p(100 * noise * unit) / 3, (frames.power_of(np.sign(trust)) / frames.power_of(1 + 0 * trust))[:, None])
     floor = _FLOORS[0] * (_FLOORS[1] / _FLOORS[0]) ** stage
     return Description(features, level[..., 0], smooth + floor * level, parts, coherence)
 

@@ -49,6 +49,11 @@ class Frames:
         parts = scipy.fft.irfft(spectra, overwrite_x=True).reshape(-1).take(self._cells) * self.windows
         return (parts[0] + parts[1]) / self._scale
 
+    def power_of(self, variances: Floats) -> Floats:
+        """(frames,): the power in a bin of white noise with these variances at the unknowns, over all channels."""
+        steps = len(self.own)
+        return np.bincount(self._rows.ravel() % steps, (variances * self.windows**2).ravel(), steps) * self._scale**2
+
     def at_unknowns(self, values: Floats) -> Floats:
         """Interpolate (channels, frames)."""
         return (values.reshape(-1).take(self._rows) * self.windows**2).sum(axis=0)

@@ -54,7 +54,8 @@ class Restoration:
         if channels > 1:
             self._matrix = sparser(self._matrix, around, _ROUNDS if self.passes else _FIRST_ROUNDS)
         added, latest = (self.sums(frames.analyze(each)) for each in (self.values - unknowns.seen, moved))
-        described = describe(frames, self.sums(around), added, latest, self._rate, self.passes / (PASSES - 1))
+        stage = self.passes / (PASSES - 1)
+        described = describe(frames, self.sums(around), added, latest, unknowns.trust, self._rate, stage)
         outputs = network.predict(layers, described.features)
         level = (np.linalg.inv(self._matrix) ** 2 @ described.level).astype(np.float32)
         solver = Solver(unknowns, frames, of_channels(prior_of(described, outputs), self._matrix), self.values, level)
