@@ -16,17 +16,18 @@ from pnlcore.numerics.blas import one_thread
 from pnlcore.sensors.declipping import network
 from pnlcore.sensors.declipping.restoring import PASSES
 
-_SHARES = 0.4, 0.55, 0.05  # of the lessons: instruments, speech, and other music
+_SHARES = 0.48, 0.44, 0.08  # of the lessons: instruments, speech, and other music
+_SOFT = 0.25  # share of the lessons in soft saturation, for the weights that serve it
 _POOL = 100  # lessons under way at once, so that neighbouring steps differ
 _RATE = 1e-3
 
 
-def train(kinds: list[list[Sound]], layers: network.Layers, steps: int, out: Path, seed: int = 0) -> None:
-    adam, rng = Adam(layers), np.random.default_rng(seed)
+def train(kinds: list[list[Sound]], layers: network.Layers, steps: int, out: Path, soft: bool) -> None:
+    adam, rng = Adam(layers), np.random.default_rng(1)
     pool, gains = [], []
     for step in range(steps):
         while len(pool) < _POOL:
-            if lesson := draw_lesson(kinds[rng.choice(len(kinds), p=_SHARES)], rng):
+            if lesson := draw_lesson(kinds[rng.choice(len(kinds), p=_SHARES)], rng, soft and rng.random() < _SOFT):
                 pool.append(lesson)
         lesson = pool[rng.integers(_POOL)]
         adam.step(take_pass(lesson, layers), _RATE * min(step / 100, 1.01 - step / steps))
@@ -48,8 +49,9 @@ def main() -> None:
     parser.add_argument("fonts", type=Path, nargs="+", help="General MIDI sound fonts")
     parser.add_argument("--speech", type=Path, nargs="+", required=True)
     parser.add_argument("--music", type=Path, nargs="+", required=True)
-    parser.add_argument("--steps", type=int, default=150_000)
-    parser.add_argument("--out", type=Path, default=network.WEIGHTS)
+    parser.add_argument("--steps", type=int, default=130_000)
+    parser.add_argument("--soft", action="store_true", help="make the weights for deep soft saturation")
+    parser.add_argument("--out", type=Path, help="in place of the product's own file")
     args, rng = parser.parse_args(), np.random.default_rng(0)
     kinds = [
         [Sound(phrase, instruments.RATE) for font in args.fonts for phrase in instruments.play(font, 450, rng)],
@@ -57,7 +59,7 @@ def main() -> None:
         [_read(path) for path in args.music],
     ]
     with one_thread():
-        train(kinds, untrained(rng), args.steps, args.out)
+        train(kinds, untrained(rng), args.steps, args.out or network.weights_file(args.soft), args.soft)
 
 
 if __name__ == "__main__":

@@ -12,8 +12,7 @@ from pnlcore.sensors.declipping.unknowns import Unknowns
 _SECONDS = 0.9
 _RATES = 8_000, 11_025, 11_025, 11_025, 16_000, 16_000, 22_050, 44_100  # a low rate teaches as much for less
 _SPEECH_RATES = 8_000, *[16_000] * 8, 44_100
-_CHANNELS = *[1] * 9, *[2] * 10, 3
-_SOFT = 0.25  # share of the lessons that are deep in soft saturation, not at a rail
+_CHANNELS = *[1] * 12, *[2] * 6, 3
 
 
 @dataclass(frozen=True)
@@ -33,8 +32,8 @@ class Lesson:
         return float(np.sum((values - self.truth) ** 2)) + 1e-12
 
 
-def draw_lesson(sounds: Sequence[Sound], rng: np.random.Generator) -> Lesson | None:
-    """None where the excerpt is too quiet to clip."""
+def draw_lesson(sounds: Sequence[Sound], rng: np.random.Generator, soft: bool = False) -> Lesson | None:
+    """At a rail, or deep in soft saturation. None where the excerpt is too quiet for that."""
     channels = int(rng.choice(_CHANNELS))
     rates = _RATES if sounds[0].rate > 16_000 else _SPEECH_RATES
     rate = int(rng.choice(rates if channels == 1 else rates[:-2]))
@@ -50,7 +49,7 @@ def draw_lesson(sounds: Sequence[Sound], rng: np.random.Generator) -> Lesson | N
     high = level * (1 if rng.random() < 0.75 else rng.uniform(0.8, 3))
     side, trust = (z >= high).astype(np.float32) - (z <= -level), np.zeros_like(z)
     y = bounds = np.clip(z, -level, high)
-    if rng.random() < _SOFT:
+    if soft:
         y, bounds, trust, side = _saturated(z, np.abs(z).max() / rng.uniform(3, 8), rng)
     places = np.nonzero(side)
     if len(places[0]) < 30:

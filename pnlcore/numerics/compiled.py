@@ -19,6 +19,7 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 # A kernel that another one calls is optimised twice, and its two copies round differently. Unless it is inlined, the
 # process that compiled them runs one copy and a process that loads them runs the other.
 _OPTIONS: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "nogil": True, "forceinline": True}
+_OPTIONS["no_cfunc_wrapper"] = True  # no kernel is passed as a value, and the wrappers take time to compile
 
 
 def kernel(function: Function) -> Function:

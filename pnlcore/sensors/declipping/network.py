@@ -7,7 +7,6 @@ import numpy as np
 
 from pnlcore.numerics.arrays import Floats
 
-WEIGHTS = Path(__file__).with_name("weights.npz")
 LIMITS = np.array(
     [[8.0], [1.5], [1.5], [1.5], [4.0]], dtype=np.float32
 )  # of the outputs, so that no sound can make them run away
@@ -17,9 +16,14 @@ Layers = list[Floats]
 """Matrices whose last column is the bias."""
 
 
+def weights_file(soft: bool) -> Path:
+    """Weights that have also learnt from deep soft saturation lose half a decibel at rails, so each has its own."""
+    return Path(__file__).with_name("saturation.npz" if soft else "rails.npz")
+
+
 @cache
-def trained() -> Layers:
-    with np.load(WEIGHTS) as saved:
+def trained(soft: bool) -> Layers:
+    with np.load(weights_file(soft)) as saved:
         return [saved[name] for name in saved.files]
 
 

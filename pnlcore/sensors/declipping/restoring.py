@@ -71,11 +71,11 @@ class Restoration:
 
 def restore(y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None]) -> Floats:
     """The values of the unknowns. `y` is written to."""
-    restoration = Restoration(y, unknowns, rate)
+    restoration, layers = Restoration(y, unknowns, rate), network.trained(soft=bool(unknowns.trust.any()))
     total = np.zeros_like(restoration.values)
     for turn in range(PASSES):
         progress(turn / PASSES)
-        restoration.advance(network.trained())
+        restoration.advance(layers)
         if turn >= PASSES - _AVERAGED:
             total += restoration.values / _AVERAGED
     return unknowns.signs * np.fmax(unknowns.signs * total, unknowns.signs * unknowns.bounds)

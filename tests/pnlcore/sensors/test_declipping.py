@@ -171,7 +171,7 @@ def test_the_training_gradient_agrees_with_finite_differences(channels, monkeypa
         gradients = learning.take_pass(lesson, layers)
         return np.log(lesson.error(lesson.restoration.values)), gradients
 
-    layers = network.trained()
+    layers = network.trained(soft=False)
     gradients = one_pass(layers)[1]
     size = sum(float(np.sum(gradient**2)) for gradient in gradients)
     up, down = (
