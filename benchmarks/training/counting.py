@@ -33,6 +33,7 @@ _FOLDS, _MEMBERS, _UNITS, _DECAY = 4, 3, 12, 9.0
 class Take:
     room: int
     kind: str
+    channels: int
     signs: list[np.ndarray]
     """With two clusters, and on to one more than there are sources."""
 
@@ -69,7 +70,7 @@ def draw_takes(speech: Sequence[Path], music: Sequence[Path], measured: Sequence
             y = y / y.std(axis=1, keepdims=True) + 10 ** rng.uniform(-3.5, -1.6) * rng.standard_normal(y.shape)
             points = points_of(y.astype(np.float32), _RATE, _RATE / 2)
             signs = [signs_of(points, split(points, k)) for k in range(2, len(places) + 2)]
-            yield Take(room, "Music" if musical else f"{len(places)} talking", signs)
+            yield Take(room, "Music" if musical else f"{len(places)} talking", len(y), signs)
 
 
 def train(takes: Sequence[Take], out: Path) -> None:
@@ -93,7 +94,8 @@ def train(takes: Sequence[Take], out: Path) -> None:
 
 def is_counted(take: Take, weights: Path) -> bool:
     with np.load(weights) as saved:
-        odds = [counting.log_odds(saved, *pair) for pair in zip(take.signs, [None, *take.signs], strict=False)]
+        pairs = enumerate(zip(take.signs, [None, *take.signs], strict=False), start=2)
+        odds = [counting.log_odds(saved, *pair, surplus=clusters > take.channels) for clusters, pair in pairs]
     return min(odds[:-1], default=0) >= 0 > odds[-1]
 
 

@@ -41,10 +41,14 @@ def sense(recording: Recording, sensors: Sequence[Sensor]) -> Sensed:
     coupled = np.array([sensor.high_pass is not None for sensor in sensors])
     inner = with_rest(inner, np.where(coupled | is_false_offset(inner, Linearizer(sensors)), 0.0, inner.rest))
     inner = with_rails(inner, np.where(_soft_crests(inner, sensors), [-np.inf, np.inf], inner.rails))
+    heads = _heads(inner, recording, sensors) if coupled.any() else ()
+    return Sensed(**{each.name: getattr(inner, each.name) for each in fields(Recording)}, heads=heads)
+
+
+def _heads(inner: Recording, recording: Recording, sensors: Sequence[Sensor]) -> tuple[Head, ...]:
     frames = min(round(HEAD_SECONDS * recording.info.sample_rate), recording.info.frames)
     before, after = inner.read(0, frames).T, recording.read(0, frames).T
-    heads = tuple(Head(each.high_pass, before[c], after[c]) for c, each in enumerate(sensors) if each.high_pass)
-    return Sensed(**{each.name: getattr(inner, each.name) for each in fields(Recording)}, heads=heads)
+    return tuple(Head(each.high_pass, before[c], after[c]) for c, each in enumerate(sensors) if each.high_pass)
 
 
 def _soft_crests(recording: Recording, sensors: Sequence[Sensor]) -> Bools:

@@ -79,9 +79,13 @@ def describe(
         tell(0, 0, 0)
     else:
         tell(1, np.log(coherence.unshared), np.log(smooth / smooth.sum(axis=0)) / 3)
-    # The noise that a curve blew up in samples which are deep in saturation, but at no rail. Both are 0 without any.
-    noise = frames.power_of((trust > 0) / (trust + _SILENT)).astype(np.float32)[:, None]
-    tell(np.log1p(100 * noise * unit) / 3, (frames.power_of(np.sign(trust)) / frames.power_of(1 + 0 * trust))[:, None])
+    # The noise that a curve blew up in samples which are deep in saturation, but at no rail, and their share.
+    if trust.any():
+        noise = frames.power_of((trust > 0) / (trust + _SILENT)).astype(np.float32)[:, None]
+        share = frames.power_of(np.sign(trust)) / frames.power_of(np.ones_like(trust))
+        tell(np.log1p(100 * noise * unit) / 3, share[:, None])
+    else:
+        tell(0, 0)
     floor = _FLOORS[0] * (_FLOORS[1] / _FLOORS[0]) ** stage
     return Description(features, level[..., 0], smooth + floor * level, parts, coherence)
 

@@ -40,17 +40,20 @@ def count_sources(points: Points, asked: int | None, progress: Progress) -> tupl
         progress("sources", 0.5 + 0.5 * len(shares) / _MOST)
         more = split(points, len(shares) + 1)
         before, signs = signs, signs_of(points, more)
-        odds.append(log_odds(_trained(), signs, before) - _SURPLUS * (len(more) > len(points.white)))
+        odds.append(log_odds(_trained(), signs, before, surplus=len(more) > len(points.white)))
         if odds[-1] < 0:
             break
         shares = more
     return Count(len(shares), bool(odds[-2] < _DOUBTFUL or odds[-1] > -_DOUBTFUL)), shares
 
 
-def log_odds(weights: Mapping[str, Floats], signs: Floats, before: Floats | None) -> float:
-    """That every cluster is a source. `before` are the signs with one cluster fewer, where they are known."""
+def log_odds(weights: Mapping[str, Floats], signs: Floats, before: Floats | None, surplus: bool = False) -> float:
+    """That every cluster is a source. `before` are the signs with one cluster fewer, where they are known.
+
+    `surplus` says that nobody gave this count, and that it exceeds the channels.
+    """
     given = np.concatenate([signs, weights["usual"] if before is None else before, [1]])
-    return float(weights["output"] @ np.append(np.tanh(weights["hidden"] @ given), 1))
+    return float(weights["output"] @ np.append(np.tanh(weights["hidden"] @ given), 1)) - _SURPLUS * surplus
 
 
 @cache
