@@ -6,30 +6,36 @@ from pnlcore.numerics.arrays import Floats
 from pnlcore.numerics.compiled import kernel
 
 
-@kernel
 def invert_in_place(matrices: Floats) -> Floats:
-    """Gauss-Jordan elimination of positive definite (size, size, batch) matrices. Returns their determinants."""
-    size, _, batch = matrices.shape
-    determinant, factor = np.ones(batch), np.empty(batch)
-    for i in range(size):
-        pivot = matrices[i, i]
-        for q in range(batch):
-            determinant[q] *= pivot[q]
-            factor[q] = 1 / pivot[q]
-            pivot[q] = 1
-        for j in range(size):
-            row = matrices[i, j]
-            for q in range(batch):
-                row[q] *= factor[q]
+    """Invert positive definite (blocks, size, size, batch) matrices, and return their determinants.
+
+    They are real, or Hermitian and packed as in `hermitian`. A block should fit the processor's cache.
+    """
+    determinants = np.ones((len(matrices), matrices.shape[3]))
+    _sweep(matrices, determinants)
+    return determinants
+
+
+@kernel
+def _sweep(matrices: Floats, determinants: Floats) -> None:
+    """Goodnight's sweep operator, which keeps the symmetry. It leaves minus the inverse, so the last sweep negates."""
+    blocks, size, _, batch = matrices.shape
+    for block in range(blocks):
+        m, determinant = matrices[block], determinants[block]
         for k in range(size):
-            if k == i:
-                continue
-            below = matrices[k, i]
+            pivot, sign = m[k, k], -1.0 if k == size - 1 else 1.0
             for q in range(batch):
-                factor[q] = below[q]
-                below[q] = 0
-            for j in range(size):
-                row, target = matrices[i, j], matrices[k, j]
-                for q in range(batch):
-                    target[q] -= factor[q] * row[q]
-    return determinant
+                determinant[q] *= pivot[q]
+                pivot[q] = -sign / pivot[q]
+            for i in range(size):
+                for j in range(size):
+                    if i != k and j != k:
+                        entry, a, b, c, d = m[i, j], m[i, k], m[k, i], m[j, k], m[k, j]
+                        for q in range(batch):
+                            entry[q] = sign * entry[q] + pivot[q] * (a[q] * (c[q] + d[q]) - b[q] * (c[q] - d[q])) / 2
+            for i in range(size):
+                if i != k:
+                    a, b = m[i, k], m[k, i]
+                    for q in range(batch):
+                        a[q] *= -pivot[q]
+                        b[q] *= -pivot[q]

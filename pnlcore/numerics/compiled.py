@@ -12,6 +12,8 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
+from pnlcore.numerics import loops
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering sums lets the loops use SIMD. The flags that assume away NaN and infinity stay off.
@@ -24,7 +26,7 @@ _OPTIONS["no_cfunc_wrapper"] = True  # no kernel is passed as a value, and the w
 
 def kernel(function: Function) -> Function:
     """Compile on first use and keep the machine code on disk, or in memory alone where no folder is writable."""
-    compiled: Any = numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(pipeline_class=loops.Compiler, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):
         compiled._cache = _Cache(function)  # what `cache=True` does, which takes no class
     return cast(Function, compiled)
@@ -38,7 +40,9 @@ class _Cache(FunctionCache):
         super().__init__(function)
         self._function = function
         # Read now: by the first call, an upgrade may have replaced the files of the code that is running.
-        self._files = hashlib.sha256(Path(inspect.getfile(function)).read_bytes() + Path(__file__).read_bytes())
+        self._files = hashlib.sha256(
+            b"".join(Path(inspect.getfile(each)).read_bytes() for each in (function, kernel, loops))
+        )
 
     def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
         return (*super()._index_key(sig, codegen), hashlib.sha256(b"\0".join(self._parts(set()))).hexdigest())

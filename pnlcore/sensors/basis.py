@@ -6,6 +6,7 @@ channel's resting level and peak.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -23,7 +24,7 @@ _LAST_SAMPLES = 4  # left for the outermost span
 _LEVELS_PER_SPAN = 4  # with fewer distinct values, a slope could peak on each of them and the likelihood has no minimum
 _SHORTEST_SIDE = 1e-3
 
-_TABLE = 2048
+_TABLE = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Basis:
     pieces: Floats
     """(cells, 4, functions): each I_k as a polynomial in the share of its cell passed, the lowest power first."""
     table: Ints
-    """For even steps along the grid, the cell that holds each."""
+    """For even steps along the grid, the cell that holds each, or the one before."""
     sites: Floats
     """Where each function is steepest."""
     laplacian: Floats
@@ -50,6 +51,15 @@ class Basis:
     @property
     def size(self) -> int:
         return len(self.widths)
+
+    @cached_property
+    def moving(self) -> tuple[Ints, Floats]:
+        """For each cell: the first of the three functions that move in it, and their polynomials, (cells, 3, 4)."""
+        cells = np.arange(len(self.pieces))
+        spans = (cells - 1).clip(0, len(cells) - 3) // GRID_STEPS
+        firsts = spans + 2 * (spans >= self.below)
+        pieces = self.pieces[cells[:, None], :, firsts[:, None] + np.arange(DEGREE)]
+        return firsts.astype(np.uint16), pieces.astype(np.float32, order="C")
 
     def polynomials(self, d: Floats) -> Floats:
         """(cells, 4): those of g."""
@@ -83,7 +93,8 @@ def make_basis(samples: Floats, low: float, high: float) -> Basis:
     slopes[zero] = (slopes[zero] + right_slope[zero - 1]) / 2
     a, b = np.diff(grid)[:, None] * [left_slope, right_slope]
     pieces = np.stack([values[:-1], a, 3 * rise - 2 * a - b, a + b - 2 * rise], axis=1)  # Hermite's cubic
-    table = np.searchsorted(grid[1:-1], np.linspace(grid[1], grid[-2], _TABLE + 1))
+    passed = ((grid[1:-1] - grid[1]) / (grid[-2] - grid[1]) * _TABLE).astype(np.int64) + 1
+    table = np.arange(len(passed), dtype=np.uint16).repeat(np.diff(passed, prepend=0))
     sites = (knots[2:-3] + knots[3:-2]) / 2
     greville = (knots[1:-3] + knots[2:-2] + knots[3:-1]) / DEGREE
     depth = np.concatenate([-left_depth[::-1], [0.0], right_depth])

@@ -1,4 +1,7 @@
-"""The curvature of the patch cost with each patch's covariance held fixed, which starts the solver's rounds."""
+"""The curvature of the patch cost with each patch's covariance held fixed, which starts the solver's rounds.
+
+Every few bins stand for those between them. They are the spectrum of an excerpt folded onto that part of its length.
+"""
 
 from collections.abc import Sequence
 
@@ -7,117 +10,81 @@ import scipy.fft
 
 from pnlcore.numerics.arrays import Complexes, Floats, Ints
 from pnlcore.numerics.compiled import kernel
-from pnlcore.sensors.basis import DEGREE, GRID_STEPS, Basis
-from pnlcore.sensors.patch_cost import FIRST_BIN, Weighting
+from pnlcore.sensors.basis import DEGREE
+from pnlcore.sensors.bending import STEPS, Bending
+from pnlcore.sensors.patch_cost import FIRST_BIN
 
-_BINS = 128  # of an excerpt, at least. They are spread over the band, and stand for the bins between them
+_BINS = 96  # of an excerpt, at least
+_MOST_FOLDS = 16  # every excerpt's length is a multiple of this
 
 
-def gram(
-    terms: Floats,
+def gram(bendings: Sequence[Bending], part: slice, precisions: Complexes, bins: int) -> Floats:
+    """With respect to each channel's d and w, for patches of this many bins."""
+    band = precisions.shape[3] * bins
+    folds = min(1 << max((band // _BINS).bit_length() - 1, 0), _MOST_FOLDS)
+    first, stop = -(-FIRST_BIN // folds), -(-(FIRST_BIN + band) // folds)
+    weights = np.float32(folds) * precisions[..., (np.arange(first, stop) * folds - FIRST_BIN) // bins]
+    spectra = [scipy.fft.rfft(_derivatives(each, part, folds))[..., first:stop] for each in bendings]
+    blocks = [[np.empty(0)] * len(spectra) for _ in spectra]
+    for i, own in enumerate(spectra):
+        for j, other in enumerate(spectra[: i + 1]):
+            weighted = (weights[:, i, j, None] * other).view(np.float32)
+            blocks[i][j] = (own.view(np.float32) @ weighted.swapaxes(1, 2)).sum(axis=0, dtype=float)
+            blocks[j][i] = blocks[i][j].T
+    curvature = np.concatenate([np.concatenate(row, axis=1) for row in blocks])
+    return (curvature + curvature.T) / 2
+
+
+def _derivatives(bending: Bending, part: slice, folds: int) -> Floats:
+    """(excerpts, functions + 2, folded length): of the windowed g(u)."""
+    basis, steps, windows = bending.basis, bending.steps[part], bending.windows[part]
+    (firsts, pieces), shape = basis.moving, (len(steps), folds, -1)
+    rows = np.zeros((len(steps), basis.size + 2, steps.shape[1] // folds), dtype=np.float32)
+    reached, slopes = np.zeros_like(rows), np.empty_like(windows)
+    _fold(steps, bending.shares[part], windows, bending.table, firsts, pieces.ravel(), slopes, reached, rows)
+    _add_reached(reached, basis.below + 2, rows)
+    np.einsum("efn,wefn->ewn", slopes.reshape(shape), bending.terms[1:, part].reshape(2, *shape), out=rows[:, -2:])
+    return rows
+
+
+@kernel
+def _fold(
+    steps: Ints,
+    shares: Floats,
     windows: Floats,
-    bases: Sequence[Basis],
-    pieces: Sequence[Floats],
-    cells: Ints,
-    shares: Floats,
-    precisions: Complexes,
-    weighting: Weighting,
-) -> Floats:
-    """With respect to each channel's d and w. An excerpt takes part only in the functions that it reaches."""
-    sizes = np.array([basis.size + 2 for basis in bases])
-    edges, band = np.append(0, np.cumsum(sizes)), precisions.shape[3] * weighting.bins
-    stride = max(1, band // _BINS)
-    curvature, rows = np.zeros((edges[-1], edges[-1])), np.empty((edges[-1], windows.shape[1]), dtype=np.float32)
-    functions, starts = np.empty(edges[-1], dtype=np.int64), np.zeros(len(bases) + 1, dtype=np.int64)
-    own = [np.ascontiguousarray(basis.pieces.transpose(0, 2, 1), dtype=np.float32) for basis in bases]
-    for e, window in enumerate(windows):
-        for c, basis in enumerate(bases):
-            starts[c + 1] = starts[c] + _fill_rows(
-                terms[c], e, window, basis.grid, basis.below, own[c], pieces[c], cells[c, e], shares[c, e], edges[c],
-                functions[starts[c] :], rows[starts[c] :],
-            )  # fmt: skip
-        spectra = scipy.fft.rfft(rows[: starts[-1]])
-        _add_excerpt(spectra, starts, functions, precisions[e], weighting.bins, e % stride, stride, curvature)
-    return np.tril(curvature) + np.tril(curvature, -1).T
-
-
-@kernel
-def _fill_rows(
-    terms: Floats,
-    e: int,
-    window: Floats,
-    grid: Floats,
-    below: int,
-    own: Floats,
+    table: Floats,
+    firsts: Ints,
     pieces: Floats,
-    cells: Ints,
-    shares: Floats,
-    offset: int,
-    functions: Ints,
+    slopes: Floats,
+    reached: Floats,
     rows: Floats,
-) -> int:
-    """The windowed derivatives of one channel's g(u), with the index of each in `functions`. Returns their number.
-
-    In a span three functions move; those nearer to 0 have reached ±1.
-    """
-    length, size = len(window), own.shape[1]
-    moving = np.empty(length, dtype=np.int32)
-    first, stop = below + 2, below + 2
-    for t in range(length):
-        span = min(max(int(cells[t]) - 1, 0), len(grid) - 4) // GRID_STEPS
-        moving[t] = span if span < below else span + 2
-        first, stop = min(first, moving[t]), max(stop, moving[t] + DEGREE)
-    count = stop - first
-    for k in range(first, stop):
-        out, functions[k - first] = rows[k - first], offset + k
-        if k < below + 2:
-            for t in range(length):
-                out[t] = -window[t] if moving[t] < k else np.float32(0)
-        else:
-            for t in range(length):
-                out[t] = window[t] if moving[t] > k else np.float32(0)
-    functions[count], functions[count + 1] = offset + size, offset + size + 1
-    for t in range(length):
-        cell, s = cells[t], shares[t]
-        for j in range(DEGREE):
-            m = np.uint64(moving[t] + j)
-            value = own[cell, m, 0] + s * (own[cell, m, 1] + s * (own[cell, m, 2] + s * own[cell, m, 3]))
-            rows[np.uint64(moving[t] + j - first), t] = window[t] * value
-        slope = (pieces[cell, 1] + s * (2 * pieces[cell, 2] + 3 * s * pieces[cell, 3])) / (grid[cell + 1] - grid[cell])
-        rows[count, t], rows[count + 1, t] = window[t] * slope * terms[1, e, t], window[t] * slope * terms[2, e, t]
-    return count + 2
+) -> None:
+    """Add each sample to the three functions that move there, and its window to the first of them in `reached`."""
+    length = rows.shape[2]
+    for e in range(len(rows)):
+        out, seen, n = rows[e].reshape(-1), reached[e].reshape(-1), 0
+        for t in range(steps.shape[1]):
+            step, window = np.int64(steps[e, t]), windows[e, t]
+            cell, s = step // STEPS, (shares[e, t] + np.float32(step % STEPS)) * np.float32(1 / STEPS)
+            at = np.int64(firsts[cell]) * length + n
+            for j in range(DEGREE):
+                k = 4 * (DEGREE * cell + j)
+                value = pieces[k] + s * (pieces[k + 1] + s * (pieces[k + 2] + s * pieces[k + 3]))
+                out[np.uint64(at + j * length)] += window * value
+            seen[np.uint64(at)] += window
+            slopes[e, t], n = window * table[4 * step + 2], n + 1 if n + 1 < length else 0
 
 
 @kernel
-def _add_excerpt(
-    spectra: Complexes,
-    starts: Ints,
-    functions: Ints,
-    precisions: Complexes,
-    bins: int,
-    phase: int,
-    stride: int,
-    curvature: Floats,
-) -> None:
-    """Add to the lower triangle, from every `stride`-th bin."""
-    channels, _, patches = precisions.shape
-    count = (patches * bins - phase + stride - 1) // stride
-    rows, weighted = np.empty((len(spectra), 2 * count), np.float32), np.empty((len(spectra), 2 * count), np.float32)
-    real, imaginary = np.empty(count, np.float32), np.empty(count, np.float32)
-    for k in range(len(spectra)):
-        for n in range(count):
-            value = spectra[k, FIRST_BIN + phase + n * stride]
-            rows[k, n], rows[k, count + n] = value.real, value.imag
-    for i in range(channels):
-        for j in range(i + 1):
-            for n in range(count):
-                value = precisions[i, j, (phase + n * stride) // bins]
-                real[n], imaginary[n] = stride * value.real, stride * value.imag
-            for k in range(starts[j], starts[j + 1]):
-                a, b, u, v = rows[k, :count], rows[k, count:], weighted[k, :count], weighted[k, count:]
-                for n in range(count):
-                    u[n], v[n] = real[n] * a[n] - imaginary[n] * b[n], real[n] * b[n] + imaginary[n] * a[n]
-        products = rows[starts[i] : starts[i + 1]] @ weighted[: starts[i + 1]].T
-        for k in range(len(products)):
-            for m in range(products.shape[1]):
-                curvature[functions[starts[i] + k], functions[m]] += products[k, m]
+def _add_reached(reached: Floats, negative: int, rows: Floats) -> None:
+    """The functions between those that move and 0 have reached ±1. The first `negative` lie below 0."""
+    excerpts, count, length = rows.shape
+    for e in range(excerpts):
+        for turn in range(DEGREE, count - 2 - DEGREE):
+            below = turn < negative
+            k = turn if below else count - 3 - DEGREE - (turn - negative)
+            start, sign = k - DEGREE if below else k + 1, np.float32(-1 if below else 1)
+            own, beyond, further = rows[e, k], reached[e, start], reached[e, start + 1 if below else k]
+            for n in range(length):
+                own[n] += sign * beyond[n]
+                further[n] += beyond[n]

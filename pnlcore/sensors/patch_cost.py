@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Complexes, Floats
+from pnlcore.numerics.arrays import Complexes, Floats, Ints
+from pnlcore.numerics.batched import invert_in_place
 from pnlcore.numerics.compiled import kernel
 
 FIRST_BIN = 2  # the bins below hold the DC offset
@@ -34,122 +35,104 @@ class Weighting(NamedTuple):
     """Share of the log term that follows the counted power from sample to sample, and not the window."""
 
 
-@kernel
-def patch_cost(
-    spectra: Complexes, weighting: Weighting, held: bool, omega: Floats, counts: Floats, precisions: Complexes
-) -> Floats:
-    """Each excerpt's cost. `spectra`, (channels, excerpts, bins), is replaced by the cost's gradient.
+class Valleys:
+    """The patches of some excerpts' spectra, (channels, excerpts, bins). ω is (excerpts, channels)."""
 
-    Unless they are `held`, this fills in `omega`, (excerpts, channels), the same summed over the excerpts instead of
-    the patches in `counts`, (channels, patches), and the curvature with R fixed in `precisions`.
-    """
-    channels, excerpts, _ = spectra.shape
-    patches, bins = counts.shape[1], weighting.bins
-    costs = np.zeros(excerpts)
-    y, z = np.empty((channels, 2, bins, patches), np.float32), np.empty((2, bins, patches), np.float32)
-    r = np.empty((channels, channels, 2, 2 * patches))  # real and imaginary; with ε for each patch, then with τ
-    power, weight = np.empty(channels), np.empty((2, patches), np.float32)
+    def __init__(self, spectra: Complexes, weighting: Weighting, patches: int) -> None:
+        channels, excerpts, _ = spectra.shape
+        self._spectra, self._weighting, self._upper = spectra, weighting, 1 - weighting.loud
+        self._y = np.empty((channels, excerpts, weighting.bins, patches), dtype=np.complex64)
+        _transpose(spectra.view(np.int64), self._y.view(np.int64), False)
+        # Packed, with ε for each patch and then with τ.
+        self._inverses = np.empty((excerpts, channels, channels, 2 * patches))
+        self._power = np.empty((excerpts, channels))
+        _covariances(self._y, weighting.blur, weighting.floor, weighting.ceiling, self._inverses, self._power)
+        self._logs = np.log(invert_in_place(self._inverses)).reshape(excerpts, 2, patches)
+
+    def cost(self, omega: Floats) -> float:
+        lower, upper = self._logs.sum(axis=(0, 2))
+        gains = np.vdot(omega - self._weighting.loud * self._logs.shape[2], np.log(self._power))
+        return float(lower - self._upper * upper + gains) / 2
+
+    def counts(self) -> Floats:
+        """(excerpts, channels, patches): each patch's part of ω."""
+        diagonals = self._inverses.diagonal(0, 1, 2).swapaxes(1, 2).reshape(*self._power.shape, 2, -1)
+        counted = np.array([-self._weighting.floor, self._upper * self._weighting.ceiling]) @ diagonals
+        return self._weighting.loud + self._power[:, :, None] * counted
+
+    def pull(self, surplus: Floats) -> Complexes:
+        """Replace the spectra by the cost's gradient, for an ω that is `surplus` above these patches' own.
+
+        Returns the curvature with R held, (excerpts, channels, channels, patches).
+        """
+        patches = self._y.shape[3]
+        precisions = np.empty((*self._inverses.shape[:3], patches), dtype=np.complex64)
+        pulls, levels = np.zeros_like(self._y), surplus / (patches * self._power)
+        _pull(self._y, self._inverses, self._upper, self._weighting.blur, levels, precisions, pulls)
+        self._spectra[:, :, :FIRST_BIN] = self._spectra[:, :, FIRST_BIN + patches * self._weighting.bins :] = 0
+        _transpose(self._spectra.view(np.int64), pulls.view(np.int64), True)
+        return precisions
+
+
+@kernel
+def _transpose(spectra: Ints, y: Ints, back: bool) -> None:
+    """With the patches on the last axis, the loops over them use SIMD. A bin moves faster as one integer."""
+    channels, excerpts, bins, patches = y.shape
+    for i in range(channels):
+        for e in range(excerpts):
+            for n in range(bins):
+                row, own = spectra[i, e, FIRST_BIN + n :], y[i, e, n]
+                for q in range(patches):
+                    if back:
+                        row[np.uint64(q * bins)] = own[q]
+                    else:
+                        own[q] = row[np.uint64(q * bins)]
+
+
+@kernel
+def _covariances(y: Complexes, blur: float, floor: float, ceiling: float, r: Floats, power: Floats) -> None:
+    channels, excerpts, bins, patches = y.shape
     for e in range(excerpts):
         for i in range(channels):
-            row = spectra[i, e]
-            for q in range(patches):
+            for j in range(i + 1):
+                real, imaginary = r[e, i, j], r[e, j, i, patches:]
                 for n in range(bins):
-                    value = row[FIRST_BIN + q * bins + n]
-                    y[i, 0, n, q], y[i, 1, n, q] = value.real, value.imag
-            for n in range(len(row)):
-                row[n] = 0
-        _covariances(y, weighting, r, power)
-        determinant = _invert(r)
-        upper = 1 - weighting.loud
-        for q in range(patches):
-            costs[e] += (np.log(determinant[q]) - upper * np.log(determinant[patches + q])) / 2
+                    first, second = y[i, e, n], y[j, e, n]
+                    for q in range(patches):
+                        a, b = np.float64(first[q].real), np.float64(first[q].imag)
+                        real[q] = (real[q] if n else 0.0) + a * second[q].real + b * second[q].imag
+                        imaginary[q] = (imaginary[q] if n else 0.0) + b * second[q].real - a * second[q].imag
+                if j < i:
+                    raised, turned = r[e, i, j, patches:], r[e, j, i]
+                    for q in range(patches):
+                        total, difference = real[q] + imaginary[q], real[q] - imaginary[q]
+                        real[q] = raised[q] = total
+                        turned[q] = imaginary[q] = difference
+            lower, upper, total = r[e, i, i], r[e, i, i, patches:], 0.0
+            for q in range(patches):
+                total += lower[q]
+            mean = power[e, i] = total / patches + _SILENCE
+            for q in range(patches):
+                blurred = lower[q] * (1 + blur)
+                lower[q], upper[q] = blurred + floor * mean, blurred + ceiling * mean
+
+
+@kernel
+def _pull(
+    y: Complexes, inverses: Floats, upper: float, blur: float, levels: Floats, precisions: Complexes, pulls: Complexes
+) -> None:
+    channels, excerpts, bins, patches = y.shape
+    for e in range(excerpts):
         for i in range(channels):
-            diagonal, counted = r[i, i, 0], 0.0
-            for q in range(patches):
-                count = upper * weighting.ceiling * diagonal[patches + q] - weighting.floor * diagonal[q]
-                count = weighting.loud + power[i] * count
-                counted += count
-                if not held:
-                    counts[i, q] += count
-            if not held:
-                omega[e, i] = counted
-            costs[e] += (omega[e, i] - weighting.loud * patches) * np.log(power[i]) / 2
-            level = (omega[e, i] - counted) / (patches * power[i])
             for j in range(channels):
-                real, imaginary = r[i, j, 0], r[i, j, 1]
+                a, b, weights = inverses[e, i, j], inverses[e, j, i], precisions[e, i, j]
+                c, d = a[patches:], b[patches:]
                 for q in range(patches):
-                    weight[0, q] = real[q] - upper * real[patches + q]
-                    weight[1, q] = imaginary[q] - upper * imaginary[patches + q]
-                if not held:
-                    for q in range(patches):
-                        precisions[e, i, j, q] = complex(weight[0, q], weight[1, q])
-                if i == j:
-                    for q in range(patches):
-                        weight[0, q] += weighting.blur * weight[0, q] + level
+                    here, turned = a[q] - upper * c[q], b[q] - upper * d[q]
+                    weights[q] = complex((here + turned) / 2, (here - turned) / 2)
+                gain, level = np.float32(1 + blur * (i == j)), np.float32(levels[e, i] * (i == j))
                 for n in range(bins):
-                    a, b, u, v = y[j, 0, n], y[j, 1, n], z[0, n], z[1, n]
+                    heard, out = y[j, e, n], pulls[i, e, n]
                     for q in range(patches):
-                        u[q] = (u[q] if j else np.float32(0)) + weight[0, q] * a[q] - weight[1, q] * b[q]
-                        v[q] = (v[q] if j else np.float32(0)) + weight[0, q] * b[q] + weight[1, q] * a[q]
-            row = spectra[i, e]
-            for q in range(patches):
-                for n in range(bins):
-                    row[FIRST_BIN + q * bins + n] = complex(z[0, n, q], z[1, n, q])
-    return costs
-
-
-@kernel
-def _covariances(y: Floats, weighting: Weighting, r: Floats, power: Floats) -> None:
-    channels, _, bins, patches = y.shape
-    for i in range(channels):
-        for j in range(i + 1):
-            real, imaginary = r[i, j, 0], r[i, j, 1]
-            for q in range(patches):
-                real[q] = imaginary[q] = 0
-            for n in range(bins):
-                a, b, c, d = y[i, 0, n], y[i, 1, n], y[j, 0, n], y[j, 1, n]
-                for q in range(patches):
-                    real[q] += np.float64(a[q]) * c[q] + np.float64(b[q]) * d[q]
-                    imaginary[q] += np.float64(b[q]) * c[q] - np.float64(a[q]) * d[q]
-            for q in range(patches):
-                real[patches + q], imaginary[patches + q] = real[q], imaginary[q]
-            for q in range(2 * patches):
-                r[j, i, 0, q], r[j, i, 1, q] = real[q], -imaginary[q]
-        real, total = r[i, i, 0], 0.0
-        for q in range(patches):
-            total += real[q]
-        power[i] = total / patches + _SILENCE
-        for q in range(patches):
-            real[patches + q] = real[q] * (1 + weighting.blur) + weighting.ceiling * power[i]
-            real[q] = real[q] * (1 + weighting.blur) + weighting.floor * power[i]
-
-
-@kernel
-def _invert(r: Floats) -> Floats:
-    """Gauss-Jordan elimination of Hermitian positive definite (size, size, 2, batch) matrices. Their determinants."""
-    size, _, _, batch = r.shape
-    determinant, u, v = np.ones(batch), np.empty(batch), np.empty(batch)
-    for i in range(size):
-        real, imaginary = r[i, i, 0], r[i, i, 1]
-        for q in range(batch):
-            determinant[q] *= real[q]
-            u[q] = 1 / real[q]
-            real[q], imaginary[q] = 1, 0
-        for j in range(size):
-            real, imaginary = r[i, j, 0], r[i, j, 1]
-            for q in range(batch):
-                real[q] *= u[q]
-                imaginary[q] *= u[q]
-        for k in range(size):
-            if k == i:
-                continue
-            real, imaginary = r[k, i, 0], r[k, i, 1]
-            for q in range(batch):
-                u[q], v[q] = real[q], imaginary[q]
-                real[q] = imaginary[q] = 0
-            for j in range(size):
-                a, b, real, imaginary = r[i, j, 0], r[i, j, 1], r[k, j, 0], r[k, j, 1]
-                for q in range(batch):
-                    real[q] -= u[q] * a[q] - v[q] * b[q]
-                    imaginary[q] -= u[q] * b[q] + v[q] * a[q]
-    return determinant
+                        u, v, x = gain * weights[q].real + level, weights[q].imag, heard[q]
+                        out[q] += complex(u * x.real - v * x.imag, u * x.imag + v * x.real)

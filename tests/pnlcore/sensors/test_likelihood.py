@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import approx_fprime
 
 from pnlcore.numerics.stft import sine_window
 from pnlcore.sensors.basis import make_basis
@@ -60,7 +59,11 @@ def test_the_gradient_is_that_of_the_cost_and_a_gain_changes_neither(setting, lo
     likelihood, theta = Likelihood(*setting[:2], WEIGHTING._replace(local=local, blur=1e-3)), setting[2].copy()
     theta[likelihood.filters[0]] = 0.3, 0.1
     here = likelihood(theta)
-    numeric = approx_fprime(theta, lambda each: likelihood.cost(each, here.counts), 1e-3)
+    steps = 1e-3 * np.eye(len(theta))
+    numeric = [
+        (likelihood.cost(theta + d, here.counts) - likelihood.cost(theta - d, here.counts)) / 2e-3 for d in steps
+    ]
+    assert likelihood.cost(theta, here.counts) == pytest.approx(here.cost, abs=1e-6)
     assert here.gradient == pytest.approx(numeric, abs=0.03, rel=0.02)
     assert np.abs(here.gradient).max() > 0.5
     theta[likelihood.slopes[1]] += 2

@@ -96,10 +96,12 @@ def test_the_transform_inverts():
     assert synthesize(analyze(signal, window, 64), window, 64)[:, 64:-64] == pytest.approx(signal[:, 64:-64], abs=1e-5)
 
 
-@pytest.mark.parametrize("size", [2, 3, 8])
-def test_batched_inverses_agree_with_lapack(size):
-    roots = np.random.default_rng(size).standard_normal((20, size, 2 * size))
-    matrices = roots @ roots.transpose(0, 2, 1)
-    batch = np.ascontiguousarray(matrices.transpose(1, 2, 0))
-    assert invert_in_place(batch) == pytest.approx(np.linalg.det(matrices))
-    assert batch.transpose(2, 0, 1) == pytest.approx(np.linalg.inv(matrices))
+@pytest.mark.parametrize("unit", [0, 1j])
+@pytest.mark.parametrize("size", [1, 2, 3, 8])
+def test_batched_inverses_agree_with_lapack(size, unit):
+    real, imaginary = np.random.default_rng(size).standard_normal((2, 3, 21, size, 2 * size))
+    roots = real + unit * imaginary
+    matrices = roots @ roots.conj().swapaxes(2, 3)
+    packed, inverses = np.moveaxis(matrices.real + matrices.imag, 1, 3).copy(), np.linalg.inv(matrices)
+    assert invert_in_place(packed) == pytest.approx(np.linalg.det(matrices).real)
+    assert np.moveaxis(packed, 3, 1) == pytest.approx(inverses.real + inverses.imag)
