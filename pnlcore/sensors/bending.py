@@ -40,7 +40,7 @@ class Bending:
 
     def set(self, slopes: Floats, change: Floats) -> None:
         """Take these log slopes and this change of w, and start the gradient anew."""
-        basis, (first, second) = self.basis, change.tolist() if self._coupled else (0.0, 0.0)
+        basis, (first, second) = self.basis, change.round(10).tolist() if self._coupled else (0.0, 0.0)
         if (first, second) != self._change:
             self._change = first, second
             _locate(self.terms, first, second, self._cells, basis.table, self.steps, self.shares)

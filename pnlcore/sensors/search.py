@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Floats, Progress
+from pnlcore.numerics.arrays import Bools, Floats, Progress
 from pnlcore.sensors.basis import Basis
 from pnlcore.sensors.guesses import LOWEST_CORNER, Guess, Material
 from pnlcore.sensors.likelihood import Excerpts, Likelihood
@@ -17,10 +17,8 @@ _LOCAL = 0.9  # gains 1.5 dB, and 7 on some music. At 1 nothing holds the curves
 _RUNAWAY = 1.4  # growth of a curve's end that this may bring
 _LONE_BLUR = 2e-4  # one source leaves only the spline's own error off its direction, which a shared bend would lower
 _LONE = 0.997  # share of the power that lies along one direction then
-_ROUGH_BLURS = (
-    3e-2,
-    *[1e-3] * 6,
-)  # of the first rounds: it keeps the channels from locking into a bend that they share
+_FIRST_BLUR, _ROUGH_BLUR = 3e-2, 1e-3  # they keep the channels from locking into a bend that they share
+_ROUGH_ROUNDS = 6
 _ROUGH_FLOOR = 1e-7
 _ROUGH_EXCERPTS = 18
 _ROUGH_TOLERANCE = 0.3
@@ -36,6 +34,8 @@ _FIRST_WEIGHT = 3.0  # the first round can overshoot a low cut so far that it wo
 _MOVED = 0.05  # change of w after which the knots no longer suit the amplitudes
 _LOWEST_SECOND = 0.012  # w2 / w1: a second corner at 1.2 Hz
 _FIRST_ALLOWANCE, _SECOND_ALLOWANCE = 1e-3, 2e-3  # that each weight must bring
+_NARROW = 4e-3  # spread of w1 under which a channel rules out even the lowest corner
+_DISSENT = 0.01  # gain by which another channel still shows one
 _SURE_CORNER, _FAINT_ALLOWANCE = 0.08, 4e-3  # a waveform can mimic a corner under 8 Hz, so more is asked of one
 _PINNED = 1e-7  # spread of w1 under which a plateau is level to rounding. No filter followed, and the rest is misled
 _FLOOR_STEP, _FLOOR_STEPS, _FLOOR_ALLOWANCE = 2.5, 3, 1e-3
@@ -67,13 +67,18 @@ class Search:
 
     def rough(self) -> None:
         """Come near, on a few excerpts."""
-        fine = self._weighting
-        for done, blur in enumerate(_ROUGH_BLURS):
-            self._weighting = fine._replace(floor=_ROUGH_FLOOR, blur=blur)
+        fine, start = self._weighting, self.guesses
+        self._weighting = fine._replace(floor=_ROUGH_FLOOR, blur=_FIRST_BLUR)
+        self._round(self._few, curved=True)
+        if (pinned := self._pinned()).any():
+            self.guesses = [_uncoupled(guess) if each else guess for guess, each in zip(start, pinned, strict=True)]
+            self._knotted = None
             self._round(self._few, curved=True)
-            if not done:
-                self.guesses = [replace(each, weights=each.weights.clip(max=_FIRST_WEIGHT)) for each in self.guesses]
-            elif self.solution.gain < _ROUGH_TOLERANCE and not self._moved():
+        self.guesses = [replace(each, weights=each.weights.clip(max=_FIRST_WEIGHT)) for each in self.guesses]
+        self._weighting = self._weighting._replace(blur=_ROUGH_BLUR)
+        for _ in range(_ROUGH_ROUNDS):
+            self._round(self._few, curved=True)
+            if self.solution.gain < _ROUGH_TOLERANCE and not self._moved():
                 break
         self._weighting = fine._replace(blur=_LONE_BLUR) if self._lone() else fine
 
@@ -128,8 +133,7 @@ class Search:
 
     def choose_high_passes(self) -> None:
         """Drop each weight that the data do not ask for. A channel that shows too little follows the clearest one."""
-        covariance = 2 * self.solution.likelihood.patches * self.solution.covariance()
-        spreads = [covariance[k, k] for k in self.solution.likelihood.filters]
+        spreads = self._spreads()
         chosen = [_reduced(guess, spread) for guess, spread in zip(self.guesses, spreads, strict=True)]
         if any(guess.order and spread[0, 0] < _PINNED for guess, spread in zip(self.guesses, spreads, strict=True)):
             chosen = [_uncoupled(guess) for guess in chosen]
@@ -155,6 +159,20 @@ class Search:
             replace(guess, slopes=theta[k], weights=theta[f] * (np.arange(2) < guess.order))
             for guess, k, f in zip(self.guesses, likelihood.slopes, likelihood.filters, strict=True)
         ]
+
+    def _spreads(self) -> Floats:
+        """The covariance of each channel's weights, such that `_gain` is a cost a patch."""
+        covariance = 2 * self.solution.likelihood.patches * self.solution.covariance()
+        return np.array([covariance[k, k] for k in self.solution.likelihood.filters])
+
+    def _pinned(self) -> Bools:
+        """The channels to fit anew with no high-pass. Deep saturation can rule one out at once, and then the cost is
+        so rough in w that the curves stall.
+        """
+        weights, spreads, free = self._weights(), self._spreads(), np.array([each.order > 0 for each in self.guesses])
+        if not (free & (weights[:, 0] < LOWEST_CORNER) & (spreads[:, 0, 0] < _NARROW)).any():
+            return np.zeros_like(free)
+        return (weights[:, 0] < LOWEST_CORNER) | (np.array(list(map(_gain, weights, spreads))) < _DISSENT)
 
     def _choose_floors(self) -> float:
         """A low floor lets in noise, which the integrals amplify. A high one takes rumble for drift."""

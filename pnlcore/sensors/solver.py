@@ -18,6 +18,8 @@ _HELD = 1e14  # on the weights that a high-pass of lower order lacks
 
 _STEPS = 7  # of BFGS in one round
 _FALL, _RISE, _WEIGHT_STEP = 0.75, 3.0, 1.5  # in one step at most: shares of a slope, and a change of w
+_MOST_FAILURES, _RETREAT = 5, 0.6  # in a row, and the share of a failed step's length that the next may have
+_LEAST_KEPT = 0.2  # of the curvature along a step, as the cost is not convex (Powell's damping)
 _ENOUGH = 0.01  # a round ends once a step promises less than this share of its gain: the next one changes the cost
 
 
@@ -55,31 +57,32 @@ def solve(
 
     It ends once a step promises a patch less than `tolerance`.
     A step is straight in the slopes, not in their logs, and so keeps to the narrow valley in which the channels agree.
+    One that fails still teaches the curvature.
     """
     logs = np.ones(len(theta), dtype=bool)
     logs[np.r_[*likelihood.filters]] = False
+    falls, rises = np.where(logs, [[_FALL], [_RISE]], _WEIGHT_STEP)
     here = likelihood(theta, curved=curvature is None)
     curvature = here.curvature if curvature is None else curvature
     assert curvature is not None
     cost = first = here.cost + float(theta @ penalty @ theta) / 2
-    iterations = 0
-    for _ in range(_STEPS):
+    iterations = failures = 0
+    reach = np.inf
+    while iterations < _STEPS and failures < _MOST_FAILURES:
         pull = here.gradient + penalty @ theta
         step = -np.linalg.solve(_damped(curvature) + penalty, pull)
-        if not -step @ pull > max(tolerance * likelihood.patches, _ENOUGH * (first - cost)):
+        if not (failures or -step @ pull > max(tolerance * likelihood.patches, _ENOUGH * (first - cost))):
             break
-        step /= max(1.0, -step[logs].min() / _FALL, step[logs].max() / _RISE, np.abs(step[~logs]).max() / _WEIGHT_STEP)
-        for _ in range(5):
-            growth = 1 + step * logs
-            moved = theta + np.where(logs, np.log(growth), step)
-            there = likelihood(moved, here.counts)
-            if (lower := there.cost + float(moved @ penalty @ moved) / 2) < cost:
-                break
-            step *= 0.3
+        step /= max(1.0, np.maximum(step / rises, -step / falls).max(), np.abs(step).max() / reach)
+        growth = 1 + step * logs
+        moved = theta + np.where(logs, np.log(growth), step)
+        there = likelihood(moved, here.counts)
+        curvature = _updated(curvature, step, there.gradient / growth - here.gradient)
+        if (lower := there.cost + float(moved @ penalty @ moved) / 2) < cost:
+            theta, cost, here, curvature = moved, lower, there, curvature * np.outer(growth, growth)
+            iterations, failures, reach = iterations + 1, 0, np.inf
         else:
-            break
-        curvature = _updated(curvature, step, there.gradient / growth - here.gradient) * np.outer(growth, growth)
-        theta, cost, here, iterations = moved, lower, there, iterations + 1
+            failures, reach = failures + 1, _RETREAT * np.abs(step).max()
     gain = (first - cost) / likelihood.patches
     return Solution(likelihood, penalty, theta, cost, here.gradient, curvature, here.counts, iterations, gain)
 
@@ -100,8 +103,11 @@ def _damped(curvature: Floats) -> Floats:
 def _updated(curvature: Floats, step: Floats, change: Floats) -> Floats:
     expected = curvature @ step
     along, before = step @ change, step @ expected
-    if along <= 0 or before <= 0:
+    if not (before > 0 and np.isfinite(along)):
         return curvature
+    if along < _LEAST_KEPT * before:
+        change = expected + (1 - _LEAST_KEPT) * before / (before - along) * (change - expected)
+        along = _LEAST_KEPT * before
     return curvature + np.outer(change, change / along) - np.outer(expected, expected / before)
 
 
