@@ -80,6 +80,7 @@ def _fit(material: Material, guesses: list[Guess], progress: Progress) -> Sensor
         search.settle()
         if not search.has_needless_weight:
             break
+    search.try_floors()
     search.try_kinks()
     theta, linear = simplify(search.solution, [guess.order for guess in search.guesses])
     search.adopt(theta)

@@ -146,12 +146,28 @@ class Search:
             ):
                 chosen[c] = replace(guess, order=model.order, weights=model.weights)
         self.guesses = [replace(guess, floor_hz=_usual_floor(guess.weights)) for guess in chosen]
-        if self._weights().any():
-            cost = self._choose_floors()
-            plain = [guess if guess.weights[0] > _SURE_CORNER else _uncoupled(guess) for guess in self.guesses]
-            faint = sum(guess.order > other.order for guess, other in zip(self.guesses, plain, strict=True))
-            if faint and self._cost(plain, _FLOOR_EVERY) < cost + _FAINT_ALLOWANCE:
-                self.guesses = plain
+        plain = [guess if guess.weights[0] > _SURE_CORNER else _uncoupled(guess) for guess in self.guesses]
+        if any(guess.order > other.order for guess, other in zip(self.guesses, plain, strict=True)):
+            loss = self._cost(plain, _FLOOR_EVERY) - self._cost(self.guesses, _FLOOR_EVERY)
+            self.guesses = plain if loss < _FAINT_ALLOWANCE else self.guesses
+
+    def try_floors(self) -> None:
+        """A low floor lets in noise, which the integrals amplify. A high one takes rumble for drift.
+
+        The curves must have settled, as a high floor also hides some of their error.
+        """
+        if not self._weights().any():
+            return
+        first = best = self._cost(self.guesses, _FLOOR_EVERY)
+        for factor in (1 / _FLOOR_STEP, _FLOOR_STEP):
+            for _ in range(_FLOOR_STEPS):
+                tried = [replace(guess, floor_hz=guess.floor_hz * factor) for guess in self.guesses]
+                if not (cost := self._cost(tried, _FLOOR_EVERY)) < best - _FLOOR_ALLOWANCE:
+                    break
+                self.guesses, best = tried, cost
+            if best < first:
+                self.settle(self._weighting.local)
+                return
 
     def adopt(self, theta: Floats) -> None:
         likelihood = self.solution.likelihood
@@ -173,19 +189,6 @@ class Search:
         if not (free & (weights[:, 0] < LOWEST_CORNER) & (spreads[:, 0, 0] < _NARROW)).any():
             return np.zeros_like(free)
         return (weights[:, 0] < LOWEST_CORNER) | (np.array(list(map(_gain, weights, spreads))) < _DISSENT)
-
-    def _choose_floors(self) -> float:
-        """A low floor lets in noise, which the integrals amplify. A high one takes rumble for drift."""
-        first = best = self._cost(self.guesses, _FLOOR_EVERY)
-        for factor in (1 / _FLOOR_STEP, _FLOOR_STEP):
-            for _ in range(_FLOOR_STEPS):
-                tried = [replace(guess, floor_hz=guess.floor_hz * factor) for guess in self.guesses]
-                if not (cost := self._cost(tried, _FLOOR_EVERY)) < best - _FLOOR_ALLOWANCE:
-                    break
-                self.guesses, best = tried, cost
-            if best < first:
-                break
-        return best
 
     def _cost(self, guesses: list[Guess], every: int = 1) -> float:
         likelihood = self._likelihood(self._material.excerpts(guesses, every))
