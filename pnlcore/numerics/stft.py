@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 
 from pnlcore.numerics.arrays import Complexes, Floats
 
@@ -25,9 +25,16 @@ def sine_window(length: int, power: int = 1) -> Floats:
     return (np.sin(np.pi * (np.arange(length) + 0.5) / length) ** power).astype(np.float32)
 
 
+def frames_of(signal: Floats, length: int, hop: int) -> Floats:
+    """A view, (..., steps, length), of the frames that lie wholly inside the signal."""
+    steps, stride = max((signal.shape[-1] - length) // hop + 1, 0), signal.strides[-1]
+    shape, strides = (*signal.shape[:-1], steps, length), (*signal.strides[:-1], hop * stride, stride)
+    return as_strided(signal, shape, strides, writeable=False)
+
+
 def analyze(signal: Floats, window: Floats, hop: int) -> Complexes:
-    """(channels, steps, bins), of the frames that lie wholly inside the signal."""
-    return scipy.fft.rfft(sliding_window_view(signal, len(window), axis=-1)[:, ::hop] * window)
+    """(channels, steps, bins)."""
+    return scipy.fft.rfft(frames_of(signal, len(window), hop) * window)
 
 
 def synthesize(spectra: Complexes, window: Floats, hop: int) -> Floats:

@@ -61,6 +61,12 @@ class Recording:
         padded[max(-start, 0) :][: len(inside)] = inside
         return padded
 
+    def scaled(self, x: Floats, units: Floats) -> Floats:
+        """(channels, frames) of float32 for a block `x`: its distance from the resting level, in these units."""
+        y = np.array(x.T, dtype=float, order="C")  # NumPy is slow along a short last axis
+        y -= self.rest[:, None]
+        return np.multiply(y, 1 / units[:, None], out=np.empty(y.shape, np.float32), casting="same_kind")
+
     def at_rail(self, x: Floats) -> Ints:
         """(channels, frames) of int8 for a block `x`: -1 at the lower rail, 1 at the upper, else 0."""
         side = np.zeros(x.shape[::-1], dtype=np.int8)
@@ -88,12 +94,12 @@ def block_spans(info: AudioInfo, multiple: int) -> Iterator[tuple[int, int]]:
 
 
 def slice_facts(x: Samples, info: AudioInfo, size: int) -> tuple[Floats, ...]:
-    parts = list(in_order(lambda start, stop: _survey(read_frames(x, start, stop), size), block_spans(info, size)))
+    parts = list(in_order(lambda start, stop: survey(read_frames(x, start, stop), size), block_spans(info, size)))
     return tuple(np.concatenate(column) for column in zip(*parts, strict=True))
 
 
 @kernel
-def _survey(x: Floats, size: int) -> tuple[Floats, Floats, Floats, Floats]:
+def survey(x: Floats, size: int) -> tuple[Floats, Floats, Floats, Floats]:
     """Mean, variance, minimum and maximum of each slice of each channel."""
     frames, channels = x.shape
     out = np.empty((4, (frames + size - 1) // size, channels))

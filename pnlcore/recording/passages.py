@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.hermitian import squared
 from pnlcore.numerics.stft import analyze, sine_window
 from pnlcore.recording.facts import Recording
 
@@ -78,5 +79,5 @@ def _loud_spectrum(recording: Recording, length: int) -> Floats:
     length = min(length, recording.info.frames)
     starts = np.minimum(np.argsort(-recording.loudness)[:64] * recording.slice_frames, recording.info.frames - length)
     samples = np.concatenate([recording.read(start, start + length) for start in starts.tolist()])
-    signal = ((samples - recording.rest) / recording.peak).T.astype(np.float32)
-    return (np.abs(analyze(signal, sine_window(length, 4), length)) ** 2).sum(axis=(0, 1), dtype=float)
+    signal = recording.scaled(samples, recording.peak)
+    return squared(analyze(signal, sine_window(length, 4), length)).sum(axis=(0, 1), dtype=float)

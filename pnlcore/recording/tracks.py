@@ -115,8 +115,11 @@ def explanations(
     if len(kept) < 2:
         return []
     x = _sample(recording)
+    deviations, left = _least_variance(x.T[kept].compress(~recording.at_rail(x).any(axis=0), axis=1))
+    if not left < (2 * _ROUGH) ** 2:  # a quick look, which spares most recordings the rest
+        return []
     steps = np.array([_step(column) for column in x.T])
-    if not _has_dependence(x[~recording.at_rail(x).any(axis=0)][:, kept], steps[kept]):
+    if not left < (2 * _rounding(1.0, steps[kept], 1 / deviations)) ** 2:
         return []
     sums = _Sums(recording, steps)
     free = [c for c in kept if among is None or c in among]
@@ -183,14 +186,14 @@ def _rounding(deviation: float, steps: Floats, weights: Floats) -> float:
     return float(np.clip(_ROUNDING_STEPS * np.linalg.norm(steps * weights), _EXACT * deviation, _ROUGH * deviation))
 
 
-def _has_dependence(x: Floats, steps: Floats) -> bool:
-    """A quick look, which spares most recordings a pass over all their frames."""
-    if len(x) < 8 * x.shape[1]:
-        return False
-    deviation = np.maximum(x.std(axis=0, dtype=float), 1e-100)
-    scaled = (x - x.mean(axis=0, dtype=float)) / deviation
-    least = np.linalg.eigvalsh(scaled.T @ scaled / len(x))[0]
-    return bool(least < (2 * _rounding(1.0, steps, 1 / deviation)) ** 2)
+def _least_variance(x: Floats) -> tuple[Floats, float]:
+    """The deviations of (channels, frames), and the variance of their weakest direction once they are scaled by those."""
+    if x.shape[1] < 8 * len(x):
+        return np.ones(len(x)), np.inf
+    centred = x - x.mean(axis=1, dtype=float, keepdims=True)
+    covariance = centred @ centred.T / x.shape[1]
+    deviations = np.maximum(np.sqrt(covariance.diagonal()), 1e-100)
+    return deviations, float(np.linalg.eigvalsh(covariance / np.outer(deviations, deviations))[0])
 
 
 class _Sums:

@@ -24,7 +24,9 @@ _LAST_SAMPLES = 4  # left for the outermost span
 _LEVELS_PER_SPAN = 4  # with fewer distinct values, a slope could peak on each of them and the likelihood has no minimum
 _SHORTEST_SIDE = 1e-3
 
+_STANDS_FOR, _LEAST_TAIL = 7, 128
 _TABLE = 1 << 14
+_FINER = np.arange(8) / 8  # shares of a cell at which `sampled` evaluates a curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +69,22 @@ class Basis:
 
     def curve(self, slopes: Floats) -> BSpline:
         """g for the log slopes θ = log(d / widths), scaled to slope 1 at 0."""
+        return BSpline.construct_fast(self.functions.t, self.functions.c @ self._scaled(slopes), DEGREE)
+
+    def sampled(self, slopes: Floats, x: Floats) -> Floats:
+        """`curve` at `x`, to about 1e-5 of its range but faster."""
+        nodes = self.grid[1:-1, None] + np.diff(self.grid[1:])[:, None] * _FINER
+        values = self.polynomials(self._scaled(slopes))[1:] @ _FINER ** np.arange(4)[:, None]
+        return np.interp(x, nodes.ravel(), values.ravel())
+
+    def _scaled(self, slopes: Floats) -> Floats:
         d = np.exp(slopes) * self.widths
-        d /= self.grid_slopes[1 + self.below * GRID_STEPS] @ d
-        return BSpline.construct_fast(self.functions.t, self.functions.c @ d, DEGREE)
+        return d / (self.grid_slopes[1 + self.below * GRID_STEPS] @ d)
 
 
 def make_basis(samples: Floats, low: float, high: float) -> Basis:
     """Knots that follow the samples' distribution, on a domain from `low` to `high`."""
-    ordered = np.sort(samples)
+    ordered = _ordered(samples)
     negative = -ordered[: np.searchsorted(ordered, 0.0, "left")][::-1]
     positive = ordered[np.searchsorted(ordered, 0.0, "right") :]
     (left, left_depth), (right, right_depth) = _side(negative, -low), _side(positive, high)
@@ -103,13 +113,22 @@ def make_basis(samples: Floats, low: float, high: float) -> Basis:
     return Basis(breaks, len(left), functions, widths, grid, slopes, pieces, table, sites, laplacian)
 
 
+def _ordered(samples: Floats) -> Floats:
+    """Sorted. Between the tails, each of a few samples stands for several, which is far quicker."""
+    few = np.sort(samples[::_STANDS_FOR])
+    tail = min(max(len(few) // 32, _LEAST_TAIL), (len(few) - 1) // 2)
+    low, high = few[tail], few[-1 - tail]
+    body = few[np.searchsorted(few, low) : np.searchsorted(few, high, "right")].repeat(_STANDS_FOR)
+    return np.concatenate([np.sort(samples[samples < low]), body, np.sort(samples[samples > high])])
+
+
 def _side(ordered: Floats, end: float) -> tuple[Floats, Floats]:
     """Breaks on one side of 0, and minus the log of the share of samples beyond each."""
     end, count = max(end, _SHORTEST_SIDE), len(ordered)
     if count < 8 * _LAST_SAMPLES:
         return np.array([end]), np.array([end])
-    ranks = np.unique((count - np.geomspace(count, _LAST_SAMPLES, 120)).astype(np.int64))
-    levels = np.cumsum(np.diff(ordered, prepend=0.0) > 0)[ranks]
+    ranks = np.unique((count - count * (_LAST_SAMPLES / count) ** (np.arange(120) / 119)).astype(np.int64))
+    levels = np.searchsorted(np.flatnonzero(ordered[1:] != ordered[:-1]), ranks)
     points = np.concatenate([[0.0], ordered[ranks[1:]]])
     depth = -np.log1p(-ranks / count)
     last = points[points < end][-1]

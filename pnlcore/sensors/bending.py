@@ -16,7 +16,7 @@ _EDGES = np.arange(STEPS + 1) / STEPS
 _POWERS = _EDGES ** np.arange(4)[:, None]
 
 # From a cell's polynomial, that times its steps a unit, and the slope of log g′, to its rows of `Bending.table`.
-_TO_TABLE = np.zeros((9, STEPS, 4))
+_TO_TABLE = np.zeros((9, STEPS, 4), dtype=np.float32)
 _TO_TABLE[:4, :, 0], _TO_TABLE[8, :, 3] = _POWERS[:, :-1], 1 / STEPS
 _TO_TABLE[:4, :, 1] = _TO_TABLE[4:8, :, 2] = np.diff(_POWERS)
 # From the sums of a cell's steps to the gradient for its polynomial, and the log term's weights at its two ends.
@@ -49,7 +49,7 @@ class Bending:
         self._logs = np.log(self._slopes)
         rises = np.concatenate([pieces, pieces, (self._logs[1:] - self._logs[:-1])[:, None]], axis=1)
         rises[:, 4:] *= self._stretch
-        self.table = (rises @ _TO_TABLE.reshape(9, -1)).astype(np.float32).ravel()
+        self.table = (rises.astype(np.float32) @ _TO_TABLE.reshape(9, -1)).ravel()
         """Four values for each step: g at its start, the rise from there, and the slopes of g and of log g′."""
         self._sums, self._by_weights = np.zeros(len(self.table)), np.zeros(2)
 
@@ -63,19 +63,16 @@ class Bending:
         if self._coupled:
             self._by_weights += self.terms[1:, part].reshape(2, -1) @ pulls.ravel()
 
-    def weigh(self, masses: Floats) -> None:
-        """In place of `pull`, where no gradient is needed."""
+    def log_term(self, masses: Floats) -> float:
+        """Σ mass · log g′, where no gradient is needed."""
         _weigh(self.steps, self.shares, masses, self._sums)
-
-    def log_term(self) -> float:
-        """Σ mass · log g′."""
         return float(self._totals()[1] @ self._logs)
 
-    def gradient(self) -> Floats:
-        """Of the cost that was pulled less the log term, with respect to the log slopes and w."""
+    def collect(self) -> tuple[float, Floats]:
+        """The log term of what was pulled, and the gradient of the cost less that term, for the log slopes and w."""
         by_pieces, masses = self._totals()
         by_d = by_pieces @ self.basis.pieces.reshape(-1, len(self.d)) - (masses / self._slopes) @ self.basis.grid_slopes
-        return np.concatenate([by_d * self.d, self._by_weights])
+        return float(masses @ self._logs), np.concatenate([by_d * self.d, self._by_weights])
 
     def log_curvature(self) -> Floats:
         """Of minus the log term, with respect to d."""

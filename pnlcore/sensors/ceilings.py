@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pnlcore.numerics.arrays import Floats, Ints
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.facts import Recording, survey
 from pnlcore.recording.passages import loud_passages
 from pnlcore.sensors.linearization import Linearizer
 from pnlcore.sensors.sensor import Sensor
@@ -23,12 +23,13 @@ def held_down(sensed: Recording, sensors: Sequence[Sensor]) -> Ints:
     """The channels whose loud slices, once linearised, gain power without gaining height on the sides with no rail."""
     size, passages = sensed.slice_frames, loud_passages(sensed)[0]
     count, free = passages.info.frames // size, np.isinf(sensed.rails)
-    slices = Linearizer(sensors)(passages.read(0, count * size)).reshape(len(sensors), count, size).astype(float)
+    linear = Linearizer(sensors)(passages.read(0, count * size))
     held = []
     for c in np.flatnonzero(free.any(axis=1)) if count >= 2 * _FEWEST_LOUD else ():
-        peaks = np.abs([slices[c].min(axis=1), slices[c].max(axis=1)] - slices[c].mean(axis=1))
-        power, height = (np.log(each + 1e-300) for each in (slices[c].std(axis=1), peaks[free[c]].sum(axis=0)))
-        loudest, highest = np.quantile(power, 0.98), np.quantile(height, 0.98)
+        mean, variance, *ends = (each[:, 0] for each in survey(linear[c].reshape(-1, 1), size))
+        peaks = np.abs(np.array(ends) - mean)
+        power, height = np.log(np.array([np.sqrt(variance), peaks[free[c]].sum(axis=0)]) + 1e-300)
+        loudest, highest = np.quantile([power, height], 0.98, axis=1)
         loud, sounding = power > loudest - _LOUD, power > loudest - _SOUNDING
         if loud.sum() >= _FEWEST_LOUD and power[loud].std() > _LOUD / 8:
             rise = np.polyfit(power[loud], height[loud], 1)[0]

@@ -7,6 +7,7 @@ units of 1 / (2π UNIT_HZ), so that w is of the order of 1.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solveh_banded
@@ -51,7 +52,6 @@ class Uncoupled:
         once = np.append(0, np.cumsum(sums[:-1, 0]))
         twice = np.append(0, np.cumsum(once[:-1] * self._size + sums[:-1, 1]))
         self._integrals = np.stack([once * self._step, twice * self._step**2], axis=1)
-        self._alone: dict[float, Floats] = {}
         self._weights: Floats = np.zeros(2)
         self._drift: Floats = np.zeros(count + 2)
 
@@ -69,25 +69,23 @@ class Uncoupled:
     def read(self, start: int, stop: int) -> Floats:
         return self._read(start, stop, 1.0, self._weights, self._drift)
 
-    def derivatives(self, hertz: float) -> Floats:
-        """(2, frames): of u with respect to w, were g straight."""
-        return np.array(
-            [self._read(0, self._frames, 0.0, *each) for each in zip(np.eye(2), self._trends(hertz), strict=True)]
-        )
+    def derivatives(self, hertz: float) -> list[Floats]:
+        """Of u with respect to each weight, were g straight."""
+        return [self._read(0, self._frames, 0.0, *each) for each in zip(np.eye(2), self._trends(hertz), strict=True)]
 
     def _trends(self, hertz: float) -> Floats:
         """(2, knots): the δ of each integral alone, were g straight."""
-        still = np.zeros_like(self._drift)
-        if hertz not in self._alone:
-            sums = (self._moments(w, still, STRAIGHT, 0.0) for w in np.eye(2))
-            self._alone[hertz] = np.array([self._newton(each, still, hertz) for each in sums])
-        return self._alone[hertz]
+        return np.array([self._newton(sums.copy(), 0 * self._drift, hertz) for sums in self._alone])
+
+    @cached_property
+    def _alone(self) -> list[Floats]:
+        return [self._moments(w, 0 * self._drift, STRAIGHT, 0.0) for w in np.eye(2)]
 
     def _moments(self, weights: Floats, drift: Floats, curve: Table, direct: float = 1.0) -> Floats:
         sums = np.zeros((4, len(drift)))  # the gradient, and the Hessian's diagonals
 
         def of_block(first: int, stop: int) -> tuple[int, Floats]:
-            u = self._uncouple(self._column(first * self._size, stop * self._size), first, direct, weights, drift)
+            u = self._read(first * self._size, stop * self._size, direct, weights, drift)
             return first, _moments(u, self._size, curve.low, curve.high, curve.values)
 
         for first, part in in_order(of_block, self._blocks()):
@@ -103,14 +101,9 @@ class Uncoupled:
         return -solveh_banded(sums[1:], sums[0], lower=True, check_finite=False)
 
     def _read(self, start: int, stop: int, direct: float, weights: Floats, drift: Floats) -> Floats:
-        first = start // self._size
-        u = self._uncouple(self._column(first * self._size, stop), first, direct, weights, drift)
-        return u[start - first * self._size :].astype(np.float32)
-
-    def _uncouple(self, x: Floats, first: int, direct: float, weights: Floats, drift: Floats) -> Floats:
-        return _uncouple(
-            x, self._size, self._offset, self._step, direct, weights, self._integrals[first:], drift[first:]
-        )
+        first, skipped = divmod(start, self._size)
+        x, state = self._block(start - skipped, stop), (self._integrals[first:], drift[first:])
+        return _uncouple(x, self._channel, self._size, self._offset, self._step, direct, weights, *state)[skipped:]
 
     def _blocks(self) -> Iterator[tuple[int, int]]:
         """The first slice of each, and the one after its last."""
@@ -119,30 +112,40 @@ class Uncoupled:
 
     def _slice_sums(self, first: int, stop: int) -> Floats:
         """(slices, 2): the first and the second integral over each slice, by the trapezoid rule."""
-        size, x = self._size, self._column(first * self._size, stop * self._size).astype(float)
+        size = self._size
+        x = self._block(first * size, stop * size)[:, self._channel].astype(float)
         return (
             np.pad(x, (0, -len(x) % size)).reshape(-1, size) @ np.array([np.ones(size), size - 0.5 - np.arange(size)]).T
         )
 
-    def _column(self, start: int, stop: int) -> Floats:
-        return np.array(read_frames(self._samples, start, min(stop, self._frames))[:, self._channel])
+    def _block(self, start: int, stop: int) -> Floats:
+        return read_frames(self._samples, start, min(stop, self._frames))
 
 
 @kernel
 def _uncouple(
-    x: Floats, size: int, offset: float, step: float, direct: float, weights: Floats, integrals: Floats, drift: Floats
+    x: Floats,
+    channel: int,
+    size: int,
+    offset: float,
+    step: float,
+    direct: float,
+    weights: Floats,
+    integrals: Floats,
+    drift: Floats,
 ) -> Floats:
-    u = np.empty(len(x))
+    """The integrals and δ are carried as one `level` and its `rise`, which start anew in each slice."""
+    u, first, second = np.empty(len(x), dtype=np.float32), weights[0], weights[1] * step
+    gain, push, pull = direct + step / 2 * (first + second / 2), step * (first + second), step * second
     for k in range((len(x) + size - 1) // size):
-        once, twice, own, out = integrals[k, 0], integrals[k, 1], x[k * size : (k + 1) * size], u[k * size :]
-        level, rise = (drift[k] + drift[k + 1]) / 2, (drift[k + 1] - drift[k]) / size
-        bend = (drift[k] - 2 * drift[k + 1] + drift[k + 2]) / (2 * size * size)
-        for t in range(len(own)):
-            value = own[t] - offset
-            middle = once + step / 2 * value
-            slow = level + t * (rise + t * bend)
-            out[t] = direct * value + weights[0] * middle + weights[1] * (twice + step / 2 * middle) + slow
-            once, twice = once + step * value, twice + step * middle
+        once, twice, own, out = integrals[k, 0], integrals[k, 1], x[k * size :], u[k * size : (k + 1) * size]
+        bend = (drift[k] - 2 * drift[k + 1] + drift[k + 2]) / (size * size)
+        level = (first + second / 2) * once + weights[1] * twice + (drift[k] + drift[k + 1]) / 2
+        rise = second * once + (drift[k + 1] - drift[k]) / size + bend / 2
+        for t in range(len(out)):
+            value = own[t, np.uint64(channel)] - offset
+            out[t] = level + gain * value
+            level, rise = level + (rise + push * value), rise + (bend + pull * value)
     return u
 
 

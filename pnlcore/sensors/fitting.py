@@ -63,8 +63,8 @@ def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Re
 
 
 def _fit(material: Material, guesses: list[Guess], progress: Progress) -> SensorFit:
-    recording, count = material.recording, len(material.windows)
-    if count < _FEWEST_EXCERPTS or not all(np.ptp(each[material.windows > 0]) for each in material.raw):
+    recording, count, heard = material.recording, len(material.windows), material.windows > 0
+    if count < _FEWEST_EXCERPTS or not all(np.ptp(each[heard]) for each in material.raw):
         return SensorFit(_linear_sensors(recording), 0, False, 0)
     search = Search(material, guesses, progress)
     search.rough()

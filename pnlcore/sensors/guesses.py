@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.stft import frames_of
 from pnlcore.numerics.tables import Table
 from pnlcore.recording.clicks import usual_range
 from pnlcore.recording.facts import Recording, slice_facts
@@ -48,7 +49,7 @@ class Guess:
         """With a high-pass that an input could have, and a curve that blows no peak up."""
         if self.basis is not None:
             rises = self.slopes + np.log(self.basis.widths)
-            excess = np.maximum(rises - np.log(_LARGEST_RISE * np.quantile(np.exp(rises), 0.75)), 0)
+            excess = np.maximum(rises - np.sort(rises)[round(0.75 * (len(rises) - 1))] - np.log(_LARGEST_RISE), 0)
             if excess.max() > 1e-9:
                 return replace(self, slopes=self.slopes - excess)._with_plausible_weights()
         return self._with_plausible_weights()
@@ -65,7 +66,7 @@ class Guess:
         if self.basis is None:
             return STRAIGHT
         low, high = self.basis.breaks[[0, -1]].tolist()
-        return Table(low, high, self.basis.curve(self.slopes)(np.linspace(low, high, _TABLE_POINTS)))
+        return Table(low, high, self.basis.sampled(self.slopes, np.linspace(low, high, _TABLE_POINTS)))
 
 
 class Material:
@@ -94,17 +95,17 @@ class Material:
         length, joins = windows.shape[1], self._joins
         whole = ~((starts[:, None] < joins) & (starts[:, None] + length > joins)).any(axis=1)
         self._starts, self.windows = starts[whole], windows[whole]
-        x = (read_excerpts(self.recording, self._starts, length) - self.recording.rest) / self.peak
-        self.raw = np.ascontiguousarray(x.T, dtype=np.float32).reshape(x.shape[1], -1, length)
+        x = self.recording.scaled(read_excerpts(self.recording, self._starts, length), self.peak)
+        self.raw = x.reshape(len(x), -1, length)
 
-    def excerpts(self, guesses: Sequence[Guess], every: int) -> Excerpts:
-        """One in `every` of them."""
+    def excerpts(self, guesses: Sequence[Guess], every: int, free: bool = True) -> Excerpts:
+        """One in `every` of them. Unless the weights are `free`, the derivatives are left at 0."""
         rate, windows = self.recording.info.sample_rate, self.windows[::every]
         terms = np.zeros((len(guesses), 3, *windows.shape), dtype=np.float32)
         for c, guess in enumerate(guesses):
             terms[c, 0] = self.raw[c, ::every]
-            if guess.order:
-                terms[c, 1:] = [self._cut(row, every) for row in self._derivatives[c]]
+            for k, row in enumerate(self._derivatives[c] if free and guess.order else (), start=1):
+                terms[c, k] = self._cut(row, every)
             if guess.weights.any():
                 terms[c, 0] = self._cut(self._settled(c, guess), every)
             if guess.cutoff:
@@ -116,9 +117,9 @@ class Material:
 
     def rebased(self, guesses: Sequence[Guess], excerpts: Excerpts) -> list[Guess]:
         """The same curves, on knots that follow these excerpts' amplitudes."""
-        moved = []
+        moved, heard = [], excerpts.windows > 0
         for c, guess in enumerate(guesses):
-            samples = excerpts.terms[c, 0][excerpts.windows > 0]
+            samples = excerpts.terms[c, 0][heard] if not heard.all() else excerpts.terms[c, 0].ravel()
             low, high = (self.recording.usual[c] - self.recording.rest[c]) / self.peak[c]
             if guess.weights.any() or guess.cutoff:
                 low, high = samples.min(), samples.max()
@@ -145,14 +146,12 @@ class Material:
     @cached_property
     def _uncoupled(self) -> list[Uncoupled]:
         info = self.recording.info
-        x = (self.recording.read(0, info.frames) - self.recording.rest.astype(np.float32)) / self.peak.astype(
-            np.float32
-        )
-        return [Uncoupled(x, c, info.sample_rate, self._joins) for c in range(info.channels)]
+        x = self.recording.scaled(self.recording.read(0, info.frames), self.peak)
+        return [Uncoupled(own[:, None], 0, info.sample_rate, self._joins) for own in x]
 
     @cached_property
-    def _derivatives(self) -> list[Floats]:
+    def _derivatives(self) -> list[list[Floats]]:
         return [each.derivatives(_SEARCH_HZ) for each in self._uncoupled]
 
     def _cut(self, signal: Floats, every: int) -> Floats:
-        return np.lib.stride_tricks.sliding_window_view(signal, self.windows.shape[1])[self._starts[::every]]
+        return frames_of(signal, self.windows.shape[1], 1)[self._starts[::every]]

@@ -63,6 +63,7 @@ class Likelihood:
         self.excerpts, self.bases, self.weighting = excerpts, bases, weighting
         self.slopes = [slice(start, stop - 2) for start, stop in pairwise(edges)]
         self.filters = [slice(stop - 2, stop) for stop in edges[1:]]
+        self._weights = edges[1:] - np.array([[2], [1]])  # where θ holds each w1, and each w2
         self._bands = (excerpts.top_bin - FIRST_BIN) // weighting.bins
         self.patches = self._bands * len(excerpts.windows)
         centres = FIRST_BIN + (np.arange(self._bands) + 0.5) * weighting.bins - 0.5
@@ -74,9 +75,8 @@ class Likelihood:
     def cost(self, theta: Floats, counts: Counts) -> float:
         self._set(theta)
         cost = sum(self._valleys(part)[1].cost(counts.by_excerpt[part]) for part in self._parts)
-        for bending, masses in zip(self._bendings, counts.by_sample, strict=True):
-            bending.weigh(masses)
-        return cost - self._gain_term(theta, counts)[0] - sum(bending.log_term() for bending in self._bendings)
+        cost -= sum(each.log_term(masses) for each, masses in zip(self._bendings, counts.by_sample, strict=True))
+        return cost - self._gain_term(theta, counts)[0]
 
     def __call__(self, theta: Floats, counts: Counts | None = None, curved: bool = False) -> Evaluation:
         """With `counts` the cost is comparable to the evaluation that gave them."""
@@ -90,12 +90,9 @@ class Likelihood:
         cost, curvature = 0.0, np.zeros((len(theta), len(theta)))
         for part in self._parts:
             spectra, valleys = self._valleys(part)
-            counted, omega = valleys.counts(), counts.by_excerpt[part]
-            if not held:
-                omega[:] = counted.sum(axis=2)
-                counts.by_patch[:] += counted.sum(axis=0)
+            omega = counts.by_excerpt[part]
+            precisions = valleys.pull(omega, counts.by_patch, held)
             cost += valleys.cost(omega)
-            precisions = valleys.pull(omega - counted.sum(axis=2))
             if not held:
                 shares = self._spread(spectra, precisions, windows[part])
                 np.multiply(omega.T[:, :, None], shares, out=counts.by_sample[:, part], dtype=np.float32)
@@ -105,8 +102,8 @@ class Likelihood:
             if curved:
                 curvature += gram(self._bendings, part, precisions, self.weighting.bins)
         gains, gradient = self._gain_term(theta, counts)
-        cost -= gains + sum(bending.log_term() for bending in self._bendings)
-        gradient = np.concatenate([bending.gradient() for bending in self._bendings]) - gradient
+        terms, gradients = zip(*(bending.collect() for bending in self._bendings), strict=True)
+        cost, gradient = cost - gains - sum(terms), np.concatenate(gradients) - gradient
         if not curved:
             return Evaluation(cost, gradient, None, counts)
         for bending, k in zip(self._bendings, self.slopes, strict=True):
@@ -129,17 +126,13 @@ class Likelihood:
 
     def _gain_term(self, theta: Floats, counts: Counts) -> tuple[float, Floats]:
         """Σ ω log of the inverse high-passes' gain, and its gradient."""
-        total, gradient, periods = 0.0, np.zeros(len(theta)), self._periods
-        for f, omega in zip(self.filters, counts.by_patch, strict=True):
-            first, second = theta[f].tolist()
-            if first or second:
-                real = 1 - second * periods
-                power = real**2 + first**2 * periods + 1e-12
-                total += float(omega @ np.log(power)) / 2
-                gradient[f] = np.array([first * periods, -real * periods]) @ (omega / power)
-            else:
-                gradient[f] = 0, -omega @ periods
-        return total, gradient
+        gradient, periods = np.zeros(len(theta)), self._periods
+        first, second = theta[self._weights][:, :, None]
+        real = 1 - second * periods
+        power = real * real + first * first * periods + 1e-12
+        pulls = counts.by_patch / power
+        gradient[self._weights] = first[:, 0] * (pulls @ periods), -(pulls * real) @ periods
+        return float(np.vdot(counts.by_patch, np.log(power))) / 2, gradient
 
     def _spread(self, pulls: Complexes, precisions: Complexes, windows: Floats) -> Floats:
         """Each sample's share of its excerpt's ω. It follows the window, and in part the power of what is counted."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from math import factorial
 
 import numpy as np
@@ -10,7 +11,7 @@ from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.numerics.compiled import kernel
 from pnlcore.sensors.sensor import Sensor
 
-_CELLS = 1024  # of the table that takes a sample to its piece of the spline, or to one just before it
+_CELLS = 4096  # of the table that takes a sample to its piece of the spline, or to one just before it
 _STEEPEST_END = 20.0  # times the mean slope: a saturated sensor's end slope would blow up whatever goes beyond it
 
 
@@ -20,7 +21,7 @@ class _Pieces:
 
     edges: Floats  # piece k ends at edges[k]
     left: Floats
-    powers: Floats  # (pieces, degree + 1), the highest first
+    powers: Floats  # (pieces, degree + 1), the highest first, but the last four moved to the front
     table: Ints
 
 
@@ -38,6 +39,7 @@ class Linearizer:
         return y
 
 
+@lru_cache(maxsize=16)
 def _pieces(sensor: Sensor) -> _Pieces:
     spline, (low, high) = sensor.spline.to_scipy(), sensor.domain
     breaks = np.unique(np.concatenate([np.clip(spline.t, low, high), [low, high]]))
@@ -48,18 +50,20 @@ def _pieces(sensor: Sensor) -> _Pieces:
     powers[[0, -1], -1] = ends
     powers[[0, -1], -2] = np.minimum(spline([low, high], 1), _STEEPEST_END * (ends[1] - ends[0]) / (high - low))
     table = np.searchsorted(breaks, np.linspace(low, high, _CELLS + 1))
-    return _Pieces(np.append(breaks, np.inf), np.insert(breaks, 0, low), powers, table)
+    return _Pieces(np.append(breaks, np.inf), np.insert(breaks, 0, low), np.roll(powers, 4, axis=1), table)
 
 
 @kernel
 def _evaluate(x: Floats, channel: int, edges: Floats, left: Floats, powers: Floats, table: Ints, y: Floats) -> None:
-    low, scale = left[0], _CELLS / (left[-1] - left[0])
+    low, scale, extra = left[0], _CELLS / (left[-1] - left[0]), powers.shape[1] - 4
     for t in range(len(x)):
-        value = np.float64(x[t, channel])
-        piece = np.uint64(table[np.uint64(min(max((value - low) * scale, 0.0), _CELLS))])
+        value = np.float64(x[t, np.uint64(channel)])
+        piece = np.uint64(table[np.uint64(np.int32(min(max((value - low) * scale, 0.0), _CELLS)))])
         while value >= edges[piece]:
             piece += np.uint64(1)
         offset, total = value - left[piece], 0.0
-        for order in range(powers.shape[1]):
+        for order in range(extra):
+            total = total * offset + powers[piece, np.uint64(4 + order)]
+        for order in range(4):
             total = total * offset + powers[piece, order]
         y[t] = min(max(total, -1e38), 1e38)

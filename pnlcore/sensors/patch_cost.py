@@ -40,7 +40,7 @@ class Valleys:
 
     def __init__(self, spectra: Complexes, weighting: Weighting, patches: int) -> None:
         channels, excerpts, _ = spectra.shape
-        self._spectra, self._weighting, self._upper = spectra, weighting, 1 - weighting.loud
+        self._spectra, self._weighting = spectra, weighting
         self._y = np.empty((channels, excerpts, weighting.bins, patches), dtype=np.complex64)
         _transpose(spectra.view(np.int64), self._y.view(np.int64), False)
         # Packed, with ε for each patch and then with τ.
@@ -52,23 +52,16 @@ class Valleys:
     def cost(self, omega: Floats) -> float:
         lower, upper = self._logs.sum(axis=(0, 2))
         gains = np.vdot(omega - self._weighting.loud * self._logs.shape[2], np.log(self._power))
-        return float(lower - self._upper * upper + gains) / 2
+        return float(lower - (1 - self._weighting.loud) * upper + gains) / 2
 
-    def counts(self) -> Floats:
-        """(excerpts, channels, patches): each patch's part of ω."""
-        diagonals = self._inverses.diagonal(0, 1, 2).swapaxes(1, 2).reshape(*self._power.shape, 2, -1)
-        counted = np.array([-self._weighting.floor, self._upper * self._weighting.ceiling]) @ diagonals
-        return self._weighting.loud + self._power[:, :, None] * counted
+    def pull(self, omega: Floats, by_patch: Floats, held: bool) -> Complexes:
+        """Replace the spectra by the cost's gradient. Returns the curvature with R fixed, for each excerpt and patch.
 
-    def pull(self, surplus: Floats) -> Complexes:
-        """Replace the spectra by the cost's gradient, for an ω that is `surplus` above these patches' own.
-
-        Returns the curvature with R held, (excerpts, channels, channels, patches).
+        Unless they are `held`, this fills in `omega`, and adds each patch's part of it to `by_patch`.
         """
-        patches = self._y.shape[3]
+        patches, pulls = self._y.shape[3], np.zeros_like(self._y)
         precisions = np.empty((*self._inverses.shape[:3], patches), dtype=np.complex64)
-        pulls, levels = np.zeros_like(self._y), surplus / (patches * self._power)
-        _pull(self._y, self._inverses, self._upper, self._weighting.blur, levels, precisions, pulls)
+        _pull(self._y, self._inverses, self._power, self._weighting, held, omega, by_patch, precisions, pulls)
         self._spectra[:, :, :FIRST_BIN] = self._spectra[:, :, FIRST_BIN + patches * self._weighting.bins :] = 0
         _transpose(self._spectra.view(np.int64), pulls.view(np.int64), True)
         return precisions
@@ -119,18 +112,34 @@ def _covariances(y: Complexes, blur: float, floor: float, ceiling: float, r: Flo
 
 @kernel
 def _pull(
-    y: Complexes, inverses: Floats, upper: float, blur: float, levels: Floats, precisions: Complexes, pulls: Complexes
+    y: Complexes,
+    inverses: Floats,
+    power: Floats,
+    weighting: Weighting,
+    held: bool,
+    omega: Floats,
+    by_patch: Floats,
+    precisions: Complexes,
+    pulls: Complexes,
 ) -> None:
     channels, excerpts, bins, patches = y.shape
+    upper, share = 1 - weighting.loud, 0.0 if held else 1.0
     for e in range(excerpts):
         for i in range(channels):
+            a, c, counts, counted = inverses[e, i, i], inverses[e, i, i, patches:], by_patch[i], 0.0
+            for q in range(patches):
+                count = weighting.loud + power[e, i] * (upper * weighting.ceiling * c[q] - weighting.floor * a[q])
+                counts[q] += share * count
+                counted += count
+            omega[e, i] = omega[e, i] if held else counted
+            surplus = (omega[e, i] - counted) / (patches * power[e, i])
             for j in range(channels):
                 a, b, weights = inverses[e, i, j], inverses[e, j, i], precisions[e, i, j]
                 c, d = a[patches:], b[patches:]
                 for q in range(patches):
                     here, turned = a[q] - upper * c[q], b[q] - upper * d[q]
                     weights[q] = complex((here + turned) / 2, (here - turned) / 2)
-                gain, level = np.float32(1 + blur * (i == j)), np.float32(levels[e, i] * (i == j))
+                gain, level = np.float32(1 + weighting.blur * (i == j)), np.float32(surplus * (i == j))
                 for n in range(bins):
                     heard, out = y[j, e, n], pulls[i, e, n]
                     for q in range(patches):

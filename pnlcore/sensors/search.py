@@ -191,7 +191,7 @@ class Search:
         return (weights[:, 0] < LOWEST_CORNER) | (np.array(list(map(_gain, weights, spreads))) < _DISSENT)
 
     def _cost(self, guesses: list[Guess], every: int = 1) -> float:
-        likelihood = self._likelihood(self._material.excerpts(guesses, every))
+        likelihood = self._likelihood(self._material.excerpts(guesses, every, free=False))
         return likelihood.cost(_theta(guesses), self.solution.counts.thinned(every)) / likelihood.patches
 
     def _round(self, every: int, *, curved: bool) -> None:

@@ -1,9 +1,9 @@
 """Minimise the likelihood on one set of excerpts. Its parameters are log slopes, so every curve keeps rising."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pnlcore.numerics.arrays import Floats
 from pnlcore.sensors.basis import Basis
@@ -89,15 +89,22 @@ def solve(
 
 def penalty_of(bases: list[Basis], orders: list[int], smooth: bool) -> Floats:
     """`orders` are those of the high-passes. Only smoothness at 0 tells g from its powers where no sources overlap."""
-    filters = [np.diag(_HELD * (np.arange(2) >= order)) for order in orders]
-    return block_diag(
-        *(each for basis, own in zip(bases, filters, strict=True) for each in (_on_slopes(basis, smooth), own))
-    )
+    size = sum(basis.size + 2 for basis in bases)
+    penalty, start = np.zeros((size, size)), 0
+    for basis, order in zip(bases, orders, strict=True):
+        stop = start + basis.size
+        penalty[start:stop, start:stop] = _on_slopes(basis, smooth)
+        for k in range(stop + order, stop + 2):
+            penalty[k, k] = _HELD
+        start = stop + 2
+    return penalty
 
 
 def _damped(curvature: Floats) -> Floats:
     """Covers the rounding of a float32 curvature, and each channel's free gain."""
-    return curvature + np.diag(1e-6 * np.abs(np.diag(curvature)) + 0.1)
+    damped = curvature.copy()
+    damped.flat[:: len(damped) + 1] += 1e-6 * np.abs(curvature.diagonal()) + 0.1
+    return damped
 
 
 def _updated(curvature: Floats, step: Floats, change: Floats) -> Floats:
@@ -111,6 +118,7 @@ def _updated(curvature: Floats, step: Floats, change: Floats) -> Floats:
     return curvature + np.outer(change, change / along) - np.outer(expected, expected / before)
 
 
+@lru_cache(maxsize=16)
 def _on_slopes(basis: Basis, smooth: bool) -> Floats:
     first, below = np.diff(np.eye(basis.size), axis=0), basis.below
     second = np.delete(np.diff(first, axis=0), [below, below + 1], axis=0)

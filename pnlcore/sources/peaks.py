@@ -50,7 +50,8 @@ class Peak:
 
 def find_peaks(patches: Patches) -> list[Peak]:
     """Candidates, in the order found. Those with significant evidence count as known sources from then on."""
-    reach2 = patches.impurity + _LEAST_REACH**2
+    directions, impurity = (each.astype(np.float32) for each in (patches.directions, patches.impurity))
+    reach2 = impurity + np.float32(_LEAST_REACH**2)
     tried = np.zeros(len(reach2), dtype=bool)
     known = np.empty((0, len(patches.directions)))
     rim = np.zeros(len(reach2), dtype=bool)
@@ -61,26 +62,23 @@ def find_peaks(patches: Patches) -> list[Peak]:
         if tried.all():
             break
         seed = int(tried.argmin())  # the purest patch that no candidate explains
-        direction, precision, miss2 = _climb(patches.directions, patches.impurity, patches.directions[:, seed].copy())
+        direction, precision, miss2 = _climb(directions, impurity, patches.directions[:, seed].copy())
         tried |= miss2 < _RING**2 * reach2
         tried[seed] = True
         nearest2 = 1 - ((known @ direction) ** 2).max(initial=0.0)
-        able = np.searchsorted(reach2, nearest2 / _CLEARANCE**2)
+        able = np.searchsorted(reach2, np.float32(nearest2 / _CLEARANCE**2))
         reaches2 = miss2[:able] / reach2[:able]
-        core = reaches2 < _CORE**2
-        votes, ring = core.sum(), (reaches2 < _RING**2).sum() - core.sum()
+        votes = len(voters := np.flatnonzero(reaches2 < _CORE**2))
+        ring = np.count_nonzero(reaches2 < _RING**2) - votes
         if not votes:
             continue
-        power = patches.power[:able][core].sum()
-        if power < _SPRAY and patches.prominence[:able][core].max() < _PROMINENT:
+        power = patches.power[voters].sum()
+        if power < _SPRAY and patches.prominence[voters].max() < _PROMINENT:
             continue
-        if _is_one_instant(patches, np.flatnonzero(core)):
+        if _is_one_instant(patches, voters):
             continue
         if power < (_FAINT if votes - ring / 2 > _CLEAR * np.sqrt(votes + ring / 4) else _MIDDLING):
-            tone, click = (
-                _most_within(patches.hertz[:able][core], _TONE),
-                _most_within(patches.seconds[:able][core], _CLICK),
-            )
+            tone, click = _most_within(patches.hertz[voters], _TONE), _most_within(patches.seconds[voters], _CLICK)
             votes -= max(tone, click, _ONE_EVENT) - _ONE_EVENT
         evidence = (votes - ring / 2) / np.sqrt(votes + ring / 4) + min(np.log10(power / _EVEN_POWER), _MOST_BONUS)
         peaks.append(Peak(direction, evidence, power, precision))
@@ -93,6 +91,8 @@ def find_peaks(patches: Patches) -> list[Peak]:
 def _is_one_instant(patches: Patches, voters: Ints) -> bool:
     """Whether nearly all of these patches hold the same instant, as those of a click or a bump do, however loud."""
     middle, half = patches.seconds[voters], patches.lasting[voters] / 2
+    if np.convolve(np.bincount((middle / (2 * half.max())).astype(np.int64)), [1, 1]).max() <= _INSTANT * len(voters):
+        return False  # a quick look, which spares most peaks the sorting
     starts, stops = np.sort(middle - half), np.sort(middle + half)
     holding = np.arange(1, len(voters) + 1) - np.searchsorted(stops, starts, "right")
     return bool(holding.max() > _INSTANT * len(voters) and np.ptp(patches.seconds) > _MANY_INSTANTS)
@@ -107,29 +107,28 @@ def _most_within(values: Floats, width: float) -> int:
 def _climb(directions: Floats, impurity: Floats, direction: Floats) -> tuple[Floats, float, Floats]:
     """Mean shift to the nearest mode. Returns it, its weight, and the squared sine of each patch's angle to it."""
     channels, count = directions.shape
-    weights, miss2 = np.empty(count), np.empty(count)
-    total = 0.0
+    weights, miss2 = np.empty(count, np.float32), np.empty(count, np.float32)
+    zero, one, least2 = np.float32(0), np.float32(1), np.float32(_LEAST_REACH**2)
     for step in range(7):
-        weights[:] = 0
         for i in range(channels):
-            row, entry = directions[i], direction[i]
+            row, gain = directions[i], np.float32(direction[i])
             for p in range(count):
-                weights[p] += entry * row[p]
-        total = 0.0
+                weights[p] = (weights[p] if i else zero) + gain * row[p]
+        total, softness = zero, np.float32(1e-4 if step < 3 else 1e-6)
         for p in range(count):
-            miss2[p] = max(1 - weights[p] ** 2, 0.0)
-            near = max(1 - miss2[p] / (impurity[p] + _LEAST_REACH**2), 0.0)
-            weights[p] *= near * near / (impurity[p] + miss2[p] + (1e-4 if step < 3 else 1e-6))
+            miss2[p], reach2 = max(one - weights[p] * weights[p], zero), impurity[p] + least2
+            near = max(reach2 - miss2[p], zero)
+            weights[p] *= near * near / (reach2 * reach2 * (impurity[p] + miss2[p] + softness))
             total += abs(weights[p])
         if step == 6 or total == 0:
             break
         norm = 0.0
         for i in range(channels):
-            row, entry = directions[i], 0.0
+            row, entry = directions[i], zero
             for p in range(count):
                 entry += weights[p] * row[p]
             direction[i] = entry
-            norm += entry * entry
+            norm += direction[i] * direction[i]
         for i in range(channels):
             direction[i] /= np.sqrt(norm)
     return direction, total, miss2

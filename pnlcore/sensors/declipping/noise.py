@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
 
 from pnlcore.numerics.arrays import Bools, Floats
 from pnlcore.numerics.stft import sine_window
@@ -71,14 +70,18 @@ def _floor(recording: Recording, channel: int) -> float:
     return float(np.sqrt(np.quantile([band.mean() for band in np.array_split(spectrum, _BANDS)], 0.2)))
 
 
+def _along_runs(runs: Floats, taps: Floats) -> Floats:
+    return np.convolve(runs.ravel(), taps)[: runs.size].reshape(runs.shape)[:, len(taps) - 1 :]
+
+
 def _noise_when_deep(y: Floats, slopes: Floats, clear: Bools) -> float:
     """The white noise that would make the deepest samples of the linear runs `y` as rough as they are.
 
     It is 0 unless they are rougher than the others: noise from before the sensor is not blown up.
     """
-    around = [sliding_window_view(each, len(_DIFFERENCE), axis=1) for each in (y, slopes**2, clear)]
-    rough, gains = np.abs(around[0] @ _DIFFERENCE), np.sqrt(around[1] @ _DIFFERENCE**2) * around[2].all(axis=2)
-    deepest = np.unravel_index(np.argsort(-gains, axis=None, kind="stable")[:_DEEPEST], gains.shape)
+    rough = np.abs(_along_runs(y, _DIFFERENCE))
+    gains = np.sqrt(_along_runs(slopes**2, _DIFFERENCE**2)) * (_along_runs(1.0 - clear, _DIFFERENCE**2) == 0)
+    deepest = np.unravel_index(np.argpartition(-gains, min(_DEEPEST, gains.size - 1), None)[:_DEEPEST], gains.shape)
     if not gains[deepest].all() or np.median(rough[deepest]) < _ROUGHER * np.median(rough[deepest[0]]):
         return 0.0
     return float(np.median(rough[deepest] / gains[deepest])) / 0.6745
