@@ -27,10 +27,21 @@ class Table:
 
 
 @kernel
+def index_of(place: float, last: float) -> int:
+    """The whole part of `place`, from 0 to `last`. Kernels check no bounds, so this holds for NaN too."""
+    place = place if place > 0 else type(place)(0)
+    return np.int32(place if place < last else last)  # type: ignore[return-value]
+
+
+@kernel
 def _looked_up(x: Floats, low: float, high: float, values: Floats) -> Floats:
-    y, scale, last = np.empty(len(x), dtype=np.float32), (len(values) - 1) / (high - low), len(values) - 2.0
+    y, cells = np.empty(len(x), dtype=np.float32), np.empty(len(x), dtype=np.uint32)
+    scale, last = (len(values) - 1) / (high - low), len(values) - 2.0
     for t in range(len(x)):
         place = (x[t] - low) * scale
-        cell = np.uint32(min(max(place, 0.0), last))
-        y[t] = values[cell] + (place - cell) * (values[cell + np.uint32(1)] - values[cell])
+        cell = index_of(place, last)
+        cells[t], y[t] = cell, place - cell
+    for t in range(len(x)):
+        cell = np.int64(cells[t])
+        y[t] = values[cell] + y[t] * (values[cell + 1] - values[cell])
     return y

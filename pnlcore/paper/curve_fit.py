@@ -5,13 +5,13 @@ Everything here is in the units of a zone's points.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
 
-from pnlcore.numerics.arrays import Bools, Floats, Ints
+from pnlcore.numerics.arrays import Bools, Floats
 from pnlcore.numerics.compiled import kernel
 
 _NODES = 384  # straight lines between nodes then follow tanh(100 t) to within 1e-3
@@ -57,9 +57,11 @@ class Table:
         node = np.abs(self.x).argmin()
         return self.y[node] - self.slopes[node] * self.x[node]
 
-    def distances(self, points: Floats) -> Distances:
+    def distances(self, points: Floats, places: Floats | None = None) -> Distances:
+        """`places` saves finding those of the points again."""
+        places = _places(points, self.rails, self.warp) if places is None else places
         sums = np.zeros((len(points), 1 + points.shape[1]))
-        _distances(points, self.rails, self.warp, self.x, self.y, self.slopes, sums)
+        _distances(points, places, self.x, self.y, self.slopes, sums)
         return Distances(sums[:, 0], sums[:, 1], sums[:, 2:])
 
 
@@ -103,23 +105,22 @@ def fit_curves(points: Floats, core: Bools, rails: Floats, knot_count: int, degr
 def _fit(points: Floats, weights: Floats, kept: Bools, rails: Floats, knot_count: int, degree: int) -> Fit:
     reference = points[kept, 0]
     x, warp = _grid(max(float(reference.min()), rails[0]), min(float(reference.max()), rails[1]))
-    sums = _sums(points, weights, rails, warp)
+    places = _places(points, rails, warp)
+    sums = _sums(points, weights, places)
     progress = _progress(sums)
     knots = _knots(x, progress, knot_count, degree)
     size = len(knots) - degree - 1
     basis = BSpline.construct_fast(knots, np.eye(size), degree)(x)  # (nodes, size)
-    first = np.searchsorted(knots[degree + 1 : size], x, side="right")  # each node's first B-spline
     penalty = _penalty(knots, degree)
     unit = 1.0  # the variance that a weight of 1 stands for
     for done in range(_ROUNDS):
         if done:
-            sums = _sums(points, weights, rails, warp)
-        normal, right = penalty.copy(), np.zeros((size, points.shape[1] - 1))
-        _add_normal_equations(sums, basis, first, degree, normal, right)
-        coefficients = np.linalg.solve(normal, right)
+            sums = _sums(points, weights, places)
+        half = (basis.T * sums[:, 0]) @ basis / 2 + (basis[:-1].T * sums[:-1, 1]) @ basis[1:]
+        coefficients = np.linalg.solve(penalty + half + half.T, basis.T @ sums[:, 3:])
         y = basis @ coefficients
         table = Table(x, y, _slopes(x, y), warp, rails)
-        distances = table.distances(points)
+        distances = table.distances(points, places)
         if done < _ROUNDS - 1:
             relative = distances.relative
             kept = (relative <= max(_OUTLIER * median(relative[kept]), _NEVER_OUTLIER)) & (kept | (weights > 0))
@@ -144,10 +145,30 @@ def _grid(low: float, high: float) -> tuple[Floats, Floats]:
     return x, np.array([bend, start, (_NODES - 1) / (stop - start)])
 
 
-def _sums(points: Floats, weights: Floats, rails: Floats, warp: Floats) -> Floats:
-    sums = np.zeros((_NODES, 2 + points.shape[1]))
-    _accumulate(points, weights, rails, warp, sums)
+def _places(points: Floats, rails: Floats, warp: Floats) -> Floats:
+    """(zones, points): among the nodes, or -1 for a point at a rail."""
+    places = np.empty((len(points), points.shape[2]))
+    _place(points, *rails.tolist(), *warp.tolist(), places)
+    return places
+
+
+def _sums(points: Floats, weights: Floats, places: Floats) -> Floats:
+    """Normal equations of linear interpolation between nodes: diagonal, off-diagonal, weight, right-hand sides."""
+    moments = np.zeros((_NODES, 1 + 2 * points.shape[1]))
+    _accumulate(points, weights, places, moments)
+    here, after = _shared_out(points.shape[1])
+    sums = moments @ here
+    sums[1:] += moments[:-1] @ after
     return sums
+
+
+@lru_cache
+def _shared_out(channels: int) -> Floats:
+    """What each of `_accumulate`'s sums gives to those of the node before its points, and of the node after."""
+    shares = np.zeros((2, 1 + 2 * channels, 2 + channels))
+    shares[0, :3, :3], shares[1, :3, :3] = [[1, 0, 1], [-2, 1, -1], [1, -1, 0]], [[0, 0, 0], [0, 0, 1], [1, 0, 0]]
+    shares[:, 3:, 3:] = [np.kron(np.eye(channels - 1), parts) for parts in ([[1], [-1]], [[0], [1]])]
+    return shares
 
 
 def _progress(sums: Floats) -> Floats:
@@ -198,69 +219,47 @@ def _slopes(x: Floats, y: Floats) -> Floats:
 
 
 @kernel
-def _place(x: float, bend: float, start: float, scale: float) -> float:
-    even = np.sqrt(abs(x) + bend) - np.sqrt(bend)
-    return min(max((np.copysign(even, x) - start) * scale, 0.0), _NODES - 1.000001)
-
-
-@kernel
-def _accumulate(points: Floats, weights: Floats, rails: Floats, warp: Floats, sums: Floats) -> None:
-    """Normal equations of linear interpolation between nodes: diagonal, off-diagonal, weight, right-hand sides."""
-    bend, start, scale = warp[0], warp[1], warp[2]
-    for z in range(len(points)):
-        if weights[z] == 0.0:
-            continue
-        for t in range(points.shape[2]):
+def _place(points: Floats, low: float, high: float, bend: float, start: float, scale: float, places: Floats) -> None:
+    for z in range(len(places)):
+        for t in range(places.shape[1]):
             x = np.float64(points[z, 0, t])
-            if rails[0] < x < rails[1]:
-                place = _place(x, bend, start, scale)
-                node = np.uint32(place)
-                after = place - node
-                here, there = weights[z] * (1 - after), weights[z] * after
-                sums[node, 0] += here * (1 - after)
-                sums[node, 1] += here * after
-                sums[node, 2] += here
-                sums[node + 1, 0] += there * after
-                sums[node + 1, 2] += there
+            even = np.copysign(np.sqrt(abs(x) + bend) - np.sqrt(bend), x)
+            place = min(max((even - start) * scale, 0.0), _NODES - 1.000001)
+            places[z, t] = place if (low < x) & (x < high) else -1.0
+
+
+@kernel
+def _accumulate(points: Floats, weights: Floats, places: Floats, sums: Floats) -> None:
+    """Between each node and the next: the sums of 1, s and s² for the share s passed, then each channel's of y and y s."""
+    for z in range(len(points)):
+        weight = weights[z]
+        for t in range(points.shape[2] if weight else 0):
+            if places[z, t] >= 0:
+                node = np.uint64(np.int32(places[z, t]))
+                share = places[z, t] - np.int32(places[z, t])
+                sums[node, 0] += weight
+                sums[node, 1] += weight * share
+                sums[node, 2] += weight * share * share
                 for c in range(1, points.shape[1]):
-                    sums[node, 2 + c] += here * points[z, c, t]
-                    sums[node + 1, 2 + c] += there * points[z, c, t]
+                    sums[node, np.uint64(2 * c + 1)] += weight * points[z, c, t]
+                    sums[node, np.uint64(2 * c + 2)] += weight * points[z, c, t] * share
 
 
 @kernel
-def _add_normal_equations(sums: Floats, basis: Floats, first: Ints, degree: int, normal: Floats, right: Floats) -> None:
-    """Carry the nodes' normal equations over to the spline's coefficients, skipping the B-splines that are 0."""
-    for node in range(_NODES):
-        after = min(node + 1, _NODES - 1)
-        for i in range(first[node], first[node] + degree + 1):
-            value = basis[node, i]
-            for j in range(first[node], first[after] + degree + 1):
-                half = value * (sums[node, 0] / 2 * basis[node, j] + sums[node, 1] * basis[after, j])
-                normal[i, j] += half
-                normal[j, i] += half
-            for c in range(right.shape[1]):
-                right[i, c] += value * sums[node, 3 + c]
-
-
-@kernel
-def _distances(
-    points: Floats, rails: Floats, warp: Floats, nodes: Floats, heights: Floats, slopes: Floats, sums: Floats
-) -> None:
+def _distances(points: Floats, places: Floats, nodes: Floats, heights: Floats, slopes: Floats, sums: Floats) -> None:
     zones, channels, n = points.shape
-    bend, start, scale = warp[0], warp[1], warp[2]
     for z in range(zones):
         across = energy = 0.0
         for t in range(n):
-            x = np.float64(points[z, 0, t])
-            if rails[0] < x < rails[1]:
-                node = np.uint32(_place(x, bend, start, scale) + 0.5)
+            if places[z, t] >= 0:
+                x, node = np.float64(points[z, 0, t]), np.uint64(np.int32(places[z, t] + 0.5))
                 step, squares, along, length = x - nodes[node], 0.0, 0.0, 1.0
                 energy += x * x
-                for c in range(1, channels):
-                    y, slope = np.float64(points[z, c, t]), slopes[node, c - 1]
-                    miss = y - heights[node, c - 1] - slope * step
+                for c in range(channels - 1):
+                    y, slope = np.float64(points[z, c + 1, t]), slopes[node, c]
+                    miss = y - heights[node, c] - slope * step
                     squares, along, length = squares + miss * miss, along + miss * slope, length + slope * slope
                     energy += y * y
-                    sums[z, 1 + c] += miss * miss / n
+                    sums[z, 2 + c] += miss * miss / n
                 across += squares - along * along / length
         sums[z, 0], sums[z, 1] = max(across, 0.0) / n, energy / n

@@ -1,10 +1,10 @@
 """Curves and inverses as the result gives them: in the recording's own units and channel order."""
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from pnlcore.numerics.arrays import Floats
 from pnlcore.numerics.splines import with_line
+from pnlcore.numerics.tables import Table
 from pnlcore.paper.curve_fit import Fit
 from pnlcore.paper.inversion import DEGREE, Inversion
 from pnlcore.paper.zoning import Zoning
@@ -65,21 +65,11 @@ def inverses_of(inversion: Inversion, zoning: Zoning, sampled: int) -> tuple[tup
         spline = Spline(knots, zoning.peak[i] * inversion.coefficients[i], DEGREE)
         g, x = spline.to_scipy(), np.linspace(*domain, sampled)
         lower, upper = (float(rail) if np.isfinite(rail) else None for rail in recording.rails[channel])
-        undone[channel] = _looked_up(g, domain, heard[channel])
+        undone[channel] = Table(*domain, g(np.linspace(*domain, _TABLE_POINTS)))(heard[channel])
         strength = distortion(heard[channel], undone[channel], weights)
         clipped = float(recording.clipped_share[channel])
         inverses.append(InverseCurve(channel, domain, spline, x, g(x), strength, clipped, lower, upper))
     return tuple(inverses), incoherence(undone) - incoherence(heard) > _WORSE
-
-
-def _looked_up(g: BSpline, domain: tuple[float, float], x: Floats) -> Floats:
-    """`np.interp` would search the grid, which is even."""
-    table, place = (
-        g(np.linspace(*domain, _TABLE_POINTS)),
-        (x - domain[0]) * ((_TABLE_POINTS - 1) / (domain[1] - domain[0])),
-    )
-    cell = place.astype(np.intp)
-    return table.take(cell, mode="clip") + (place - cell) * np.diff(table).take(cell, mode="clip")
 
 
 def matrix_of(inversion: Inversion, zoning: Zoning) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnlcore.numerics.arrays import Bools, Floats
+from pnlcore.numerics.runs import runs_of
 from pnlcore.recording.facts import Recording
 from pnlcore.recording.views import Span
 from pnlcore.result import Notice
@@ -95,7 +96,7 @@ def _leading(power: Floats, read: Read, size: int, rate: int) -> Tone | None:
 
 def _steady_runs(power: Floats, quiet: Bools) -> Iterator[Span]:
     linked = (np.abs(np.diff(power)) < _STEP * power[1:]) & ~quiet[1:]
-    starts, stops = np.flatnonzero(np.diff(linked, prepend=False, append=False)).reshape(-1, 2).T
+    starts, stops = runs_of(linked).T
     long = stops + 1 - starts >= _PIECE_SLICES
     return zip(starts[long].tolist(), (stops[long] + 1).tolist(), strict=True)
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Bools, Floats, Ints, Samples
+from pnlcore.numerics.arrays import Floats, Ints, Samples
+from pnlcore.numerics.runs import runs_of
 from pnlcore.recording import plateaus
 from pnlcore.recording.facts import block_spans, read_frames
 from pnlcore.recording.plateaus import DEPTHS, FLAT, OCTAVES, STEPS, WIDEST
@@ -41,7 +42,7 @@ def find_rails(
             continue
         block = read_frames(x, start, stop)
         for c, side in np.argwhere(near.any(axis=0)).tolist():
-            spans = np.minimum(_runs(near[:, c, side]) * size, stop - start)
+            spans = np.minimum(runs_of(near[:, c, side]) * size, stop - start)
             plateaus.tally_crests(block, c, spans, ends[c, side], ends[c, 1 - side], tallies[c, side])
     rails = np.tile([-np.inf, np.inf], (info.channels, 1))
     for c, side in np.argwhere(tallies[..., plateaus.SAMPLES].sum(axis=2) >= _FEWEST):
@@ -63,12 +64,6 @@ def count_at_rails(x: Samples, info: AudioInfo, rails: Floats) -> Ints:
         for c in clipping:
             counts[c] += np.count_nonzero((block[:, c] <= rails[c, 0]) | (block[:, c] >= rails[c, 1]))
     return counts
-
-
-def _runs(mask: Bools) -> Ints:
-    """(runs, 2): the start and the stop of each."""
-    edged = np.concatenate([[False], mask, [False]])
-    return np.flatnonzero(edged[1:] != edged[:-1]).reshape(-1, 2)
 
 
 def _cut_off(tally: Floats, octave: int, step: float) -> bool:
@@ -93,6 +88,8 @@ def _piled_depth(tally: Floats) -> float:
     within = np.cumsum(tally[:, plateaus.SAMPLES])
     pile, inside = within[:-2], within[2:] - within[:-2]
     spread = (pile >= _FEWEST_SPREAD) & (within[0] < _LEVEL * pile) & (pile > _PILED * inside)
+    if not spread.any():
+        return 0.0
     # Soft saturation in floats fills the octaves evenly, right up to the extreme. Only its ties are lost.
     spread[1:] &= np.maximum.accumulate(tally[1:-2, plateaus.SAMPLES]) > inside[1:]
     found = [k for k in np.flatnonzero(spread).tolist() if _cut_off(tally, k, max(DEPTHS[k], _LEAST_STEP))]
@@ -105,6 +102,8 @@ def _piled_depth(tally: Floats) -> float:
 def _wandering_depth(tally: Floats) -> float:
     """The depth of a band that only the shape of its crests gives away. Else 0."""
     middle, steps, count = tally[:, plateaus.MIDDLE], tally[:, plateaus.FIRST_STEP :], tally[:, plateaus.PLATEAUS]
+    if count.max() < _FEWEST:
+        return 0.0
     flatness = tally[:, plateaus.PROMISED] / np.maximum(tally[:, plateaus.AREA], 1e-9)
     flat = (flatness > FLAT) & (count * (flatness - FLAT + 1) > _EVIDENCE)
     flat &= count >= np.maximum(_BY_CHANCE * tally[:, plateaus.CRESTS], _FEWEST)

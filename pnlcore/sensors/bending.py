@@ -8,6 +8,7 @@ import numpy as np
 
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.numerics.compiled import kernel
+from pnlcore.numerics.tables import index_of
 from pnlcore.sensors.basis import Basis
 
 STEPS = 16  # of a cell. The straight pieces then err by 1e-5 of a span's rise
@@ -91,20 +92,20 @@ def _locate(
     terms: Floats, first: float, second: float, cells: Floats, table: Ints, steps: Ints, shares: Floats
 ) -> None:
     """`cells` has four values for each: its left edge, its steps a unit, its first step and its right edge."""
-    low, zero, entries = cells[4], np.float32(0), np.float32(len(table) - 1)
+    low, entries = cells[4], np.float32(len(table) - 1)
     scale, last = entries / (cells[-4] - low), cells[-2] + np.float32(STEPS - 1)
     for e in range(len(steps)):
         u, once, twice, step, out = terms[0, e], terms[1, e], terms[2, e], steps[e], shares[e]
         for t in range(len(out)):
             out[t] = u[t] + np.float32(first) * once[t] + np.float32(second) * twice[t]
-            step[t] = np.int32(min(max((out[t] - low) * scale, zero), entries))
+            step[t] = index_of((out[t] - low) * scale, entries)
         for t in range(len(out)):
             at = 4 * np.int64(table[step[t]])
-            while out[t] >= cells[np.uint64(at + 3)]:
+            while out[t] > cells[np.uint64(at + 3)]:
                 at += 4
             out[t] = (out[t] - cells[np.uint64(at)]) * cells[np.uint64(at + 1)] + cells[np.uint64(at + 2)]
         for t in range(len(out)):
-            step[t] = np.int32(min(max(out[t], zero), last))
+            step[t] = index_of(out[t], last)
             out[t] -= np.float32(step[t])
 
 

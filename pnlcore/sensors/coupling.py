@@ -14,7 +14,7 @@ from scipy.linalg import solveh_banded
 
 from pnlcore.numerics.arrays import Floats, Samples
 from pnlcore.numerics.compiled import kernel
-from pnlcore.numerics.tables import Table
+from pnlcore.numerics.tables import Table, index_of
 from pnlcore.numerics.threads import in_order
 from pnlcore.recording.facts import BLOCK_SAMPLES, read_frames
 
@@ -159,7 +159,7 @@ def _moments(u: Floats, size: int, low: float, high: float, table: Floats) -> Fl
         ga = gb = gc = aa = bb = cc = ab = bc = ac = 0.0
         for t in range(len(own)):
             place = (own[t] - low) * scale
-            cell = np.uint32(min(max(place, 0.0), last))
+            cell = np.uint32(index_of(place, last))
             slope = table[cell + np.uint32(1)] - table[cell]
             value, s = table[cell] + (place - cell) * slope, t / size
             a, c = (1 - s) * (1 - s) / 2, s * s / 2

@@ -9,6 +9,7 @@ import numpy as np
 
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.numerics.compiled import kernel
+from pnlcore.numerics.tables import index_of
 from pnlcore.sensors.sensor import Sensor
 
 _CELLS = 4096  # of the table that takes a sample to its piece of the spline, or to one just before it
@@ -58,8 +59,8 @@ def _evaluate(x: Floats, channel: int, edges: Floats, left: Floats, powers: Floa
     low, scale, extra = left[0], _CELLS / (left[-1] - left[0]), powers.shape[1] - 4
     for t in range(len(x)):
         value = np.float64(x[t, np.uint64(channel)])
-        piece = np.uint64(table[np.uint64(np.int32(min(max((value - low) * scale, 0.0), _CELLS)))])
-        while value >= edges[piece]:
+        piece = np.uint64(table[np.uint64(index_of((value - low) * scale, float(_CELLS)))])
+        while value > edges[piece]:
             piece += np.uint64(1)
         offset, total = value - left[piece], 0.0
         for order in range(extra):

@@ -37,7 +37,7 @@ def with_overtones(u: Floats, curve: Table, cutoff: float) -> tuple[Floats, Floa
     kept, sound, moves = (
         ndtr((middle - frequencies) / edge).astype(np.float32) for middle, edge in (_FILTER, _SOUND, _MOVES)
     )
-    moves = moves[: half + 1]
+    moves, bound = moves[: half + 1], curve.high - curve.low  # a click far beyond the curve would make this diverge
     slopes = np.gradient(sensor.values) * (_INVERSE_POINTS - 1) / (sensor.high - sensor.low)
     boost = Table(sensor.low, sensor.high, np.pad(1 / np.maximum(slopes[1:-1], 1 / _STEEPEST) - 1, 1, mode="edge"))
     z = before = u + irfft(rfft(curve(u.clip(curve.low, curve.high)) - u) * moves)
@@ -47,6 +47,6 @@ def with_overtones(u: Floats, curve: Table, cutoff: float) -> tuple[Floats, Floa
         fine = irfft(np.concatenate([spectrum, spectrum[..., -2::-1].conj()], axis=-1) * (2 * sound))
         lost = rfft(sensor(fine)) * ((1 - kept) / 2)
         whole = u + irfft(lost[..., : half + 1] + lost[..., : half - 1 : -1].conj())
-        left = whole - sensor(z)
+        left = (whole - sensor(z)).clip(-bound, bound)
         z += left + irfft(moves * rfft(boost(z) * irfft(moves * rfft(left))))
-    return whole, sensor(z)
+    return whole.clip(u - bound, u + bound), sensor(z).clip(u - bound, u + bound)
