@@ -11,6 +11,7 @@ import numpy as np
 
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.batched import invert_in_place
+from pnlcore.numerics.compiled import kernel
 from pnlcore.numerics.hermitian import squared
 from pnlcore.numerics.stft import analyze, frame_length, sine_window, synthesize
 
@@ -18,7 +19,7 @@ _WORST_CONDITION = 300.0  # beyond it the pseudo-inverse amplifies noise more th
 _FRAME_SECONDS = (0.064, 0.128, 0.048)  # the later two gain 0.7 dB on speech and 1.5 dB on music
 _ROUNDS = 4  # of the multiplicative update of the variances
 _NEIGHBOUR_WEIGHT = 0.4  # of the frames and bins next to a bin
-_CONTEXT_BINS = 16  # on either side, a power of 2. Favouring a source that is strong in them gains 1.2 dB on speech
+_CONTEXT_BINS = 16  # on either side. A source that is strong in them is favoured, which gains 1.2 dB on speech
 _FLOOR = 1e-4  # of each source's variance, as a share of their sum
 _RIDGE = 1e-7
 _CACHED = 1 << 16  # entries of the covariances that are worked on at once
@@ -52,20 +53,17 @@ def unmix(y: Floats, matrix: Floats, sample_rate: int) -> Floats:
 def _filtered(spectra: Complexes, matrix: Floats, guide: Complexes | None) -> Complexes:
     """The sources' spectra. `guide` is an earlier estimate of them. Below this, the steps are the first axis."""
     channels, steps, bins = spectra.shape
-    out = np.empty((matrix.shape[1], steps, bins), dtype=np.complex64)
+    out = np.zeros((matrix.shape[1], steps, bins), dtype=np.complex64)
     count = max(_CACHED // (channels**2 * bins), 4)
     for start in range(0, steps, count):
-        part, around = slice(start, start + count), slice(max(start - 1, 0), start + count + 1)
+        around = slice(max(start - 1, 0), start + count + 1)
         inside = slice(start - around.start, start - around.start + count)
         if guide is None:
             variances = _fitted_variances(_local_covariances(spectra[:, around].swapaxes(0, 1))[inside], matrix)
         else:
             power = _smoothed(squared(guide[:, around].swapaxes(0, 1)), _NEIGHBOUR_WEIGHT / 2, axis=0)[inside]
             variances = _in_context(_smoothed(power + np.float32(1e-12), _NEIGHBOUR_WEIGHT / 2))
-        inverses = _inverses(matrix, variances)
-        filters = (matrix.T @ inverses.reshape(len(inverses), channels, -1)).astype(np.float32)
-        gains = filters.reshape(len(inverses), -1, channels, bins) * variances[:, :, None]
-        out[:, part] = sum(gains[:, :, c].swapaxes(0, 1) * spectra[c, part] for c in range(channels))
+        _add_filtered(_filters(matrix, variances), variances, spectra, start, out)
     return out
 
 
@@ -78,43 +76,74 @@ def _local_covariances(spectra: Complexes) -> Floats:
 
 def _fitted_variances(local: Floats, matrix: Floats) -> Floats:
     """(steps, sources, bins): the v for which Σ v_k a_k a_kᵀ is likeliest to have given the local covariance."""
-    (steps, _, _, bins), shapes = local.shape, _shapes(matrix).T
-    variances: Floats = np.full((steps, len(shapes), bins), 1 / len(shapes), dtype=np.float32)
+    sources = matrix.shape[1]
+    variances: Floats = np.full((len(local), sources, local.shape[3]), 1 / sources, dtype=np.float32)
     for _ in range(_ROUNDS):
-        inverses = _inverses(matrix, variances)
-        seen = np.einsum("tijn,tjkn->tikn", np.einsum("tijn,tjkn->tikn", inverses, local), inverses)
-        above, below = (shapes @ each.reshape(steps, -1, bins) for each in (seen, inverses))
-        variances = _in_context(variances * (np.maximum(above, 1e-12) / below).astype(np.float32))
+        seen, expected = np.zeros((2, *variances.shape))
+        _add_powers(_filters(matrix, variances), np.ascontiguousarray(matrix), local, seen, expected)
+        variances = _in_context(variances * (np.maximum(seen, 1e-12) / expected).astype(np.float32))
     return variances
 
 
-def _shapes(matrix: Floats) -> Floats:
-    """(channels², sources): each a_k a_kᵀ."""
-    return (matrix[:, None] * matrix).reshape(-1, matrix.shape[1])
+def _filters(matrix: Floats, variances: Floats) -> Floats:
+    """(steps, sources, channels, bins): Σ⁻¹ a_k, with Σ = Σ_k v_k a_k a_kᵀ."""
+    (steps, sources, bins), channels = variances.shape, len(matrix)
+    covariances = (matrix[:, None] * matrix).reshape(-1, sources) @ variances.astype(float)
+    covariances[:, :: channels + 1] += _RIDGE
+    invert_in_place(covariances.reshape(steps, channels, channels, bins))
+    return (matrix.T @ covariances.reshape(steps, channels, -1)).reshape(steps, sources, channels, bins)
 
 
-def _inverses(matrix: Floats, variances: Floats) -> Floats:
-    """(steps, channels, channels, bins): of Σ v_k a_k a_kᵀ."""
-    covariances = _shapes(matrix) @ variances.astype(float)
-    covariances[:, :: len(matrix) + 1] += _RIDGE
-    covariances = covariances.reshape(len(variances), len(matrix), len(matrix), -1)
-    invert_in_place(covariances)
-    return covariances
+@kernel
+def _add_powers(filters: Floats, matrix: Floats, local: Floats, seen: Floats, expected: Floats) -> None:
+    """What each filter passes of the local covariance, and of Σ."""
+    steps, sources, channels, bins = filters.shape
+    for t in range(steps):
+        for k in range(sources):
+            for i in range(channels):
+                gain, f, out = matrix[i, k], filters[t, k, i], expected[t, k]
+                for n in range(bins):
+                    out[n] += gain * f[n]
+                for j in range(i + 1):
+                    twice, g, c, out = 1.0 if i == j else 2.0, filters[t, k, j], local[t, i, j], seen[t, k]
+                    for n in range(bins):
+                        out[n] += twice * f[n] * g[n] * c[n]
 
 
+@kernel
 def _in_context(variances: Floats) -> Floats:
-    """Each weighted by the fourth root of its source's share of the bins around, and with a sum of 1."""
-    shares, width = _shares(variances), 2 * _CONTEXT_BINS
-    around = np.zeros((*shares.shape[:2], shares.shape[2] + width), dtype=np.float32)
-    around[..., _CONTEXT_BINS:-_CONTEXT_BINS] = shares
-    last = around[..., width:]
-    for doubling in range(width.bit_length() - 1):  # faster than a running sum, which cannot use SIMD
-        around = around[..., : -(1 << doubling)] + around[..., 1 << doubling :]
-    return _shares(shares * np.sqrt(np.sqrt(around[..., :-1] + last)))
+    """Weight each by the fourth root of its source's share of the bins around, and scale their sum to 1. In place."""
+    steps, sources, bins = variances.shape
+    total, running = np.empty(bins, np.float32), np.zeros(bins + 2 * _CONTEXT_BINS + 1)
+    for turn in range(2 * steps):
+        v = variances[turn // 2]
+        for k in range(sources):
+            for n in range(bins):
+                total[n] = (total[n] if k else np.float32(0)) + v[k, n]
+        for k in range(sources):
+            own, ahead, passed = v[k], running[2 * _CONTEXT_BINS + 1 :], 0.0
+            for n in range(bins):
+                own[n] = own[n] / total[n] + np.float32(_FLOOR)
+            if turn % 2 == 0:
+                for n in range(bins + _CONTEXT_BINS):
+                    passed += own[n] if n < bins else 0.0
+                    running[n + _CONTEXT_BINS + 1] = passed
+                for n in range(bins):
+                    own[n] *= np.sqrt(np.sqrt(np.float32(ahead[n] - running[n])))
+    return variances
 
 
-def _shares(variances: Floats) -> Floats:
-    return variances / variances.sum(axis=1, keepdims=True) + np.float32(_FLOOR)
+@kernel
+def _add_filtered(filters: Floats, variances: Floats, spectra: Complexes, first: int, out: Complexes) -> None:
+    """Wiener's estimates of the steps from `first` on."""
+    steps, sources, channels, bins = filters.shape
+    for t in range(steps):
+        for k in range(sources):
+            for i in range(channels):
+                f, v, x, target = filters[t, k, i], variances[t, k], spectra[i, first + t], out[k, first + t]
+                for n in range(bins):
+                    gain = np.float32(f[n]) * v[n]
+                    target[n] += complex(gain * x[n].real, gain * x[n].imag)
 
 
 def _smoothed(values: Floats, weight: float, axis: int = -1) -> Floats:

@@ -99,7 +99,7 @@ def test_the_transform_inverts():
 @pytest.mark.parametrize("unit", [0, 1j])
 @pytest.mark.parametrize("size", [1, 2, 3, 8])
 def test_batched_inverses_agree_with_lapack(size, unit):
-    real, imaginary = np.random.default_rng(size).standard_normal((2, 3, 21, size, 2 * size))
+    real, imaginary = np.random.default_rng(size).standard_normal((2, 2, 261, size, 2 * size))
     roots = real + unit * imaginary
     matrices = roots @ roots.conj().swapaxes(2, 3)
     packed, inverses = np.moveaxis(matrices.real + matrices.imag, 1, 3).copy(), np.linalg.inv(matrices)
