@@ -37,7 +37,7 @@ class Bending:
         self._stretch = STEPS / np.diff(basis.grid)[:, None]
         edges = np.append(basis.grid[1:-1], np.inf)
         cells = [basis.grid[:-1], self._stretch[:, 0], STEPS * np.arange(len(edges)), edges]
-        self._cells = np.stack(cells, axis=1, dtype=np.float32).ravel()
+        self._cells = np.stack(cells, axis=1).ravel()  # in deep saturation they are finer than float32
 
     def set(self, slopes: Floats, change: Floats) -> None:
         """Take these log slopes and this change of w, and start the gradient anew."""
@@ -92,8 +92,8 @@ def _locate(
     terms: Floats, first: float, second: float, cells: Floats, table: Ints, steps: Ints, shares: Floats
 ) -> None:
     """`cells` has four values for each: its left edge, its steps a unit, its first step and its right edge."""
-    low, entries = cells[4], np.float32(len(table) - 1)
-    scale, last = entries / (cells[-4] - low), cells[-2] + np.float32(STEPS - 1)
+    low, entries = np.float32(cells[4]), np.float32(len(table) - 1)
+    scale, last = np.float32(entries / (cells[-4] - low)), np.float32(cells[-2] + STEPS - 1)
     for e in range(len(steps)):
         u, once, twice, step, out = terms[0, e], terms[1, e], terms[2, e], steps[e], shares[e]
         for t in range(len(out)):

@@ -98,18 +98,18 @@ class Material:
         x = self.recording.scaled(read_excerpts(self.recording, self._starts, length), self.peak)
         self.raw = x.reshape(len(x), -1, length)
 
-    def excerpts(self, guesses: Sequence[Guess], every: int, free: bool = True) -> Excerpts:
-        """One in `every` of them. Unless the weights are `free`, the derivatives are left at 0."""
+    def excerpts(self, guesses: Sequence[Guess], every: int, trial: bool = False) -> Excerpts:
+        """One in `every` of them. Those for a `trial` of the cost alone have no derivatives, and rough overtones."""
         rate, windows = self.recording.info.sample_rate, self.windows[::every]
         terms = np.zeros((len(guesses), 3, *windows.shape), dtype=np.float32)
         for c, guess in enumerate(guesses):
             terms[c, 0] = self.raw[c, ::every]
-            for k, row in enumerate(self._derivatives[c] if free and guess.order else (), start=1):
+            for k, row in enumerate(self._derivatives[c] if guess.order and not trial else (), start=1):
                 terms[c, k] = self._cut(row, every)
             if guess.weights.any():
                 terms[c, 0] = self._cut(self._settled(c, guess), every)
             if guess.cutoff:
-                terms[c, 0] = with_overtones(terms[c, 0], guess.table, guess.cutoff)[0]
+                terms[c, 0] = with_overtones(terms[c, 0], guess.table, guess.cutoff, rough=trial)[0]
         stride = 1 << max(0, int(np.ceil(np.log2(rate / _HIGHEST_RATE))))
         terms, windows = (np.ascontiguousarray(each[..., ::stride]) for each in (terms, windows))
         top_bin = int(windows.shape[1] * min(_INSIDE * min(self.band_hz, _TOP_HZ) * stride / rate, 0.5))

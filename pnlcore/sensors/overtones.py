@@ -21,13 +21,13 @@ _FILTER = (1.0, 0.03)  # converters and resamplers differ little in this
 _SOUND = (0.92, 0.02)  # clear of the filter's edge, which would feed back
 _MOVES = (0.55, 0.3)  # gains 5 dB on speech
 
-_PASSES = 5
+_PASSES, _ROUGH_PASSES = 5, 2
 _MOMENTUM = 0.5
 _STEEPEST = 8.0  # gain of a move
 _INVERSE_POINTS = 4096
 
 
-def with_overtones(u: Floats, curve: Table, cutoff: float) -> tuple[Floats, Floats]:
+def with_overtones(u: Floats, curve: Table, cutoff: float, rough: bool = False) -> tuple[Floats, Floats]:
     """`u` with its overtones, and what the sensor makes of the estimate: the same but for the ripple.
 
     The last axis is of even length and taken as a loop. `cutoff` is a share of half the sample rate.
@@ -41,7 +41,7 @@ def with_overtones(u: Floats, curve: Table, cutoff: float) -> tuple[Floats, Floa
     slopes = np.gradient(sensor.values) * (_INVERSE_POINTS - 1) / (sensor.high - sensor.low)
     boost = Table(sensor.low, sensor.high, np.pad(1 / np.maximum(slopes[1:-1], 1 / _STEEPEST) - 1, 1, mode="edge"))
     z = before = u + irfft(rfft(curve(u.clip(curve.low, curve.high)) - u) * moves)
-    for _ in range(_PASSES):
+    for _ in range(_ROUGH_PASSES if rough else _PASSES):
         z, before = z + _MOMENTUM * (z - before), z
         spectrum = rfft(z)
         fine = irfft(np.concatenate([spectrum, spectrum[..., -2::-1].conj()], axis=-1) * (2 * sound))

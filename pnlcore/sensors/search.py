@@ -78,8 +78,11 @@ class Search:
         self._weighting = self._weighting._replace(blur=_ROUGH_BLUR)
         for _ in range(_ROUGH_ROUNDS):
             self._round(self._few, curved=True)
-            if self.solution.gain < _ROUGH_TOLERANCE and not self._moved():
+            self.guesses = [guess.plausible() for guess in self.guesses]
+            if self.solution.gain < (_TOLERANCE if self._moved() else _ROUGH_TOLERANCE):
                 break
+        if max(map(_gain, self._weights(), self._spreads())) < _FIRST_ALLOWANCE:  # chance, and not worth undoing
+            self.guesses = [replace(each, weights=np.zeros(2)) for each in self.guesses]
         self._weighting = fine._replace(blur=_LONE_BLUR) if self._lone() else fine
 
     def fine(self) -> None:
@@ -191,7 +194,7 @@ class Search:
         return (weights[:, 0] < LOWEST_CORNER) | (np.array(list(map(_gain, weights, spreads))) < _DISSENT)
 
     def _cost(self, guesses: list[Guess], every: int = 1) -> float:
-        likelihood = self._likelihood(self._material.excerpts(guesses, every, free=False))
+        likelihood = self._likelihood(self._material.excerpts(guesses, every, trial=True))
         return likelihood.cost(_theta(guesses), self.solution.counts.thinned(every)) / likelihood.patches
 
     def _round(self, every: int, *, curved: bool) -> None:
