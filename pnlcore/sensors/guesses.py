@@ -22,6 +22,7 @@ LOWEST_CORNER = 0.008
 
 _HIGHEST_WEIGHT = 4.0  # w1 of two corners at 200 Hz
 _LARGEST_RISE = 15.0  # of one of a curve's functions, against the upper quartile: the knots make them about even
+_STEEPEST_COUPLED = 500.0  # times the slope at rest. Beyond it a curve follows the error of the undone high-pass
 _RESONANCE = 1.5  # the square of the highest Q
 _SEARCH_HZ = 2.5  # the floor of a high-pass whose order is not known yet
 _TABLE_POINTS = 1024
@@ -47,12 +48,16 @@ class Guess:
 
     def plausible(self) -> "Guess":
         """With a high-pass that an input could have, and a curve that blows no peak up."""
-        if self.basis is not None:
-            rises = self.slopes + np.log(self.basis.widths)
-            excess = np.maximum(rises - np.sort(rises)[round(0.75 * (len(rises) - 1))] - np.log(_LARGEST_RISE), 0)
-            if excess.max() > 1e-9:
-                return replace(self, slopes=self.slopes - excess)._with_plausible_weights()
-        return self._with_plausible_weights()
+        guess = self._with_plausible_weights()
+        return guess if self.basis is None else replace(guess, slopes=np.minimum(self.slopes, guess.steepest()))
+
+    def steepest(self) -> Floats:
+        """The bound on each log slope."""
+        assert self.basis is not None
+        widths, at_rest = np.log(self.basis.widths), self.slopes[self.basis.below + 1 : self.basis.below + 3].mean()
+        quartile = np.sort(self.slopes + widths)[round(0.75 * (len(widths) - 1))]
+        coupled = at_rest + np.log(_STEEPEST_COUPLED) if self.weights.any() else np.inf
+        return np.minimum(quartile + np.log(_LARGEST_RISE) - widths, coupled)
 
     def _with_plausible_weights(self) -> "Guess":
         """Weights beyond these have found something in the waveform."""

@@ -31,6 +31,7 @@ _SMOOTH_ALLOWANCE = 2e-3  # above it the sensors are not held smooth at 0
 _RESETTLE = 0.03  # a smaller gain is all had in one round
 
 _FIRST_WEIGHT = 3.0  # the first round can overshoot a low cut so far that it would be given up
+_ASTRAY = -0.5  # a weight this far below any filter's has found something in the waveform, and bent the curve
 _MOVED = 0.05  # change of w after which the knots no longer suit the amplitudes
 _LOWEST_SECOND = 0.012  # w2 / w1: a second corner at 1.2 Hz
 _FIRST_ALLOWANCE, _SECOND_ALLOWANCE = 1e-3, 2e-3  # that each weight must bring
@@ -90,7 +91,10 @@ class Search:
         self._knotted = None
         for _ in range(_ROUNDS):
             self._round(1, curved=True)
-            if self.solution.gain < _RECURVE:
+            if (astray := self._weights().min(axis=1) < _ASTRAY).any():
+                pairs = zip(self.guesses, astray, strict=True)
+                self.guesses = [_uncoupled(guess) if each else guess for guess, each in pairs]
+            elif self.solution.gain < _RECURVE:
                 break
 
     def settle(self, local: float = _LOCAL) -> None:
@@ -208,7 +212,8 @@ class Search:
             self.guesses, self._knotted = self._material.rebased(self.guesses, excerpts), self._weights()
         curvature = None if curved or moved else self.solution.curvature
         likelihood, tolerance = self._likelihood(excerpts), _LEAST_STEP if every == 1 else _LEAST_ROUGH_STEP
-        self.solution = solve(likelihood, self._penalty(self._smooth), _theta(self.guesses), curvature, tolerance)
+        tops = np.concatenate([each for guess in self.guesses for each in (guess.steepest(), [np.inf, np.inf])])
+        self.solution = solve(likelihood, self._penalty(self._smooth), _theta(self.guesses), tops, curvature, tolerance)
         self.iterations += self.solution.iterations
         self.adopt(self.solution.theta)
 

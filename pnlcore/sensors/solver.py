@@ -20,6 +20,7 @@ _STEPS = 7  # of BFGS in one round
 _FALL, _RISE, _WEIGHT_STEP = 0.75, 3.0, 1.5  # in one step at most: shares of a slope, and a change of w
 _MOST_FAILURES, _RETREAT = 5, 0.6  # in a row, and the share of a failed step's length that the next may have
 _LEAST_KEPT = 0.2  # of the curvature along a step, as the cost is not convex (Powell's damping)
+_AT_TOP = 0.05  # a slope with less room than this share is held
 _ENOUGH = 0.01  # a round ends once a step promises less than this share of its gain: the next one changes the cost
 
 
@@ -51,9 +52,9 @@ class Solution:
 
 
 def solve(
-    likelihood: Likelihood, penalty: Floats, theta: Floats, curvature: Floats | None, tolerance: float
+    likelihood: Likelihood, penalty: Floats, theta: Floats, tops: Floats, curvature: Floats | None, tolerance: float
 ) -> Solution:
-    """One round of BFGS, with ω held. It starts from an earlier round's curvature, or else takes it anew.
+    """One round of BFGS, with ω held and θ under `tops`. It starts from an earlier round's curvature, or else takes it anew.
 
     It ends once a step promises a patch less than `tolerance`.
     A step is straight in the slopes, not in their logs, and so keeps to the narrow valley in which the channels agree.
@@ -70,10 +71,12 @@ def solve(
     reach = np.inf
     while iterations < _STEPS and failures < _MOST_FAILURES:
         pull = here.gradient + penalty @ theta
-        step = -np.linalg.solve(_damped(curvature) + penalty, pull)
+        room = np.expm1(np.minimum(tops - theta, 10))
+        step = -np.linalg.solve(_damped(curvature, _HELD * ((room < _AT_TOP) & (pull < 0))) + penalty, pull)
         if not (failures or -step @ pull > max(tolerance * likelihood.patches, _ENOUGH * (first - cost))):
             break
         step /= max(1.0, np.maximum(step / rises, -step / falls).max(), np.abs(step).max() / reach)
+        step = np.minimum(step, room.clip(0))
         growth = 1 + step * logs
         moved = theta + np.where(logs, np.log(growth), step)
         there = likelihood(moved, here.counts)
@@ -100,10 +103,10 @@ def penalty_of(bases: list[Basis], orders: list[int], smooth: bool) -> Floats:
     return penalty
 
 
-def _damped(curvature: Floats) -> Floats:
+def _damped(curvature: Floats, more: Floats | float = 0.0) -> Floats:
     """Covers the rounding of a float32 curvature, and each channel's free gain."""
     damped = curvature.copy()
-    damped.flat[:: len(damped) + 1] += 1e-6 * np.abs(curvature.diagonal()) + 0.1
+    damped.flat[:: len(damped) + 1] += 1e-6 * np.abs(curvature.diagonal()) + 0.1 + more
     return damped
 
 
