@@ -3,6 +3,7 @@
 The kernels' loops are short. Unrolled, they spend their time in the scalar remainders, and take far longer to compile.
 """
 
+from contextlib import suppress
 from typing import Any
 
 from llvmlite import ir
@@ -15,6 +16,11 @@ from numba.core.typed_passes import NativeLowering
 
 class _Lower(Lower):
     def post_lower(self) -> None:
+        with suppress(AttributeError, TypeError):  # a later Numba may differ within, and the code is right without this
+            self._hint()
+        super().post_lower()
+
+    def _hint(self) -> None:
         module, heads = self.module, {self.blkmap[head] for head in compute_cfg_from_blocks(self.blocks).loops()}
         wishes = [["llvm.loop.unroll.runtime.disable"], ["llvm.loop.interleave.count", ir.IntType(32)(1)]]
         hints = [module.add_metadata(wish) for wish in wishes]
@@ -23,7 +29,6 @@ class _Lower(Lower):
         for block in self.function.blocks:
             if block.is_terminated and any(target in block.terminator.operands for target in heads):
                 block.terminator.set_metadata("llvm.loop", loop)
-        super().post_lower()
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)

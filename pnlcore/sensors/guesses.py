@@ -22,7 +22,7 @@ LOWEST_CORNER = 0.008
 
 _HIGHEST_WEIGHT = 4.0  # w1 of two corners at 200 Hz
 _LARGEST_RISE = 15.0  # of one of a curve's functions, against the upper quartile: the knots make them about even
-_STEEPEST_COUPLED = 500.0  # times the slope at rest. Beyond it a curve follows the error of the undone high-pass
+_STEEPEST_COUPLED = 2e3  # times the slope at rest. Beyond it a curve follows the error of the undone high-pass
 _RESONANCE = 1.5  # the square of the highest Q
 _SEARCH_HZ = 2.5  # the floor of a high-pass whose order is not known yet
 _TABLE_POINTS = 1024

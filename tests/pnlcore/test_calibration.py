@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.interpolate import BSpline
 
 import pnlcore
 from benchmarks.scenes import decibels, worst_channel_db
@@ -38,6 +39,17 @@ def saved():
 def at_gain(gain):
     mixture = scene(seed=1)
     return replace(mixture, sources=gain * mixture.sources)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3, 4, 5])
+def test_a_spline_of_any_degree_is_applied_as_scipy_evaluates_it(degree):
+    rng = np.random.default_rng(degree)
+    knots, x = np.pad([-1, -0.6, 0.1, 0.3, 1], degree, "edge"), rng.uniform(-1, 1, 500).astype(np.float32)
+    values = np.sort(rng.uniform(-1, 1, len(knots) - degree - 1))
+    spline = {"knots": knots.tolist(), "coefficients": values.tolist(), "degree": degree}
+    rig = {"schema_version": 1, "inverse_nonlinearities": [{"channel": 0, "domain": [-1, 1], "spline": spline}]}
+    made = pnlcore.linearize(x, RATE, calibration=rig, restore_clipping=False)
+    assert made.samples[:, 0] == pytest.approx(BSpline(knots, values, degree)(x), abs=1e-6)
 
 
 def test_version_1_is_applied_as_written():

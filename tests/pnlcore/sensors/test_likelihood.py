@@ -78,3 +78,26 @@ def test_the_curvature_is_that_of_the_cost_with_the_covariances_held(setting):
     curvature = likelihood(theta, curved=True).curvature
     assert curvature[tuple(likelihood.slopes)] == pytest.approx(between, rel=1e-3, abs=1e-3)
     assert np.linalg.eigvalsh(curvature).min() > 0
+
+
+def test_a_long_excerpt_gives_its_curvature_from_every_few_bins():
+    rng, window = np.random.default_rng(1), sine_window(1024, 2)
+    u = np.tanh(rng.laplace(size=(20, 1024)) / 3)
+    terms = np.stack([u, *0.1 * rng.standard_normal((2, *u.shape))]).astype(np.float32)
+    basis = make_basis(u.ravel(), u.min(), u.max())
+    excerpts = Excerpts(terms[None], np.zeros((1, 2)), np.tile(window, (20, 1)), 8000, 482)
+    likelihood, theta = Likelihood(excerpts, [basis], WEIGHTING), np.zeros(basis.size + 2)
+    none = likelihood(theta).counts
+    none.by_sample[:] = 0  # which leaves the log term out
+    rows = np.concatenate([np.moveaxis(basis.functions(u) * basis.widths, 2, 0), terms[1:]])
+    spectra = np.fft.rfft(rows * window)[..., 2:482].reshape(len(rows), 20, -1, 4)
+    r = (np.abs(spectra[:-2].sum(axis=0)) ** 2).sum(axis=2)
+    precisions = 1 / (r + 1e-3 * r.mean(axis=1, keepdims=True)) - 0.9 / (r + 0.5 * r.mean(axis=1, keepdims=True))
+    expected = 4 * np.einsum("kep,ep,lep->kl", spectra[..., 2].conj(), precisions, spectra[..., 2]).real
+    assert likelihood(theta, none, curved=True).curvature == pytest.approx(expected, rel=1e-3, abs=1e-2)
+
+
+def test_the_quick_samples_of_a_curve_lie_on_it(setting):
+    basis = setting[1][0]
+    slopes, x = np.random.default_rng(0).uniform(-1, 1, basis.size), np.linspace(*basis.breaks[[0, -1]], 999)
+    assert basis.sampled(slopes, x) == pytest.approx(basis.curve(slopes)(x), abs=1e-4)

@@ -11,7 +11,7 @@ from scipy import signal
 import pnlcore
 from benchmarks import recorders
 from benchmarks.recorders import Chain, high_pass, resampled
-from benchmarks.scenes import Stage, bend, decibels, load_speech, separation_db, worst_channel_db
+from benchmarks.scenes import PAPER_SENSORS, Stage, bend, decibels, load_speech, separation_db, worst_channel_db
 from pnlcore.numerics.tables import Table
 from pnlcore.recording import facts
 from pnlcore.recording.door import open_recording, with_rails
@@ -20,6 +20,7 @@ from pnlcore.sensors import coupling
 from pnlcore.sensors.ceilings import wandering_rails
 from pnlcore.sensors.fitting import linear_sensor
 from pnlcore.sensors.high_pass import Head, filtered, high_pass_of
+from pnlcore.sensors.overtones import with_overtones
 from pnlcore.sensors.sensor import Sensor
 from service.example.mixture import MIXING_MATRIX, example_sources, sensors
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
@@ -242,6 +243,21 @@ def test_linearize_does_not_need_the_sources():
     score, made = undone(mixture.observed(), mixture.linear(), RATE, mixture="post_nonlinear")
     assert (codes(made), made.identification.n_sources) == ({"sources_not_found"}, 0)
     assert score > 45
+
+
+@pytest.mark.parametrize("seed", [4, 7])
+def test_the_search_for_a_high_pass_does_not_stall_in_deep_saturation(seed):
+    mixture = scene(matrix=[[1, 0.1], [-0.1, 1]], sensors=PAPER_SENSORS[0], seed=seed)
+    score, made = undone(mixture.observed(), mixture.linear(), RATE)
+    assert [each.high_pass for each in sensors_of(made)] == [None, None]
+    assert score > 40
+
+
+def test_a_click_far_beyond_an_expander_gets_bounded_overtones():
+    u, x = 0.5 * voice(0)[:1024].astype(np.float32), np.linspace(-1, 1, 99)
+    u[500] = 1e4
+    for made in with_overtones(u, Table(-1.0, 1.0, np.tanh(5 * x) / 5), 1.0):
+        assert np.abs(made - u).max() <= 2.01
 
 
 def test_a_limiter_is_left_alone_with_a_warning():
