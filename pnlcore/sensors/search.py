@@ -153,10 +153,13 @@ class Search:
             ):
                 chosen[c] = replace(guess, order=model.order, weights=model.weights)
         self.guesses = [replace(guess, floor_hz=_usual_floor(guess.weights)) for guess in chosen]
-        plain = [guess if guess.weights[0] > _SURE_CORNER else _uncoupled(guess) for guess in self.guesses]
-        if any(guess.order > other.order for guess, other in zip(self.guesses, plain, strict=True)):
+        # The solver does not see what the slow drift costs, so the faint high-passes, or else all, face a trial.
+        coupled = [c for c, guess in enumerate(self.guesses) if guess.order]
+        faint = [c for c in coupled if self.guesses[c].weights[0] < _SURE_CORNER]
+        plain = [_uncoupled(guess) if c in (faint or coupled) else guess for c, guess in enumerate(self.guesses)]
+        if coupled:
             loss = self._cost(plain, _FLOOR_EVERY) - self._cost(self.guesses, _FLOOR_EVERY)
-            self.guesses = plain if loss < _FAINT_ALLOWANCE else self.guesses
+            self.guesses = plain if loss < (_FAINT_ALLOWANCE if faint else 0) else self.guesses
 
     def try_floors(self) -> None:
         """A low floor lets in noise, which the integrals amplify. A high one takes rumble for drift.

@@ -17,6 +17,7 @@ _PER_CLIPPED = 4.0
 _SLIGHT = 0.02  # distortion 34 dB down
 _INTEGRATING = 0.5  # w1 of a corner at 50 Hz
 _OUTER, _LOPSIDED = 0.8, 0.85  # the slope of an overloaded sensor's inverse stays over the second, this far out
+_SATURATING = 1.7  # or else it passes this on the other side
 
 _ALLOWANCE = 0.004  # cost a patch, for each constraint on each channel
 _SHARED_ALLOWANCE = 5e-4  # for one high-pass in all channels
@@ -48,14 +49,15 @@ def is_distorted(free: Solution, clipped_share: float) -> bool:
 
 
 def _like_an_overload(likelihood: Likelihood, theta: Floats, channel: int) -> bool:
-    """Not a slight bend, which most microphones have, nor a lopsided one of the sound's integral, which a voice has."""
+    """Not a slight or a merely lopsided bend, which many microphones have, nor one of a voice's own integral."""
     basis, u = likelihood.bases[channel], likelihood.excerpts.terms[channel, 0]
     values = basis.pieces[:, 0] @ (np.exp(theta[likelihood.slopes[channel]]) * basis.widths)
     bent = np.interp(u[:, ::3], basis.grid[:-1], values)
     if distortion(u[:, ::3], bent, np.full(len(u), 1 / len(u))) < _SLIGHT:
         return False
     slopes = basis.curve(theta[likelihood.slopes[channel]])(_OUTER * basis.breaks[[0, -1]], 1)
-    return bool(theta[likelihood.filters[channel]][0] < _INTEGRATING or slopes.min() > _LOPSIDED)
+    integrating = theta[likelihood.filters[channel]][0] > _INTEGRATING
+    return not (slopes.min() < _LOPSIDED and (integrating or 1 < slopes.max() < _SATURATING))
 
 
 def simplify(free: Solution, orders: list[int]) -> tuple[Floats, Bools]:

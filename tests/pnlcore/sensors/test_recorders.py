@@ -299,5 +299,5 @@ def test_deep_saturation_behind_a_filter_is_not_blown_up(speech_folder, name, se
 
 
 def test_real_clean_speech_and_music_are_not_bent(speech_folder, music_folder):
-    for x in (*load_speech(speech_folder, RATE, 3)[:8], *load_speech(music_folder, RATE, 3)):
+    for x in (*load_speech(speech_folder, RATE, 3), *load_speech(music_folder, RATE, 3)):
         assert decibels(pnlcore.linearize(x, RATE).samples[:, 0], x) > 60
