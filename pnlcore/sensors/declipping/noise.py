@@ -14,6 +14,7 @@ from pnlcore.sensors.sensor import Sensor
 _STEEP = 10.0  # times the slope at rest: under it, inverting beats any estimate
 _DOUBTFUL = 0.1  # error of a sample, as a share of the channel's deviation, that restoration can lower
 _WORTHWHILE = 5e-4  # share of the channel's power that those errors must reach
+_FILTER_ERROR = 5e-4  # of the range: about what undoing a high-pass leaves, which a steep curve blows up like noise
 _GRID = 257
 _QUIET_SLICES, _BANDS, _DRAWS = 12, 8, 32
 _DEEPEST = 64  # samples whose roughness is measured
@@ -44,14 +45,15 @@ def saturation(recording: Recording, channel: int, sensor: Sensor, level: float)
     steep = slopes > _STEEP * np.interp(rest, grid, slopes)
     if not steep.any():
         return None
-    noise = _floor(recording, channel)
+    least = _FILTER_ERROR * (high - low) if sensor.high_pass else 0.0
+    noise = max(_floor(recording, channel), least)
     if noise * slopes.max() < _DOUBTFUL * level:
         return None
     runs, weights = draw_runs(recording, _DRAWS, recording.slice_frames)
     x = runs[:, :, channel]
-    noise = min(
-        noise, _noise_when_deep(curve(np.clip(x, low, high)), np.interp(x, grid, slopes), (x > low) & (x < high))
-    )
+    if noise > least:
+        deep = _noise_when_deep(curve(np.clip(x, low, high)), np.interp(x, grid, slopes), (x > low) & (x < high))
+        noise = max(min(noise, deep), least)
     doubtful = steep & (noise * slopes > _DOUBTFUL * level)
     power = np.interp(x, grid, doubtful * (noise * slopes / level) ** 2, left=0, right=0)
     if weights @ power.mean(axis=1) < _WORTHWHILE:
