@@ -54,8 +54,8 @@ def find_programme(whole: Recording, reference: int, *, needs_pair: bool) -> Pro
     """`needs_pair` is for a task that compares channels, and so is better off with a quieter copy than with none."""
     tones, recording = _without_tones(whole)
     tracks = plain_tracks(recording, reference)
-    ways = [way for way in explanations(recording, tracks) if len(tracks.kept) - len(way) > needs_pair]
-    if ways:
+    spare = len(tracks.kept) - 1 - needs_pair
+    if spare > 0 and (ways := [way for way in explanations(recording, tracks) if len(way) <= spare]):
         tracks = tracks.also(_true_way(recording, tracks, ways))
     return Programme(whole, _kept(recording, tracks), tracks, tones)
 

@@ -5,13 +5,13 @@ Everything here is in the units of a zone's points.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
 
-from pnlcore.numerics.arrays import Bools, Floats
+from pnlcore.numerics.arrays import Bools, Floats, Ints
 from pnlcore.numerics.compiled import kernel
 
 _NODES = 384  # straight lines between nodes then follow tanh(100 t) to within 1e-3
@@ -111,13 +111,15 @@ def _fit(points: Floats, weights: Floats, kept: Bools, rails: Floats, knot_count
     knots = _knots(x, progress, knot_count, degree)
     size = len(knots) - degree - 1
     basis = BSpline.construct_fast(knots, np.eye(size), degree)(x)  # (nodes, size)
+    first = np.searchsorted(knots[degree + 1 : size], x, side="right")  # each node's first B-spline
     penalty = _penalty(knots, degree)
     unit = 1.0  # the variance that a weight of 1 stands for
     for done in range(_ROUNDS):
         if done:
             sums = _sums(points, weights, places)
-        half = (basis.T * sums[:, 0]) @ basis / 2 + (basis[:-1].T * sums[:-1, 1]) @ basis[1:]
-        coefficients = np.linalg.solve(penalty + half + half.T, basis.T @ sums[:, 3:])
+        half, right = np.zeros((size, size)), np.zeros((size, points.shape[1] - 1))
+        _add_normal_equations(sums, basis, first, degree, half, right)
+        coefficients = np.linalg.solve(penalty + half + half.T, right)
         y = basis @ coefficients
         table = Table(x, y, _slopes(x, y), warp, rails)
         distances = table.distances(points, places)
@@ -153,22 +155,9 @@ def _places(points: Floats, rails: Floats, warp: Floats) -> Floats:
 
 
 def _sums(points: Floats, weights: Floats, places: Floats) -> Floats:
-    """Normal equations of linear interpolation between nodes: diagonal, off-diagonal, weight, right-hand sides."""
-    moments = np.zeros((_NODES, 1 + 2 * points.shape[1]))
-    _accumulate(points, weights, places, moments)
-    here, after = _shared_out(points.shape[1])
-    sums = moments @ here
-    sums[1:] += moments[:-1] @ after
+    sums = np.zeros((_NODES, 2 + points.shape[1]))
+    _accumulate(points, weights, places, sums)
     return sums
-
-
-@lru_cache
-def _shared_out(channels: int) -> Floats:
-    """What each of `_accumulate`'s sums gives to those of the node before its points, and of the node after."""
-    shares = np.zeros((2, 1 + 2 * channels, 2 + channels))
-    shares[0, :3, :3], shares[1, :3, :3] = [[1, 0, 1], [-2, 1, -1], [1, -1, 0]], [[0, 0, 0], [0, 0, 1], [1, 0, 0]]
-    shares[:, 3:, 3:] = [np.kron(np.eye(channels - 1), parts) for parts in ([[1], [-1]], [[0], [1]])]
-    return shares
 
 
 def _progress(sums: Floats) -> Floats:
@@ -230,19 +219,38 @@ def _place(points: Floats, low: float, high: float, bend: float, start: float, s
 
 @kernel
 def _accumulate(points: Floats, weights: Floats, places: Floats, sums: Floats) -> None:
-    """Between each node and the next: the sums of 1, s and s² for the share s passed, then each channel's of y and y s."""
+    """Normal equations of linear interpolation between nodes: diagonal, off-diagonal, weight, right-hand sides."""
     for z in range(len(points)):
         weight = weights[z]
         for t in range(points.shape[2] if weight else 0):
             if places[z, t] >= 0:
-                node = np.uint64(np.int32(places[z, t]))
-                share = places[z, t] - np.int32(places[z, t])
-                sums[node, 0] += weight
-                sums[node, 1] += weight * share
-                sums[node, 2] += weight * share * share
+                node, after = np.uint64(np.int32(places[z, t])), places[z, t] - np.int32(places[z, t])
+                here, there, following = weight * (1 - after), weight * after, node + np.uint64(1)
+                sums[node, 0] += here * (1 - after)
+                sums[node, 1] += here * after
+                sums[node, 2] += here
+                sums[following, 0] += there * after
+                sums[following, 2] += there
                 for c in range(1, points.shape[1]):
-                    sums[node, np.uint64(2 * c + 1)] += weight * points[z, c, t]
-                    sums[node, np.uint64(2 * c + 2)] += weight * points[z, c, t] * share
+                    sums[node, np.uint64(2 + c)] += here * points[z, c, t]
+                    sums[following, np.uint64(2 + c)] += there * points[z, c, t]
+
+
+@kernel
+def _add_normal_equations(sums: Floats, basis: Floats, first: Ints, degree: int, half: Floats, right: Floats) -> None:
+    """Carry the nodes' normal equations over to the spline's coefficients, skipping the B-splines that are 0.
+
+    Their matrix is `half` plus its transpose.
+    """
+    for node in range(_NODES):
+        after = min(node + 1, _NODES - 1)
+        start, own, following = np.uint64(first[node]), basis[node], basis[after]
+        for i in range(start, np.uint64(first[node] + degree + 1)):
+            diagonal, beside = own[i] * sums[node, 0] / 2, own[i] * sums[node, 1]
+            for j in range(start, np.uint64(first[after] + degree + 1)):
+                half[i, j] += diagonal * own[j] + beside * following[j]
+            for c in range(right.shape[1]):
+                right[i, c] += own[i] * sums[node, 3 + c]
 
 
 @kernel

@@ -8,7 +8,7 @@ from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.numerics.compiled import kernel
 
 _CHI_SQUARE = 7.815  # 95% point with three degrees of freedom: a cell's four quarters are not uniform beyond it
-_LANES = 32  # rows padded to a multiple of this leave the compiled loops no scalar remainder
+_LANES = 16  # rows padded to a multiple of this leave the compiled loops no scalar remainder
 _MAX_CELLS = 128  # three cells wait at each level of the partition, and no zone has 40 levels
 
 

@@ -5,6 +5,7 @@ only the true g is smooth at zero: so log g' is held smooth. It takes two curves
 Everything here is in the units of a zone's points, with the reference channel first.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -136,6 +137,7 @@ def _basis(values: Floats, used: Bools, ends: Floats) -> _Basis:
     return _Basis(knots, integral - heights[-1], slopes[-1], heights[:-1] - heights[-1], slopes[:-1])
 
 
+@lru_cache(maxsize=16)
 def _prior(channels: int, sources: int) -> Floats:
     unit = np.eye(_KNOTS + DEGREE - 2)
     slopes = np.diff(unit, axis=0)

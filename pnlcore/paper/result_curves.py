@@ -56,7 +56,7 @@ def inverses_of(inversion: Inversion, zoning: Zoning, sampled: int) -> tuple[tup
     """The inverse curves, and whether they bend the recording's loud passages further."""
     recording = zoning.recording
     runs, weights = draw_runs(recording, _DRAWS, _RUN_FRAMES)
-    heard = runs.transpose(2, 0, 1).astype(float, order="C")
+    heard = runs.transpose(2, 0, 1).copy()
     inverses, undone = [], np.empty_like(heard)
     for channel, i in enumerate(np.argsort(zoning.order).tolist()):
         domain = (float(recording.low[channel]), float(recording.high[channel]))

@@ -103,6 +103,8 @@ def _cut(x: Floats, starts: Ints, offsets: Ints, order: Ints, rest: Floats, gain
     for z in range(len(starts)):
         zone = x[starts[z] :]
         for c in range(len(order)):
-            channel, level, scale = np.uint64(order[c]), rest[c], gain[c]
+            channel, level, scale, out = np.uint64(order[c]), rest[c], gain[c], points[z, c]
             for t in range(len(offsets)):
-                points[z, c, t] = (zone[np.uint64(offsets[t]), channel] - level) * scale
+                out[t] = zone[np.uint64(offsets[t]), channel]
+            for t in range(len(offsets)):
+                out[t] = (out[t] - level) * scale

@@ -102,19 +102,19 @@ def slice_facts(x: Samples, info: AudioInfo, size: int) -> tuple[Floats, ...]:
 def survey(x: Floats, size: int) -> tuple[Floats, Floats, Floats, Floats]:
     """Mean, variance, minimum and maximum of each slice of each channel."""
     frames, channels = x.shape
-    out = np.empty((4, (frames + size - 1) // size, channels))
+    out, own = np.empty((4, (frames + size - 1) // size, channels)), np.empty(size)
     for s in range(out.shape[1]):
-        start, stop = s * size, min((s + 1) * size, frames)
+        piece = x[s * size : (s + 1) * size]
         for c in range(channels):
-            low = high = x[start, c]
-            first = np.float64(low)
-            total = squares = 0.0
-            for t in range(start, stop):
-                value = x[t, c]
+            low = high = piece[0, c]
+            for t in range(len(piece)):
+                own[t] = value = piece[t, c]
                 low, high = min(low, value), max(high, value)
-                total += value - first
-                squares += (value - first) ** 2
-            mean = total / (stop - start)
-            out[0, s, c], out[1, s, c] = first + mean, max(squares / (stop - start) - mean * mean, 0.0)
+            first, total, squares = own[0], 0.0, 0.0
+            for t in range(len(piece)):
+                total += own[t] - first
+                squares += (own[t] - first) ** 2
+            mean = total / len(piece)
+            out[0, s, c], out[1, s, c] = first + mean, max(squares / len(piece) - mean * mean, 0.0)
             out[2, s, c], out[3, s, c] = low, high
     return out[0], out[1], out[2], out[3]

@@ -1,5 +1,7 @@
 """What both methods do to turn their arrays into a result of bounded size."""
 
+from dataclasses import fields
+
 import numpy as np
 
 from pnlcore.numerics.arrays import Floats, Ints
@@ -18,9 +20,11 @@ def list_zones(
             Notice("zones_omitted", f"Only {len(kept)} of {len(starts)} zones are listed. Raise max_zones to see more.")
         )
     columns = [column[kept].tolist() for column in (starts, stops, confidences, clusters)]
-    if features is not None:
-        columns.append([tuple(row) for row in features[kept].tolist()])
-    return tuple(map(Zone, *columns)), notices
+    columns.append([None] * len(kept) if features is None else [tuple(row) for row in features[kept].tolist()])
+    zones = tuple(map(object.__new__, [Zone] * len(kept)))
+    for field, column in zip(fields(Zone), columns, strict=True):  # a frozen class's own way takes half as long again
+        list(map(getattr(Zone, field.name).__set__, zones, column))
+    return zones, notices
 
 
 def thin(labels: Ints, most: int) -> Ints:
