@@ -27,10 +27,10 @@ class Table:
 
 
 @kernel
-def index_of(place: float, last: float) -> int:
+def index_of(place: float | np.float32, last: float | np.float32) -> np.int32:
     """The whole part of `place`, from 0 to `last`. Kernels check no bounds, so this holds for NaN too."""
     place = place if place > 0 else type(place)(0)
-    return np.int32(place if place < last else last)  # type: ignore[return-value]
+    return np.int32(place if place < last else last)
 
 
 @kernel
@@ -42,6 +42,6 @@ def _looked_up(x: Floats, low: float, high: float, values: Floats) -> Floats:
         cell = index_of(place, last)
         cells[t], y[t] = cell, place - cell
     for t in range(len(x)):
-        cell = np.int64(cells[t])
-        y[t] = values[cell] + y[t] * (values[cell + 1] - values[cell])
+        at = np.int64(cells[t])
+        y[t] = values[at] + y[t] * (values[at + 1] - values[at])
     return y

@@ -150,7 +150,8 @@ def _grid(low: float, high: float) -> tuple[Floats, Floats]:
 def _places(points: Floats, rails: Floats, warp: Floats) -> Floats:
     """(zones, points): among the nodes, or -1 for a point at a rail."""
     places = np.empty((len(points), points.shape[2]))
-    _place(points, *rails.tolist(), *warp.tolist(), places)
+    (low, high), (bend, start, scale) = rails.tolist(), warp.tolist()
+    _place(points, low, high, bend, start, scale, places)
     return places
 
 

@@ -37,7 +37,7 @@ def tally_crests(x: Floats, channel: int, spans: Ints, extreme: float, other: fl
             depth = (x[t, channel] - extreme) * scale if t < stop else 1.0
             if depth >= 1 and finest == OCTAVES:
                 continue
-            exponent = (np.float64(depth).view(np.int64) >> 52) - 1022  # as `frexp` gives it, without the call
+            exponent = int(np.float64(depth).view(np.int64) >> 52) - 1022  # as `frexp` gives it, without the call
             octave = 0 if depth == 0 else OCTAVES if not 0 < depth < 1 else max(OCTAVES - 1 + exponent, 0)
             if octave < OCTAVES:
                 tally[octave, SAMPLES] += 1

@@ -187,7 +187,7 @@ def _rounding(deviation: float, steps: Floats, weights: Floats) -> float:
 
 
 def _least_variance(x: Floats) -> tuple[Floats, float]:
-    """The deviations of (channels, frames), and the variance of their weakest direction once they are scaled by those."""
+    """The deviations of (channels, frames), and the variance of their weakest direction, in those units."""
     if x.shape[1] < 8 * len(x):
         return np.ones(len(x)), np.inf
     centred = x - x.mean(axis=1, dtype=float, keepdims=True)

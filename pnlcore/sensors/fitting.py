@@ -12,6 +12,7 @@ from pnlcore.recording.passages import loud_passages, passband_hz
 from pnlcore.result import Spline
 from pnlcore.sensors.basis import DEGREE
 from pnlcore.sensors.ceilings import wandering_rails
+from pnlcore.sensors.corners import has_needless_weight
 from pnlcore.sensors.guesses import Guess, Material
 from pnlcore.sensors.high_pass import high_pass_of
 from pnlcore.sensors.search import Search
@@ -78,7 +79,7 @@ def _fit(material: Material, guesses: list[Guess], progress: Progress) -> Sensor
     for _ in range(2):
         search.choose_high_passes()
         search.settle()
-        if not search.has_needless_weight:
+        if not any(map(has_needless_weight, search.guesses)):
             break
     search.try_floors()
     search.try_kinks()

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Bools, Floats, Progress
+from pnlcore.numerics.arrays import Floats, Progress
+from pnlcore.sensors import corners
 from pnlcore.sensors.basis import Basis
-from pnlcore.sensors.guesses import LOWEST_CORNER, Guess, Material
+from pnlcore.sensors.guesses import Guess, Material
 from pnlcore.sensors.likelihood import Excerpts, Likelihood
 from pnlcore.sensors.patch_cost import Weighting
 from pnlcore.sensors.solver import Solution, penalty_of, solve
@@ -33,12 +34,7 @@ _RESETTLE = 0.03  # a smaller gain is all had in one round
 _FIRST_WEIGHT = 3.0  # the first round can overshoot a low cut so far that it would be given up
 _ASTRAY = -0.5  # a weight this far below any filter's has found something in the waveform, and bent the curve
 _MOVED = 0.05  # change of w after which the knots no longer suit the amplitudes
-_LOWEST_SECOND = 0.012  # w2 / w1: a second corner at 1.2 Hz
-_FIRST_ALLOWANCE, _SECOND_ALLOWANCE = 1e-3, 2e-3  # that each weight must bring
-_NARROW = 4e-3  # spread of w1 under which a channel rules out even the lowest corner
-_DISSENT = 0.01  # gain by which another channel still shows one
 _SURE_CORNER, _FAINT_ALLOWANCE = 0.08, 4e-3  # a waveform can mimic a corner under 8 Hz, so more is asked of one
-_PINNED = 1e-7  # spread of w1 under which a plateau is level to rounding. No filter followed, and the rest is misled
 _FLOOR_STEP, _FLOOR_STEPS, _FLOOR_ALLOWANCE = 2.5, 3, 1e-3
 _FLOOR_EVERY = 2  # of the excerpts
 _OVERTONE_ALLOWANCE = 4e-3  # without the filter they lose more than this, and with it they gain 0.01 to 0.3
@@ -61,19 +57,13 @@ class Search:
     def converged(self) -> bool:
         return self.solution.gain < _TOLERANCE
 
-    @property
-    def has_needless_weight(self) -> bool:
-        """Whether a second corner has sunk out of range since the high-passes were chosen."""
-        return any(each.order == 2 and each.weights[1] < _LOWEST_SECOND * each.weights[0] for each in self.guesses)
-
     def rough(self) -> None:
         """Come near, on a few excerpts."""
         fine, start = self._weighting, self.guesses
         self._weighting = fine._replace(floor=_ROUGH_FLOOR, blur=_FIRST_BLUR)
         self._round(self._few, curved=True)
-        if (pinned := self._pinned()).any():
-            self.guesses = [_uncoupled(guess) if each else guess for guess, each in zip(start, pinned, strict=True)]
-            self._knotted = None
+        if plain := corners.ruled_out(self.guesses, self._spreads()):  # the cost is then so rough in w that all stalls
+            self.guesses, self._knotted = corners.uncoupled(start, plain), None
             self._round(self._few, curved=True)
         self.guesses = [replace(each, weights=each.weights.clip(max=_FIRST_WEIGHT)) for each in self.guesses]
         self._weighting = self._weighting._replace(blur=_ROUGH_BLUR)
@@ -82,7 +72,7 @@ class Search:
             self.guesses = [guess.plausible() for guess in self.guesses]
             if self.solution.gain < (_TOLERANCE if self._moved() else _ROUGH_TOLERANCE):
                 break
-        if max(map(_gain, self._weights(), self._spreads())) < _FIRST_ALLOWANCE:  # chance, and not worth undoing
+        if corners.by_chance(self.guesses, self._spreads()):  # they stay free, but are not worth undoing
             self.guesses = [replace(each, weights=np.zeros(2)) for each in self.guesses]
         self._weighting = fine._replace(blur=_LONE_BLUR) if self._lone() else fine
 
@@ -91,9 +81,8 @@ class Search:
         self._knotted = None
         for _ in range(_ROUNDS):
             self._round(1, curved=True)
-            if (astray := self._weights().min(axis=1) < _ASTRAY).any():
-                pairs = zip(self.guesses, astray, strict=True)
-                self.guesses = [_uncoupled(guess) if each else guess for guess, each in pairs]
+            if astray := [c for c, guess in enumerate(self.guesses) if guess.weights.min() < _ASTRAY]:
+                self.guesses = corners.uncoupled(self.guesses, astray)
             elif self.solution.gain < _RECURVE:
                 break
 
@@ -139,25 +128,12 @@ class Search:
         return True
 
     def choose_high_passes(self) -> None:
-        """Drop each weight that the data do not ask for. A channel that shows too little follows the clearest one."""
-        spreads = self._spreads()
-        chosen = [_reduced(guess, spread) for guess, spread in zip(self.guesses, spreads, strict=True)]
-        if any(guess.order and spread[0, 0] < _PINNED for guess, spread in zip(self.guesses, spreads, strict=True)):
-            chosen = [_uncoupled(guess) for guess in chosen]
-        model = min(zip(chosen, spreads, strict=True), key=lambda pair: pair[1][0, 0] + (pair[0].order == 0))[0]
-        for c, (guess, spread) in enumerate(zip(self.guesses, spreads, strict=True)):
-            if (
-                guess.order
-                and chosen[c].order < model.order
-                and _gain(guess.weights - model.weights, spread) < _SECOND_ALLOWANCE
-            ):
-                chosen[c] = replace(guess, order=model.order, weights=model.weights)
-        self.guesses = [replace(guess, floor_hz=_usual_floor(guess.weights)) for guess in chosen]
+        self.guesses = corners.simplest(self.guesses, self._spreads())
         # The solver does not see what the slow drift costs, so the faint high-passes, or else all, face a trial.
         coupled = [c for c, guess in enumerate(self.guesses) if guess.order]
         faint = [c for c in coupled if self.guesses[c].weights[0] < _SURE_CORNER]
-        plain = [_uncoupled(guess) if c in (faint or coupled) else guess for c, guess in enumerate(self.guesses)]
         if coupled:
+            plain = corners.uncoupled(self.guesses, faint or coupled)
             loss = self._cost(plain, _FLOOR_EVERY) - self._cost(self.guesses, _FLOOR_EVERY)
             self.guesses = plain if loss < (_FAINT_ALLOWANCE if faint else 0) else self.guesses
 
@@ -187,20 +163,10 @@ class Search:
         ]
 
     def _spreads(self) -> Floats:
-        """The covariance of each channel's weights, such that `_gain` is a cost a patch."""
         covariance = 2 * self.solution.likelihood.patches * self.solution.covariance()
         return np.array([covariance[k, k] for k in self.solution.likelihood.filters])
 
-    def _pinned(self) -> Bools:
-        """The channels to fit anew with no high-pass. Deep saturation can rule one out at once, and then the cost is
-        so rough in w that the curves stall.
-        """
-        weights, spreads, free = self._weights(), self._spreads(), np.array([each.order > 0 for each in self.guesses])
-        if not (free & (weights[:, 0] < LOWEST_CORNER) & (spreads[:, 0, 0] < _NARROW)).any():
-            return np.zeros_like(free)
-        return (weights[:, 0] < LOWEST_CORNER) | (np.array(list(map(_gain, weights, spreads))) < _DISSENT)
-
-    def _cost(self, guesses: list[Guess], every: int = 1) -> float:
+    def _cost(self, guesses: list[Guess], every: int) -> float:
         likelihood = self._likelihood(self._material.excerpts(guesses, every, trial=True))
         return likelihood.cost(_theta(guesses), self.solution.counts.thinned(every)) / likelihood.patches
 
@@ -252,27 +218,3 @@ class Search:
 
 def _theta(guesses: list[Guess]) -> Floats:
     return np.concatenate([each for guess in guesses for each in (guess.slopes, guess.weights)])
-
-
-def _gain(weights: Floats, spread: Floats) -> float:
-    return float(weights @ np.linalg.solve(spread, weights))
-
-
-def _reduced(guess: Guess, spread: Floats) -> Guess:
-    """With the lowest order of high-pass that fits about as well. `spread` is the covariance of its weights."""
-    first, second = guess.weights
-    if first > LOWEST_CORNER and second > _LOWEST_SECOND * first and second**2 > _SECOND_ALLOWANCE * spread[1, 1]:
-        return guess
-    first -= second * spread[0, 1] / spread[1, 1]
-    if first > LOWEST_CORNER and _gain(guess.weights, spread) > _FIRST_ALLOWANCE:
-        return replace(guess, order=1, weights=np.array([first, 0.0]))
-    return _uncoupled(guess)
-
-
-def _uncoupled(guess: Guess) -> Guess:
-    return replace(guess, order=0, weights=np.zeros(2))
-
-
-def _usual_floor(weights: Floats) -> float:
-    """For 16-bit noise: 0.3 Hz under one corner, 1.3 Hz under 8 and 30 Hz, and 3 Hz under a low cut at 80 Hz."""
-    return float(max(0.3, 3.3 * max(weights[1], 0) ** 0.25))

@@ -54,11 +54,10 @@ class Solution:
 def solve(
     likelihood: Likelihood, penalty: Floats, theta: Floats, tops: Floats, curvature: Floats | None, tolerance: float
 ) -> Solution:
-    """One round of BFGS, with ω held and θ under `tops`. It starts from an earlier round's curvature, or else takes it anew.
+    """One round of BFGS, with ω held and θ under `tops`. It ends once a step promises a patch less than `tolerance`.
 
-    It ends once a step promises a patch less than `tolerance`.
+    It starts from an earlier round's curvature, or else takes it anew. A step that fails still corrects the curvature.
     A step is straight in the slopes, not in their logs, and so keeps to the narrow valley in which the channels agree.
-    One that fails still teaches the curvature.
     """
     logs = np.ones(len(theta), dtype=bool)
     logs[np.r_[*likelihood.filters]] = False

@@ -131,4 +131,4 @@ def _climb(directions: Floats, impurity: Floats, direction: Floats) -> tuple[Flo
             norm += direction[i] * direction[i]
         for i in range(channels):
             direction[i] /= np.sqrt(norm)
-    return direction, total, miss2
+    return direction, np.float64(total), miss2
