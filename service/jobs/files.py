@@ -11,6 +11,8 @@ from typing import BinaryIO, Protocol
 
 from service.operations.problems import explain, store_unavailable
 
+_SWEEPS = 10  # a folder outlasts one sweep for each result that a worker stores in it meanwhile
+
 
 class Files(Protocol):
     """Every method blocks. A missing file raises `FileNotFoundError`, and any other failure `ServiceError`."""
@@ -72,9 +74,11 @@ class Folder:
                 (self._root / job_id / name).unlink(missing_ok=True)
 
     def remove_all(self, job_id: str) -> None:
-        shutil.rmtree(self._root / job_id, ignore_errors=True)
-        if (self._root / job_id).exists():
-            raise store_unavailable("The folder of the jobs' files")
+        for _ in range(_SWEEPS):
+            shutil.rmtree(self._root / job_id, ignore_errors=True)
+            if not (self._root / job_id).exists():
+                return
+        raise store_unavailable("The folder of the jobs' files")
 
     def job_ids(self) -> list[str]:
         self.check()

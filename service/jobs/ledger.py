@@ -82,6 +82,8 @@ class Ledger:
     def erase(self, job_id: str) -> None:
         self.files.remove_all(job_id)  # first, so that erasing still makes room when the disk is too full for a write
         self.store.remove(job_id)
+        with suppress(ServiceError):  # the results of a job that ended in between go at the latest as orphans
+            self.files.remove_all(job_id)
 
     # What a scheduler does
 

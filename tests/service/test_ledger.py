@@ -1,6 +1,7 @@
 """The life cycle of jobs over each store, with the clock in the test's hands."""
 
 import json
+import os
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -135,3 +136,23 @@ def test_a_database_of_format_1_opens_and_unknown_fields_survive(tmp_path):
     for part in ("order", "outcome"):
         assert now.pop(part).items() >= then.pop(part).items()
     assert now.items() >= then.items()
+
+
+@pytest.mark.parametrize("moment", ["before the folder goes", "before the record goes"])
+def test_a_job_that_succeeds_while_it_is_erased_leaves_nothing(bench, tmp_path, monkeypatch, moment):
+    job, slot, result = bench.submit(), bench.slot(), tmp_path / "result"
+    attempt = slot.take()
+    result.write_bytes(b"result")
+    owner, name = (os, "rmdir") if "folder" in moment else (bench.ledger.store, "remove")
+    step = getattr(owner, name)
+
+    def overtaken(*args, **kwargs):
+        if result.exists():
+            bench.ledger.files.keep(job, [result])
+            assert slot.end(attempt, bench.success)
+        return step(*args, **kwargs)
+
+    monkeypatch.setattr(owner, name, overtaken)
+    bench.ledger.erase(job)
+    assert not result.exists()
+    assert (bench.ledger.store.get(job), bench.ledger.files.job_ids()) == (None, [])
