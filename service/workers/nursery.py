@@ -54,7 +54,7 @@ class Nursery:
             return ours
 
     async def _start(self) -> socket.socket:
-        log("warming up", note="the first start compiles the kernels, which takes a minute or two")
+        log("warming up", note="the first start compiles the kernels, which can take a minute")
         began = time.monotonic()
         ours, theirs = socket.socketpair()
         try:
