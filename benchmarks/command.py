@@ -18,6 +18,7 @@ from service.example.mixture import example_sources
 _RATE = 48_000
 _MATRIX = np.array([[0.94, 0.5, 0.77], [0.34, 0.87, -0.64]])
 _COMMAND = "from service.terminal.cli import main; main()"
+_UNCOMPILED = "import os; os.environ['NUMBA_CACHE_DIR'] = os.path.abspath('kernels'); "
 _FAST_ICA = """
 import soundfile
 from sklearn.decomposition import FastICA
@@ -69,6 +70,8 @@ def main(minutes: float) -> None:
             (seconds(folder, _COMMAND, "separate short.wav -o out.wav"), seconds(folder, _FAST_ICA)) for _ in range(5)
         ]
         row("`separate` of five seconds, against a FastICA script", *np.min(pairs, axis=0))
+        first = seconds(folder, _UNCOMPILED + _COMMAND, "separate short.wav -o out.wav")
+        row("The first `separate`, which compiles, against a later one", first, np.min(pairs, axis=0)[0])
         seconds(folder, _COMMAND, "identify short.wav -o rig.json")
         calibrated = seconds(folder, _COMMAND, "linearize long.wav --calibration rig.json -o out.wav", cpus[:1])
         row(
