@@ -12,6 +12,7 @@ from pnlcore.errors import InputError
 from pnlcore.numerics.threads import using_threads
 from pnlcore.params import resolve
 from service.operations.cpus import usable_cpus
+from service.operations.memory import keep_freed_memory
 from service.task import TaskName
 from service.task.running import load_calibration
 from service.terminal.display import progress_bar, say
@@ -43,6 +44,7 @@ def run(
     each: bool = False,
 ) -> None:
     """`output` is as it was typed, since a slash at its end makes it a folder. `flags` are params."""
+    keep_freed_memory()
     with one_line_errors(), quiet_stop(), ExitStack() as stack:
         file = params_file(params)
         piped = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pnlsca-")))

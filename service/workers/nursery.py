@@ -17,15 +17,13 @@ _THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-# Left alone, glibc gives a task's arrays back to the system, and page faults cost the next task a tenth of its time.
-_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
 
 
 def _environment() -> dict[str, str]:
     """One thread a worker, and none of the service's secrets in the processes that parse callers' files."""
     kept = {name: value for name, value in os.environ.items() if not name.startswith(("PNLSCA_", "AWS_", "FSSPEC_"))}
     forced = dict.fromkeys(_THREAD_VARIABLES, "1") | {"OBJC_DISABLE_INITIALIZE_FORK_SAFETY": "YES"}
-    return _KEEP_FREED_MEMORY | kept | forced
+    return kept | forced
 
 
 class Nursery:

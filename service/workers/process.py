@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from service import task
+from service.operations.memory import keep_freed_memory
 from service.operations.problems import ServiceError, explain
 from service.task import workspace
 
@@ -33,6 +34,7 @@ def nurse(control: socket.socket) -> None:
     # Ctrl-C and service managers signal every process. The server drains first, and then ends these itself.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGCHLD):
         signal.signal(number, signal.SIG_IGN)
+    keep_freed_memory()
     _warm_up(control)
     with suppress(ConnectionError):
         control.sendall(b"!")
