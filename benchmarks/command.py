@@ -6,7 +6,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,8 @@ with soundfile.SoundFile("long.wav") as source, soundfile.SoundFile("out.wav", "
 
 def seconds(folder: Path, code: str, arguments: str = "", cpus: Sequence[int] = ()) -> float:
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    (folder / (arguments.partition("-o ")[2] or "out.wav")).unlink(missing_ok=True)
+    os.sync()  # or this run would pay for writing out the files of the one before
     start = time.perf_counter()
     subprocess.run(
         [sys.executable, "-c", code, *arguments.split()],
@@ -45,6 +48,11 @@ def seconds(folder: Path, code: str, arguments: str = "", cpus: Sequence[int] = 
         preexec_fn=lambda: os.sched_setaffinity(0, cpus or os.sched_getaffinity(0)),
     )
     return time.perf_counter() - start
+
+
+def in_turns(rounds: int, *runs: Callable[[], float]) -> list[float]:
+    """The least time of each."""
+    return np.min([[run() for run in runs] for _ in range(rounds)], axis=0).tolist()
 
 
 def write_recordings(folder: Path, minutes: float) -> None:
@@ -66,20 +74,20 @@ def main(minutes: float) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_recordings(folder, minutes)
-        pairs = [
-            (seconds(folder, _COMMAND, "separate short.wav -o out.wav"), seconds(folder, _FAST_ICA)) for _ in range(5)
-        ]
-        row("`separate` of five seconds, against a FastICA script", *np.min(pairs, axis=0))
-        first = seconds(folder, _UNCOMPILED + _COMMAND, "separate short.wav -o out.wav")
-        row("The first `separate`, which compiles, against a later one", first, np.min(pairs, axis=0)[0])
+
+        def command(arguments: str, cpus: Sequence[int] = ()) -> Callable[[], float]:
+            return partial(seconds, folder, _COMMAND, arguments, cpus)
+
+        short = "separate short.wav -o out.wav"
+        later, script = in_turns(5, command(short), partial(seconds, folder, _FAST_ICA))
+        row("`separate` of five seconds, against a FastICA script", later, script)
+        first = seconds(folder, _UNCOMPILED + _COMMAND, short)
+        row("The first `separate`, which compiles, against a later one", first, later)
         seconds(folder, _COMMAND, "identify short.wav -o rig.json")
-        calibrated = seconds(folder, _COMMAND, "linearize long.wav --calibration rig.json -o out.wav", cpus[:1])
-        row(
-            f"Calibrated `linearize` of {minutes:g} minutes on one core, against a copy",
-            calibrated,
-            seconds(folder, _COPY),
-        )
-        one, two = (seconds(folder, _COMMAND, f"separate long.wav -o {n}.wav", cpus[:n]) for n in (1, 2))
+        calibrated = command("linearize long.wav --calibration rig.json -o out.wav", cpus[:1])
+        times = in_turns(3, calibrated, partial(seconds, folder, _COPY))
+        row(f"Calibrated `linearize` of {minutes:g} minutes on one core, against a copy", *times)
+        one, two = in_turns(2, *(command(f"separate long.wav -o {n}.wav", cpus[:n]) for n in (1, 2)))
         same = "the same" if filecmp.cmp(folder / "1.wav", folder / "2.wav", shallow=False) else "DIFFERENT"
         row(f"`separate` of {minutes:g} minutes on one core, against two ({same} bytes)", one, two)
 
