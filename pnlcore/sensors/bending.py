@@ -100,7 +100,9 @@ def _locate(
             out[t] = u[t] + np.float32(first) * once[t] + np.float32(second) * twice[t]
             step[t] = index_of((out[t] - low) * scale, entries)
         for t in range(len(out)):
-            at = 4 * np.int64(table[step[t]])
+            step[t] = table[step[t]]
+        for t in range(len(out)):
+            at = 4 * np.int64(step[t])
             while out[t] > cells[np.uint64(at + 3)]:
                 at += 4
             out[t] = (out[t] - cells[np.uint64(at)]) * cells[np.uint64(at + 1)] + cells[np.uint64(at + 2)]

@@ -134,18 +134,25 @@ def _uncouple(
     integrals: Floats,
     drift: Floats,
 ) -> Floats:
-    """The integrals and δ are carried as one `level` and its `rise`, which start anew in each slice."""
+    """In each slice, δ and the earlier integrals are a parabola. The running sums have a loop of their own, because
+    each of their steps waits for the one before."""
     u, first, second = np.empty(len(x), dtype=np.float32), weights[0], weights[1] * step
     gain, push, pull = direct + step / 2 * (first + second / 2), step * (first + second), step * second
+    values, sums, second_sums = np.empty(size), np.empty(size), np.empty(size)
     for k in range((len(x) + size - 1) // size):
         once, twice, own, out = integrals[k, 0], integrals[k, 1], x[k * size :], u[k * size : (k + 1) * size]
         bend = (drift[k] - 2 * drift[k + 1] + drift[k + 2]) / (size * size)
         level = (first + second / 2) * once + weights[1] * twice + (drift[k] + drift[k + 1]) / 2
         rise = second * once + (drift[k + 1] - drift[k]) / size + bend / 2
         for t in range(len(out)):
-            value = own[t, np.uint64(channel)] - offset
-            out[t] = level + gain * value
-            level, rise = level + (rise + push * value), rise + (bend + pull * value)
+            values[t] = own[t, np.uint64(channel)] - offset
+        once = twice = 0.0
+        for t in range(len(out)):
+            sums[t], second_sums[t] = once, twice
+            once, twice = once + values[t], twice + once
+        for t in range(len(out)):
+            s = np.float64(np.int32(t))
+            out[t] = level + s * (rise + bend * (s - 1) / 2) + gain * values[t] + push * sums[t] + pull * second_sums[t]
     return u
 
 
