@@ -18,6 +18,7 @@ _SLIGHT = 0.02  # distortion 34 dB down
 _INTEGRATING = 0.5  # w1 of a corner at 50 Hz
 _OUTER, _LOPSIDED = 0.8, 0.85  # the slope of an overloaded sensor's inverse stays over the second, this far out
 _SATURATING = 1.7  # or else it passes this on the other side
+_BENT = 1.3  # clean speech and music do not pass this on both sides
 
 _ALLOWANCE = 0.004  # cost a patch, for each constraint on each channel
 _SHARED_ALLOWANCE = 5e-4  # for one high-pass in all channels
@@ -41,23 +42,31 @@ def is_distorted(free: Solution, clipped_share: float) -> bool:
     least = min(_EVIDENCE + _PER_CLIPPED * clipped_share, _BEYOND_DOUBT if len(likelihood.bases) > 1 else np.inf)
     if not least < gain < _BEYOND_DOUBT:
         return gain > least
-    if not any(_like_an_overload(likelihood, free.theta, c) for c in range(len(likelihood.bases))):
+    needed = min(_deepening_needed(likelihood, free.theta, c) for c in range(len(likelihood.bases)))
+    if needed == np.inf:
         return False
     # A bend can also gain by evening out a waveform, through the log term. Only undoing one deepens the valleys.
     valleys = Counts(*(np.zeros_like(each) for each in vars(free.counts).values()))
-    return (likelihood.cost(straight, valleys) - likelihood.cost(free.theta, valleys) - chance) / scale > _EVIDENCE
+    return (likelihood.cost(straight, valleys) - likelihood.cost(free.theta, valleys) - chance) / scale > needed
 
 
-def _like_an_overload(likelihood: Likelihood, theta: Floats, channel: int) -> bool:
-    """Not a slight or a merely lopsided bend, which many microphones have, nor one of a voice's own integral."""
+def _deepening_needed(likelihood: Likelihood, theta: Floats, channel: int) -> float:
+    """By how much this curve must deepen the valleys to count as an overload's.
+
+    Nothing is enough for a slight or a merely lopsided bend, which many microphones have, or for one of a voice's own
+    integral. A curve that saturates on both sides must only not fill them, as it would those of a steady tone: undoing
+    it also raises the noise in the valleys.
+    """
     basis, u = likelihood.bases[channel], likelihood.excerpts.terms[channel, 0]
     values = basis.pieces[:, 0] @ (np.exp(theta[likelihood.slopes[channel]]) * basis.widths)
     bent = np.interp(u[:, ::3], basis.grid[:-1], values)
     if distortion(u[:, ::3], bent, np.full(len(u), 1 / len(u))) < _SLIGHT:
-        return False
+        return np.inf
     slopes = basis.curve(theta[likelihood.slopes[channel]])(_OUTER * basis.breaks[[0, -1]], 1)
     integrating = theta[likelihood.filters[channel]][0] > _INTEGRATING
-    return not (slopes.min() < _LOPSIDED and (integrating or 1 < slopes.max() < _SATURATING))
+    if slopes.min() < _LOPSIDED and (integrating or 1 < slopes.max() < _SATURATING):
+        return np.inf
+    return -_EVIDENCE if slopes.min() > _BENT and slopes.max() > _SATURATING and not integrating else _EVIDENCE
 
 
 def simplify(free: Solution, orders: list[int]) -> tuple[Floats, Bools]:

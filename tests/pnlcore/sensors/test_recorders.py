@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import soundfile
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import signal
@@ -301,3 +302,19 @@ def test_deep_saturation_behind_a_filter_is_not_blown_up(speech_folder, name, se
 def test_real_clean_speech_and_music_are_not_bent(speech_folder, music_folder):
     for x in (*load_speech(speech_folder, RATE, 3), *load_speech(music_folder, RATE, 3)):
         assert decibels(pnlcore.linearize(x, RATE).samples[:, 0], x) > 60
+
+
+@pytest.mark.parametrize("drive, bias", [(2.0, -0.3), (2.5, 0.0), (2.5, 0.3)])
+def test_saturation_is_undone_where_noise_keeps_the_valleys_from_deepening(music_folder, drive, bias):
+    sound = soundfile.read(music_folder / "cello-phrase.flac", always_2d=True)[0]
+    sound /= np.abs(sound).max()
+    x = np.tanh(drive * sound + bias) - np.tanh(bias) + np.random.default_rng(0).normal(0, 3e-3, sound.shape)
+    assert worst_channel_db(pnlcore.linearize(x, RATE).samples, sound) > worst_channel_db(x, sound) + 6
+
+
+@pytest.mark.parametrize("rate, seconds, hertz", [(16_000, 0.5, 400), (44_100, 1, 900), (44_100, 1, 1400)])
+def test_a_clean_sweep_is_not_taken_for_a_saturated_sound(rate, seconds, hertz):
+    t = np.arange(int(rate * seconds)) / rate
+    x = 0.7 * np.sin(2 * np.pi * hertz * t * (1 + t)) * np.exp(-2 * (t % 0.5))
+    x += np.random.default_rng(0).normal(0, 1e-4, len(t))
+    np.testing.assert_allclose(pnlcore.linearize(x, rate).samples[:, 0], x, atol=1e-6)
