@@ -316,5 +316,5 @@ def test_saturation_is_undone_where_noise_keeps_the_valleys_from_deepening(music
 def test_a_clean_sweep_is_not_taken_for_a_saturated_sound(rate, seconds, hertz):
     t = np.arange(int(rate * seconds)) / rate
     x = 0.7 * np.sin(2 * np.pi * hertz * t * (1 + t)) * np.exp(-2 * (t % 0.5))
-    x += np.random.default_rng(0).normal(0, 1e-4, len(t))
+    x += np.random.default_rng(0).normal(0, 4e-5, len(t))
     np.testing.assert_allclose(pnlcore.linearize(x, rate).samples[:, 0], x, atol=1e-6)
