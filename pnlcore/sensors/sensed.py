@@ -40,7 +40,7 @@ def sense(recording: Recording, sensors: Sequence[Sensor]) -> Sensed:
         inner = open_recording(_Unfiltered(recording, sensors), recording.info.sample_rate, to_identify=False)
     coupled = np.array([sensor.high_pass is not None for sensor in sensors])
     inner = with_rest(inner, np.where(coupled | is_false_offset(inner, Linearizer(sensors)), 0.0, inner.rest))
-    inner = with_rails(inner, np.where(_soft_crests(inner, sensors), [-np.inf, np.inf], inner.rails))
+    inner = with_rails(inner, np.where(_soft_crests(inner, sensors, recording.rails), [-np.inf, np.inf], inner.rails))
     heads = _heads(inner, recording, sensors) if coupled.any() else ()
     return Sensed(**{each.name: getattr(inner, each.name) for each in fields(Recording)}, heads=heads)
 
@@ -51,10 +51,14 @@ def _heads(inner: Recording, recording: Recording, sensors: Sequence[Sensor]) ->
     return tuple(Head(each.high_pass, before[c], after[c]) for c, each in enumerate(sensors) if each.high_pass)
 
 
-def _soft_crests(recording: Recording, sensors: Sequence[Sensor]) -> Bools:
-    """(channels, 2): the wide bands that are no rail. A steady note has such flat crests under a curve that inverts."""
+def _soft_crests(recording: Recording, sensors: Sequence[Sensor], recorded_rails: Floats) -> Bools:
+    """(channels, 2): the bands that are no rail. A steady note has such flat crests under a curve that inverts.
+
+    A band is in doubt if it is wide, or if it came with the overtones that were made again, which flatten a crest too.
+    """
     rails = np.where(np.isfinite(recording.rails), recording.rails, recording.usual)
     soft = np.abs(recording.usual - rails) > _WIDE * np.diff(recording.usual)
+    soft |= np.isinf(recorded_rails) & [[sensor.low_pass_hz is not None] for sensor in sensors]
     for c in np.flatnonzero(soft.any(axis=1)).tolist():
         sensor, inside = sensors[c], recording.rest[c] + _INSIDE * (rails[c] - recording.rest[c])
         soft[c] &= np.isinf(sensor.rails) & (sensor.spline.to_scipy()(inside.clip(*sensor.domain), 1) > _BENT)

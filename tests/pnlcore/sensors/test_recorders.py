@@ -8,6 +8,7 @@ import soundfile
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import signal
+from scipy.interpolate import make_interp_spline
 
 import pnlcore
 from benchmarks import recorders
@@ -22,6 +23,7 @@ from pnlcore.sensors.ceilings import wandering_rails
 from pnlcore.sensors.fitting import linear_sensor
 from pnlcore.sensors.high_pass import Head, filtered, high_pass_of
 from pnlcore.sensors.overtones import with_overtones
+from pnlcore.sensors.sensed import sense
 from pnlcore.sensors.sensor import Sensor
 from service.example.mixture import MIXING_MATRIX, example_sources, sensors
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
@@ -204,6 +206,23 @@ def test_a_side_that_folds_back_is_a_rail_beside_one_that_clips(folds, rail):
     x = np.minimum(np.where(folds & (z < -0.3), -0.3 - 0.3 * (z + 0.3), z), 0.3)
     recording = with_rails(open_recording(x, RATE), np.array([[-np.inf, 0.3]]))
     assert wandering_rails(recording, [linear_sensor(recording, 0)])[0, 0] == pytest.approx(rail, abs=0.005)
+
+
+def rails_under_remade_overtones(drive, hertz, ceiling=1.0):
+    z = np.linspace(-1.05, 1.05, 61)
+    g = make_interp_spline(np.tanh(drive * z) / drive, z)
+    sensor = Sensor(Spline(g.t, g.c, 3), (g.t[0], g.t[-1]), (-np.inf, np.inf), low_pass_hz=RATE / 2)
+    x = np.tanh(drive * np.sin(2 * np.pi * hertz * np.arange(RATE) / RATE)) / drive
+    return sense(open_recording(np.round(x.clip(max=ceiling) * 2**15) / 2**15, RATE), [sensor]).rails[0]
+
+
+@pytest.mark.parametrize(("drive", "hertz"), [(2.5, 754.3), (3, 791.3), (3, 865.3), (3, 1235.3)])
+def test_remade_overtones_give_a_soft_sensor_no_rail(drive, hertz):
+    assert np.isinf(rails_under_remade_overtones(drive, hertz)).all()
+
+
+def test_a_rail_that_the_recording_shows_stays_under_remade_overtones():
+    assert rails_under_remade_overtones(2, 110.3, ceiling=0.45) == pytest.approx([-np.inf, 0.45], abs=0.005)
 
 
 def test_one_shaved_crest_is_left_as_it_is():
