@@ -1,0 +1,128 @@
+"""Excerpts for the marker, clean or overloaded, as they arrive after filters, gains, resampling and codecs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal
+from scipy.ndimage import uniform_filter1d
+
+from benchmarks.training import aftermath
+from benchmarks.training.aftermath import Generator, between, filtered
+from benchmarks.training.corpus import Sound
+from benchmarks.training.synthesizers import synthetic
+from pnlcore.damage.marker_input import RATE, STRIDE
+
+_FRAMES = 216 * STRIDE
+_SHARES = {"common_voice": 0.52, "librispeech": 0.16, "fluid_r3": 0.2, "sonic_pi": 0.12}
+_SYNTHETIC, _CLIPPED, _SATURATED = 0.07, 0.53, 0.17
+_CODECS = [("aac", (48, 64, 64, 96, 128, 128)), ("libopus", (24, 32, 48, 48, 96)), ("libmp3lame", (48, 64, 96, 128))]
+_PLAIN_CLIPPING, _PLAIN_SATURATION, _NONE = 10**-3.0, 10**-2.2, 10**-4.2  # distortion of 80 ms, against the sound
+
+
+@dataclass(frozen=True)
+class Lesson:
+    heard: np.ndarray
+    lost: np.ndarray
+    excess: np.ndarray
+    """What a repair should add."""
+    damaged: np.ndarray
+    """For each of the network's steps: 1, 0, or -1 where the distortion is too slight for either."""
+    soft: bool
+
+
+def draw_lesson(corpus: dict[str, list[Sound]], rng: Generator) -> Lesson:
+    kind, lost = rng.random() - _SYNTHETIC, np.zeros(_FRAMES, dtype=bool)
+    soft = _CLIPPED < kind < _CLIPPED + _SATURATED
+    z = x = _synthetic(corpus, rng) if kind < 0 else _natural(corpus, rng)
+    if 0 < kind < _CLIPPED + _SATURATED:
+        x, lost = (aftermath.saturated if soft else aftermath.clipped)(z, rng)
+    elif rng.random() < 0.4 * (kind > 0):
+        z = x = aftermath.limited(z, rng)
+    pair = _edited(np.array([x, z]), lost, corpus, rng)
+    heard, (edited, truth) = _delivered(pair, rng)
+    spoilt, power = (
+        uniform_filter1d(np.square(v).reshape(-1, STRIDE).sum(axis=1), 21) for v in (truth - edited, truth)
+    )
+    share = spoilt / (power + 1e-4 * power.max())
+    damaged = np.where(share > (_PLAIN_SATURATION if soft else _PLAIN_CLIPPING), 1, np.where(share < _NONE, 0, -1))
+    excess = truth - np.where(lost, heard, edited)
+    return Lesson((heard * 16_000).clip(-32_000, 32_000).round().astype(np.int16), lost,
+                  (excess * 16_000).clip(-6e4, 6e4).astype(np.float16), damaged.astype(np.int8), soft)  # fmt: skip
+
+
+def _excerpt(corpus: dict[str, list[Sound]], rng: Generator, name: str | None = None) -> np.ndarray:
+    """At another pitch and tone, with a peak of 1."""
+    sounds = corpus[name or rng.choice(list(_SHARES), p=list(_SHARES.values()))]
+    sound = sounds[rng.integers(len(sounds))]
+    up = round(20 * RATE / sound.rate * between(rng, 0.72, 1.25))
+    size, power = _FRAMES * 20 // up + 1, np.cumsum(np.square(sound.samples[::16], dtype=float))
+    start = max(16 * int(np.searchsorted(power, rng.random() * power[-1])) - rng.integers(size), 0)
+    start = min(start, max(len(sound.samples) - size, 0))
+    z = signal.resample_poly(sound.samples[start : start + size], up, 20)[:_FRAMES]
+    z = np.roll(np.pad(z, (0, _FRAMES - len(z))), rng.integers(_FRAMES - len(z) + 1))
+    z = aftermath.equalised(z, rng, 9) + 1e-9 * rng.standard_normal(_FRAMES)
+    return z / np.abs(z).max()
+
+
+def _natural(corpus: dict[str, list[Sound]], rng: Generator) -> np.ndarray:
+    z = _excerpt(corpus, rng)
+    if rng.random() < 0.12:
+        z = z + between(rng, 0.2, 1) * _excerpt(corpus, rng)
+    if rng.random() < 0.15:
+        z = aftermath.reverberant(z, rng)
+    if rng.random() < 0.3:  # a phase of its own, and with it another shape of crest
+        pole = np.exp(-2 * np.pi * between(rng, 60, 1500) / RATE)
+        z = signal.lfilter([-pole, 1], [1, -pole], z)
+    z = z + z.std() * between(rng, 1e-4, 3e-2) * rng.standard_normal(_FRAMES)
+    if rng.random() < 0.2:
+        rumble = filtered(rng.standard_normal(_FRAMES), 2, between(rng, 15, 300), "low")
+        z = z + rumble * z.std() / rumble.std() * between(rng, 0.01, 0.3)
+    return z
+
+
+def _synthetic(corpus: dict[str, list[Sound]], rng: Generator) -> np.ndarray:
+    z = synthetic(_FRAMES, rng) + 1e-9 * rng.standard_normal(_FRAMES)
+    if rng.random() < 0.3:
+        other, cut = _excerpt(corpus, rng) * between(rng, 0.1, 1.5), np.arange(_FRAMES) < rng.integers(_FRAMES)
+        return np.where(cut ^ (rng.random() < 0.5), z, other) if rng.random() < 0.6 else z + 0.3 * other
+    return z
+
+
+def _edited(pair: np.ndarray, lost: np.ndarray, corpus: dict[str, list[Sound]], rng: Generator) -> np.ndarray:
+    """The same linear steps for the overloaded sound and its truth. A cut to other sound also clears `lost`."""
+    if (u := rng.random()) < 0.25:
+        pair = filtered(pair, 1, between(rng, 8, 160), "high")
+    elif u < 0.43:
+        pair = filtered(aftermath.equalised(pair, rng, 5), rng.choice([1, 2, 2]), between(rng, 30, 130), "high")
+    if (u := rng.random()) < 0.4:
+        pair = pair * (aftermath.automatic_gain(pair[0], rng) if u < 0.22 else aftermath.fader(_FRAMES, rng))
+    if rng.random() < 0.12:
+        bed = _excerpt(corpus, rng, rng.choice(["fluid_r3", "fluid_r3", "sonic_pi"]))
+        pair = pair + bed * pair[0].std() / bed.std() * between(rng, 0.03, 0.25)
+    if rng.random() < 0.05:
+        other = (np.arange(_FRAMES) < rng.integers(_FRAMES)) ^ (rng.random() < 0.5)
+        pair[:, other], lost[other] = (
+            (_excerpt(corpus, rng) * np.abs(pair[0]).max() * between(rng, 0.5, 3))[other],
+            False,
+        )
+    return pair
+
+
+def _delivered(pair: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+    """What the file holds, and the pair at its rate without its codec. Both are back at the marker's rate."""
+    u = rng.random()
+    telephone, down = u < 0.09, 6 if u < 0.11 else 3 if u < 0.27 else 2 if u < 0.3 else 1
+    if telephone:
+        pair = filtered(pair, rng.choice([1, 2, 2, 2]), (between(rng, 120, 330), rng.uniform(3200, 3700)), "band")
+    pair = signal.resample_poly(pair, 1, down, axis=1, window=("kaiser", rng.uniform(5, 10)))
+    pair *= rng.uniform(0.4, 0.9) / np.abs(pair[0]).max()
+    heard, rate, u = pair[0], RATE // down, rng.random()
+    if down > 1 and u < (0.7 if telephone else 0.15):
+        heard = aftermath.coded(heard, rng.choice(["pcm_mulaw", "pcm_mulaw", "adpcm_ima_wav"]), 64, rate)
+    elif u < (0.62 if down == 1 else 0.45 if down < 6 else 0):
+        codec, rates = _CODECS[rng.choice(len(_CODECS), p=[0.42, 0.26, 0.32])]
+        heard = aftermath.coded(
+            heard, codec, int(rng.choice(rates)) if down == 1 else int(rng.choice([24, 32, 48])), rate
+        )
+    heard, *pair = signal.resample_poly(np.vstack([heard, pair]), down, 1, axis=1)
+    return heard, np.array(pair)

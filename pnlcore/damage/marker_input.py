@@ -1,0 +1,35 @@
+"""What the marker's network is shown: the samples against the peaks near them, which no later gain changes."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from pnlcore.numerics.arrays import Floats
+
+RATE = 48_000
+"""Sound at other rates is brought near this one."""
+FOLD = 12
+"""Samples in a frame."""
+STRIDE = 16 * FOLD
+"""Samples in a step of the network's coarsest level. Its input is a whole number of steps."""
+VIEWS = 5
+
+_NEAR, _FAR, _AHEAD = 101, 801, 160  # frames: 25 ms about a sample, and 200 ms that reach 40 ms ahead of it
+_SILENCE = 1e-20
+
+
+def views_of(x: Floats) -> tuple[Floats, Floats]:
+    """(frames, VIEWS, FOLD) for one channel, and each frame's scale: the height of the peaks around it."""
+    folded = x.reshape(-1, FOLD)
+    peaks = np.abs(folded.T, order="C").max(axis=0).astype(float)
+    far = uniform_filter1d(maximum_filter1d(peaks, _FAR, origin=_FAR // 2 - _AHEAD), _AHEAD).clip(0) + _SILENCE
+    near = uniform_filter1d(maximum_filter1d(peaks, _NEAR), _NEAR // 2).clip(0) + 0.01 * far
+    close, wide = ((1 / each).astype(np.float32)[:, None] for each in (near, far))
+    padded = np.pad(x, 1, mode="edge")
+    slope, bend = (each.reshape(-1, FOLD) * close for each in (padded[2:] - padded[:-2], np.diff(padded, 2)))
+    views = np.empty((len(folded), VIEWS, FOLD), dtype=np.float32)
+    views[:, 0] = level = folded * close
+    views[:, 1] = folded * wide
+    views[:, 2] = level * np.square(np.square(np.square(np.minimum(np.abs(level), 1))))
+    views[:, 3] = slope / (np.abs(slope) + np.float32(0.08))
+    views[:, 4] = bend / (np.abs(bend) + np.float32(0.015))
+    return views, far.astype(np.float32)
