@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from pnlcore.chain.chain import Sensor
+from pnlcore.chain.saved import invalid, numbers, read_sensor
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats
 from pnlcore.params import MAX_SOURCES
-from pnlcore.recording.door import MAX_CHANNELS
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.checks import MAX_CHANNELS
+from pnlcore.recording.recording import Recording
 from pnlcore.result import SCHEMA_VERSION, Identification, Notice
-from pnlcore.sensors.saved import invalid, numbers, read_sensor
-from pnlcore.sensors.sensor import Sensor
 from pnlcore.sources.room.finding import Room
 
 

@@ -17,11 +17,17 @@ MAX_CHANNELS = 8
 MAX_TRACKS = 64
 """Channels of an input from which `channels` may pick."""
 
+MAX_SPANS = 10_000
+
 INPUT_PARAMS = frozenset({"channels", "audio_stream"})
 """These say which audio is meant, so they hold beside a calibration too."""
-OUTPUT_PARAMS = frozenset({"restore_clipping", "sum_to_reference", "output_format", "output_bits"})
+LINEARIZE_PARAMS = frozenset({"spans", "changes_only"})
+SEPARATE_PARAMS = frozenset({"sum_to_reference", "remove_bleed"})
+OUTPUT_PARAMS = LINEARIZE_PARAMS | SEPARATE_PARAMS | {
+    "restore_clipping", "repair_unsure", "output_format", "output_bits", "fit_peaks"
+}  # fmt: skip
 """These shape audio, never an identification."""
-FILE_PARAMS = frozenset({"audio_stream", "output_format", "output_bits"})
+FILE_PARAMS = frozenset({"audio_stream", "output_format", "output_bits", "fit_peaks"})
 """These are for whoever reads and writes files. The library has none."""
 
 
@@ -30,7 +36,7 @@ class Spec:
     """What a param accepts. A default of None means that the method decides."""
 
     kind: type
-    """`list` is a list of different whole numbers, each within the limits."""
+    """`list` is a list of different whole numbers, each within the limits. `tuple` is a list of [start, stop]."""
     default: Any
     description: str
     minimum: float | None = None
@@ -58,7 +64,9 @@ class Params:
         "`auto` chooses between those two. `general` allows any smooth mixture (Appendix A) and gives curves only.",
         choices=("auto", "post_nonlinear", "convolutive", "general"),
     )  # fmt: skip
-    n_sources: int | None = _param(int, None, "Number of sources. Estimated when absent.", 1, MAX_SOURCES)
+    n_sources: int | None = _param(
+        int, None, "Number of sources. Estimated when absent. 0 goes with one channel only.", 0, MAX_SOURCES
+    )
     measure: str = _param(
         str, "mutual_information", "Single-source confidence measure.",
         choices=("mutual_information", "ltsa_correlation", "ltsa_pca"),
@@ -107,7 +115,7 @@ class Params:
     )
     curve_degree: int = _param(int, 4, "Degree of each returned curve φ.", 1, 6, refined_default=3)
     curve_points: int = _param(int, 101, "Points at which `x` and `y` sample each curve.", 2, 2001)
-    restore_clipping: bool = _param(bool, True, "Linearize and separate restore the samples that sit at a rail.")
+    restore_clipping: bool = _param(bool, True, "Linearize and separate restore the samples that were clipped.")
     max_zones: int = _param(
         int, 10_000, "Most zones in the result. Beyond it they are thinned, with a warning.", 0, 200_000
     )
@@ -131,11 +139,35 @@ class Params:
     sum_to_reference: bool = _param(
         bool, False, "Separate scales each source as the reference channel hears it, so that they add up to it."
     )
-    output_format: str = _param(str, "wav", "The format of linearize and separate.", choices=("wav", "flac"))
+    remove_bleed: bool = _param(
+        bool, False,
+        "Separate returns the input's channels, each with only the sources that are nearest to that microphone.",
+    )  # fmt: skip
+    repair_unsure: bool = _param(
+        bool, False, "Also repair what may be an overload, where the signs are too weak to be sure. Inspect lists it."
+    )
+    spans: Sequence[tuple[float, float]] | None = _param(
+        tuple, None, "Linearize repairs only these stretches, each [start, stop] in seconds. The rest stays as it is."
+    )
+    changes_only: bool = _param(
+        bool, False, "Linearize returns only what it would add to the recording, so that you can hear the repair alone."
+    )
+    output_format: str = _param(
+        str, "wav",
+        "The format of linearize and separate. `source`, for linearize, is the upload's own container and codec, "
+        "with its picture, other tracks, chapters and tags.",
+        choices=("wav", "flac", "source"),
+    )  # fmt: skip
+    fit_peaks: str | None = _param(
+        str, None,
+        "Where the output cannot hold the restored peaks: `lower` turns the whole file down, and `limit` keeps the "
+        "loudness and holds the true peak under -1 dB. When absent: `limit` for `source`, `lower` for 16 and 24 bits, "
+        "and floats are left as they are.",
+        choices=("lower", "limit"),
+    )  # fmt: skip
     output_bits: int | None = _param(
         int, None,
-        "Bits of each output sample: 32 is float, the default for WAV, and 24 is the default for FLAC. "
-        "At 16 and 24, one gain lowers all channels where their peak would not fit.",
+        "Bits of each output sample: 32 is float, the default for WAV, and 24 is the default for FLAC.",
         choices=(16, 24, 32),
     )  # fmt: skip
 
@@ -172,6 +204,8 @@ def resolve(given: Mapping[str, Any]) -> tuple[Params, list[Notice]]:
         )
     if values.get("output_format") == "flac" and values.get("output_bits") == 32:
         raise InputError("conflicting_params", "FLAC holds no floats. Ask for 16 or 24 bits, or for WAV.")
+    if values.get("remove_bleed") and values.get("sum_to_reference"):
+        raise InputError("conflicting_params", "remove_bleed has no reference channel. Leave sum_to_reference out.")
     if values.get("method") == "paper" and values.get("mixture", "auto") == "auto":
         values["mixture"] = "post_nonlinear"
     params = Params(**values)
@@ -199,6 +233,8 @@ def _checked(name: str, value: Any) -> Any:
         return None
     if spec.kind is list:
         return _checked_list(name, value, spec)
+    if spec.kind is tuple:
+        return _checked_spans(name, value)
     if spec.choices:
         valid = isinstance(value, str | Real) and value in spec.choices
         wanted = f"one of {', '.join(map(str, spec.choices))}"
@@ -222,6 +258,22 @@ def _checked_list(name: str, value: Any, spec: Spec) -> list[int]:
             f"{spec.maximum}, such as [0, 2], not {value!r:.80}.",
         )
     return [int(item) for item in items]
+
+
+def _checked_spans(name: str, value: Any) -> list[tuple[float, float]]:
+    def is_span(item: Any) -> bool:
+        if not (isinstance(item, list | tuple) and len(item) == 2):
+            return False
+        return all(isinstance(end, Real) and not isinstance(end, bool) for end in item) and 0 <= item[0] < item[1] < 1e9
+
+    items = value.tolist() if isinstance(value, np.ndarray) else value
+    if not (isinstance(items, list | tuple) and len(items) <= MAX_SPANS and all(map(is_span, items))):
+        raise InputError(
+            "invalid_param",
+            f"'{name}' must be a list of up to {MAX_SPANS} pairs [start, stop] in seconds, each starting at 0 or later "
+            f"and before it stops, such as [[62, 90.5]], not {value!r:.80}.",
+        )
+    return [(float(start), float(stop)) for start, stop in items]
 
 
 def _in_range(value: Any, spec: Spec) -> bool:

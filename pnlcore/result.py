@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -179,6 +179,41 @@ class Identification:
         return kept | {name: kept.get(name) for name in ("mixing_matrix", "inverse_nonlinearities")}
 
 
+Verdict = Literal["clean", "damaged", "unsure"]
+Kind = Literal["clipping", "saturation", "wrap_around"]
+
+
+@dataclass(frozen=True)
+class Region:
+    """An overloaded part of one channel: frames from `start` up to, not including, `stop`."""
+
+    channel: int
+    start: int
+    stop: int
+    kind: Kind
+    distortion_db: float
+    """An estimate of the distortion against the sound there. -10 is bad, and -40 is hard to hear."""
+    repairable: bool
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """The result of `inspect`."""
+
+    audio: AudioInfo
+    verdict: Verdict
+    """`clean`: no overload was found. `damaged`: there are regions. `unsure`: there are signs, too weak to act on."""
+    summary: str
+    """The verdict in a sentence or two, for a person."""
+    regions: tuple[Region, ...]
+    """In order of time. Empty unless the verdict is `damaged`."""
+    warnings: tuple[Notice, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The service's JSON."""
+        return _plain(self)
+
+
 @dataclass(frozen=True, eq=False)
 class Stream:
     """Linearised channels or separated sources, made block by block as `blocks` is read."""
@@ -188,10 +223,12 @@ class Stream:
     audio: AudioInfo
     """The shape of the output."""
     restored_share: float
-    """Share of the input's samples that sat at a rail and are restored."""
+    """Share of the input's samples that were clipped and are restored."""
     warnings: tuple[Notice, ...]
     identification: Identification | None
     """None where a calibration was applied."""
+    inspection: Inspection | None = None
+    """What was found in the input, as `inspect` reports it. None with `method="paper"`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,6 +241,7 @@ class Rendering:
     restored_share: float
     warnings: tuple[Notice, ...]
     identification: Identification | None
+    inspection: Inspection | None = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.array(self.samples, dtype=dtype, copy=copy)

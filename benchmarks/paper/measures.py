@@ -11,7 +11,7 @@ from pnlcore.numerics.arrays import Bools, Floats
 from pnlcore.paper.confidence import confidence, linear_confidence
 from pnlcore.paper.zoning import Zoning
 from pnlcore.params import Params
-from pnlcore.recording.door import open_recording
+from pnlcore.recording.checks import open_recording
 
 _NAMES = {"mutual_information": "Mutual information", "ltsa_pca": "LTSA-PCA", "ltsa_correlation": "LTSA-correlation"}
 _MEASURES = [("mutual_information", 0)] + [(name, k) for name in list(_NAMES)[1:] for k in (5, 10, 15, 20)]

@@ -13,8 +13,8 @@ from benchmarks.training import instruments
 from benchmarks.training.learning import Adam, take_pass, untrained
 from benchmarks.training.lessons import Sound, draw_lesson
 from pnlcore.numerics.blas import one_thread
-from pnlcore.sensors.declipping import network
-from pnlcore.sensors.declipping.restoring import PASSES
+from pnlcore.repair.declipping import network
+from pnlcore.repair.declipping.restoring import PASSES
 
 _SHARES = 0.48, 0.44, 0.08  # of the lessons: instruments, speech, and other music
 _SOFT = 0.25  # share of the lessons in soft saturation, for the weights that serve it

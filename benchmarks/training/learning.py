@@ -8,9 +8,9 @@ import itertools
 import numpy as np
 
 from benchmarks.training.lessons import Lesson
-from pnlcore.sensors.declipping import features, network, prior
-from pnlcore.sensors.declipping.restoring import Pass
-from pnlcore.sensors.declipping.solving import Solver
+from pnlcore.repair.declipping import features, network, prior
+from pnlcore.repair.declipping.restoring import Pass
+from pnlcore.repair.declipping.solving import Solver
 
 _BINS = 1500  # from which a pass's gradient is taken
 _ADJOINT_STEPS = 10

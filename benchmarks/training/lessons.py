@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import signal
 
-from pnlcore.sensors.declipping.restoring import Restoration
-from pnlcore.sensors.declipping.unknowns import Unknowns
+from pnlcore.repair.declipping.restoring import Restoration
+from pnlcore.repair.declipping.unknowns import Unknowns
 
 _SECONDS = 0.9
 _RATES = 8_000, 11_025, 11_025, 11_025, 16_000, 16_000, 22_050, 44_100  # a low rate teaches as much for less

@@ -11,6 +11,9 @@ Complexes = NDArray[np.complexfloating[Any, Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
+BLOCK_SAMPLES = 1 << 20
+"""Frames times channels in one block: 4 MiB, whatever the recording's length."""
+
 Progress = Callable[[str, float], None]
 """Called with the name of a stage and the share of that stage that is done, from 0 to 1."""
 

@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats
 from pnlcore.params import Params
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
 from pnlcore.result import Curve, InverseCurve
 from pnlcore.sources.identification import curves_of_column, find_columns
 

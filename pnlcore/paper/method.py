@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pnlcore.numerics.arrays import Ints, Progress, no_progress
-from pnlcore.paper import doubts, limits, result_curves
+from pnlcore.paper import limits, result_curves, warnings
 from pnlcore.paper.grouping import Grouping, group_by_features
 from pnlcore.paper.hidden_sources import find_overlapped
 from pnlcore.paper.inversion import invert
@@ -13,7 +13,7 @@ from pnlcore.paper.regrouping import regroup
 from pnlcore.paper.selection import Selection, select
 from pnlcore.paper.zoning import Zoning
 from pnlcore.params import Params
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
 from pnlcore.result import Cluster, Diagnostics, Identification, Notice, Zone
 from pnlcore.sources.zone_lists import list_zones, pool_confidences
 
@@ -29,20 +29,20 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
 
     inverses, matrix, notices = None, None, []
     if params.mixture == "post_nonlinear" and len(fits) == 1:
-        notices.append(doubts.one_curve())
+        notices.append(warnings.one_curve())
     elif params.mixture == "post_nonlinear":
         progress("inversion", 0.0)
         bent, linear = invert(fits, zoning.ranges, zoning.rails)
         inversion = bent or linear
-        notices += doubts.of_inversion(inversion, grouping, zoning)
+        notices += warnings.of_inversion(inversion, grouping, zoning)
         inverses, harmful = result_curves.inverses_of(inversion, zoning, params.curve_points)
         if bent and harmful:
             inversion, (inverses, _) = linear, result_curves.inverses_of(linear, zoning, params.curve_points)
-            notices.append(doubts.left_linear())
+            notices.append(warnings.left_linear())
         matrix = result_curves.matrix_of(inversion, zoning)
         if len(fits) < (params.n_sources or 0):
             columns, more, counted = find_overlapped(recording, inverses, matrix, params)
-            notices += [doubts.more_than_counted(counted, params)] if counted < len(fits) + len(more) and more else []
+            notices += [warnings.more_than_counted(counted, params)] if counted < len(fits) + len(more) and more else []
             matrix, curves = np.hstack([matrix, columns]), curves + more
         progress("inversion", 1.0)
 
@@ -51,7 +51,7 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
     labels = np.argsort(order)[grouping.labels[accepted]]
     sizes = np.bincount(labels, minlength=len(order))
     if not sizes.all():
-        notices.append(doubts.found_without_zones(np.flatnonzero(sizes == 0)))
+        notices.append(warnings.found_without_zones(np.flatnonzero(sizes == 0)))
     zones, omitted = _listed(zoning, selection, accepted, labels, params)
     details = params.zone_details
     return Identification(
@@ -63,7 +63,7 @@ def identify(recording: Recording, params: Params, progress: Progress) -> Identi
         mixing_matrix=None if matrix is None else matrix[:, order],
         inverse_nonlinearities=inverses,
         diagnostics=Diagnostics(grouping.rounds, grouping.converged, _misfit(grouping), zoning.count, len(accepted)),
-        warnings=(*doubts.of_clusters(grouping, sizes, params), *notices, *omitted),
+        warnings=(*warnings.of_clusters(grouping, sizes, params), *notices, *omitted),
         zone_confidences=(
             pool_confidences(selection.confidences, zoning.length, zoning.hop, params.max_zones) if details else None
         ),

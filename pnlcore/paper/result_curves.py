@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pnlcore.estimation.distortion import distortion, incoherence
 from pnlcore.numerics.arrays import Floats
 from pnlcore.numerics.splines import with_line
 from pnlcore.numerics.tables import Table
@@ -11,7 +12,6 @@ from pnlcore.paper.zoning import Zoning
 from pnlcore.params import Params
 from pnlcore.recording.passages import draw_runs
 from pnlcore.result import Curve, InverseCurve, Spline
-from pnlcore.sensors.distortion import distortion, incoherence
 
 _DRAWS, _RUN_FRAMES = 12, 2048  # enough to tell a distortion to a tenth or so of itself
 _TABLE_POINTS = 256

@@ -9,7 +9,7 @@ import numpy as np
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.numerics.compiled import kernel
 from pnlcore.params import Params
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
 
 MIN_POINTS = 64  # with fewer, the rank plane cannot be split finely enough to reach a confidence of 0.99
 MAX_POINTS = 256  # the measures cost the square of this, and LTSA packs a point's index in one byte

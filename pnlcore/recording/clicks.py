@@ -6,7 +6,7 @@ A sensor's curve must not be stretched to reach them: where it saturates, that w
 import numpy as np
 
 from pnlcore.numerics.arrays import Floats, Samples
-from pnlcore.recording.facts import read_frames
+from pnlcore.recording.recording import read_frames
 from pnlcore.result import AudioInfo
 
 _MOST_STRAYS = 8  # slices

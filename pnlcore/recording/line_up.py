@@ -7,7 +7,7 @@ import numpy as np
 
 from pnlcore.numerics.arrays import Bools, Floats
 from pnlcore.numerics.runs import runs_of
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
 from pnlcore.recording.views import Span
 from pnlcore.result import Notice
 

@@ -6,7 +6,7 @@ A gain that the channels share keeps every source on its direction, so the rest 
 import numpy as np
 
 from pnlcore.numerics.arrays import Floats
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
 
 _FADE_SECONDS = 0.001  # shorter fades smear the spectrum; longer ones lose the samples just inside the rails
 

@@ -7,7 +7,7 @@ import numpy as np
 from pnlcore.numerics.arrays import Floats
 from pnlcore.numerics.hermitian import squared
 from pnlcore.numerics.stft import analyze, sine_window
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
 
 _SPEECH_BAND = 8_000  # Hz; above it, only what carries real power is worth its cost
 _BEYOND_BAND = 0.02  # share of the power that may lie above the band

@@ -5,8 +5,8 @@ import numpy as np
 from pnlcore.numerics.arrays import Floats, Ints, Samples
 from pnlcore.numerics.runs import runs_of
 from pnlcore.recording import plateaus
-from pnlcore.recording.facts import block_spans, read_frames
 from pnlcore.recording.plateaus import DEPTHS, FLAT, OCTAVES, STEPS, WIDEST
+from pnlcore.recording.recording import block_spans, read_frames
 from pnlcore.result import AudioInfo
 
 _FEWEST = 5  # an unclipped peak is reached once, or by chance a few times in coarse PCM

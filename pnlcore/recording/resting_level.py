@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pnlcore.numerics.arrays import Bools, Floats
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
 
 _OFFSET_SHARE = 0.01  # a resting level under this share of the channel's deviation counts as zero
 _RECTIFIED = 0.5  # of its deviation: the mean that an asymmetric sensor can give to sound that never pauses

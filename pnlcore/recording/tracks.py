@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from pnlcore.numerics.arrays import Floats
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
 from pnlcore.result import Notice
 
 _FAINT = 1e-4  # of the loudest channel's power: steady noise below this is an unused input, or an empty track's dither

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
 from pnlcore.result import Notice
 
 _FAR = 30.0  # times the calibrated range: 8-bit integers are 128 times a file's units

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from pnlcore.calibration import Calibration
+from pnlcore.chain.chain import Sensor
+from pnlcore.chain.curve import Linearizer
 from pnlcore.numerics.arrays import Floats, Progress
 from pnlcore.numerics.blas import one_thread
 from pnlcore.numerics.threads import in_order
 from pnlcore.params import Params
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
+from pnlcore.repair.linear_channels import Undone
 from pnlcore.result import Stream
-from pnlcore.sensors.linearization import Linearizer
-from pnlcore.sensors.sensor import Sensor
-from pnlcore.sensors.undoing import Undone
 from pnlcore.separation import instantaneous
 from pnlcore.separation.convolutive import RoomFilter
 from pnlcore.sources.room.finding import Room, find_room, scaled_reader

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from pnlcore.calibration import Calibration
+from pnlcore.chain.curve import Linearizer
+from pnlcore.estimation.distortion import incoherence
 from pnlcore.numerics.arrays import Floats
-from pnlcore.recording.facts import BLOCK_SAMPLES, Recording
 from pnlcore.recording.masking import clear_of_rails
 from pnlcore.recording.passages import draw_runs, useful_band
+from pnlcore.recording.recording import BLOCK_SAMPLES, Recording
 from pnlcore.result import Notice
-from pnlcore.sensors.distortion import incoherence
-from pnlcore.sensors.linearization import Linearizer
 from pnlcore.sources.patches import find_patches
 from pnlcore.sources.peaks import SIGNIFICANT, find_peaks
 

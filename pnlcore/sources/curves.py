@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from pnlcore.chain.chain import Sensor
 from pnlcore.numerics.arrays import Floats
 from pnlcore.params import Params
 from pnlcore.result import Curve, Spline
-from pnlcore.sensors.sensor import Sensor
 
 _TABLE_STEPS = 48  # points a span: linear interpolation between them errs by less than the fit does
 _LEAST_GAIN = 1e-4  # of a source in the reference channel, against its largest: φ cannot be vertical

@@ -5,14 +5,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from pnlcore.chain.curve import Linearizer
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Progress
 from pnlcore.numerics.threads import in_order
 from pnlcore.params import MAX_SOURCES
-from pnlcore.recording.facts import BLOCK_SAMPLES, Recording
 from pnlcore.recording.masking import clear_of_rails
 from pnlcore.recording.passages import draw_runs
-from pnlcore.sensors.linearization import Linearizer
+from pnlcore.recording.recording import BLOCK_SAMPLES, Recording
 from pnlcore.sources.patches import Patches, find_patches
 from pnlcore.sources.peaks import SIGNIFICANT, Peak, find_peaks
 

@@ -8,20 +8,20 @@ from functools import partial
 import numpy as np
 
 from pnlcore.calibration import Calibration
+from pnlcore.chain.chain import Sensor
+from pnlcore.chain.curve import Linearizer
 from pnlcore.errors import InputError
+from pnlcore.estimation.fitting import SensorFit
 from pnlcore.numerics.arrays import Floats, Progress, no_progress
 from pnlcore.params import Params
-from pnlcore.recording.facts import Recording
 from pnlcore.recording.passages import useful_band
+from pnlcore.recording.recording import Recording
 from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseCurve, ZoneConfidences
-from pnlcore.sensors.fitting import SensorFit
-from pnlcore.sensors.linearization import Linearizer
-from pnlcore.sensors.sensor import Sensor
 from pnlcore.sources.curves import SensorTable, source_curves
 from pnlcore.sources.directions import Directions, find_directions
-from pnlcore.sources.doubts import doubts, needs_room, room_doubts, shared_channels
 from pnlcore.sources.room.dominance import Dominance, find_dominance
 from pnlcore.sources.room.finding import find_room, scaled_reader
+from pnlcore.sources.warnings import doubts, needs_room, room_doubts, shared_channels
 from pnlcore.sources.zone_lists import list_zones, pool_confidences
 from pnlcore.sources.zones import Zones, find_zones
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pnlcore.chain.curve import Linearizer
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Ints, Progress
 from pnlcore.numerics.compiled import kernel
 from pnlcore.numerics.threads import in_order
 from pnlcore.params import Params
-from pnlcore.recording.facts import Recording
-from pnlcore.sensors.linearization import Linearizer
+from pnlcore.recording.recording import Recording
 from pnlcore.sources.directions import Directions
 
 _FEWEST_FRAMES = 16

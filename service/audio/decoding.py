@@ -8,9 +8,8 @@ from pathlib import Path
 from types import ModuleType
 
 from pnlcore.errors import InputError
-from pnlcore.numerics.arrays import Floats, Progress, Samples, no_progress
+from pnlcore.hosting import Floats, Progress, Samples, check_picks, no_progress, pick
 from pnlcore.params import MAX_CHANNELS, MAX_TRACKS
-from pnlcore.recording.views import check_picks, pick
 from pnlcore.result import Notice
 from service.audio import sndfile
 from service.audio.faults import file_faults, length_faults, lossy_coding

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnlcore.errors import InputError
-from pnlcore.numerics.arrays import Floats, Samples
+from pnlcore.hosting import Floats, Samples
 from pnlcore.result import AudioInfo
 from service.audio.decoding import MEMORY_SAMPLES
 from service.audio.labels import Labels

@@ -11,7 +11,7 @@ from av.container import InputContainer
 from av.stream import Discard
 
 from pnlcore.errors import InputError
-from pnlcore.numerics.arrays import Floats
+from pnlcore.hosting import Floats
 from pnlcore.params import MAX_TRACKS
 from service.audio import streams
 from service.audio.headers import ogg_is_cut

@@ -4,7 +4,7 @@ import threading
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Floats
+from pnlcore.hosting import Floats
 from service.audio.window import Window
 
 WIDTHS = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import soundfile
 
-from pnlcore.numerics.arrays import Floats, Samples
+from pnlcore.hosting import Floats, Samples
 from service.audio.headers import DataChunk, chunks
 from service.audio.pcm import WIDTHS, Pcm
 from service.audio.store import Lazy

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Floats, Samples
+from pnlcore.hosting import Floats, Samples
 
 
 class Lazy:

@@ -3,7 +3,7 @@
 from collections.abc import Generator
 from dataclasses import dataclass, field
 
-from pnlcore.numerics.arrays import Floats, Samples
+from pnlcore.hosting import Floats, Samples
 from service.audio.labels import Labels
 
 

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Floats
+from pnlcore.hosting import Floats
 
 SAMPLE_RATE = 16_000
 MIXING_MATRIX = np.array([[0.94, 0.50, 0.77], [0.34, 0.87, -0.64]])

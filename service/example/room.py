@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.signal import fftconvolve, resample_poly
 
-from pnlcore.numerics.arrays import Floats
+from pnlcore.hosting import Floats
 from service.example.mixture import SAMPLE_RATE, as_wav, example_sources, sensors
 
 # In metres.

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Complexes, Ints, Samples
-from pnlcore.numerics.stft import analyze, frame_length, sine_window
+from pnlcore.hosting import Complexes, Ints, Samples, analyze, frame_length, sine_window
 
 _FRAME_SECONDS = 0.064
 _HIGHEST = 4000.0  # Hz

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from pnlcore.calibration import Calibration
-from pnlcore.numerics.arrays import Floats, Ints, Samples
-from pnlcore.recording.facts import BLOCK_SAMPLES
+from pnlcore.chain.chain import Sensor
+from pnlcore.hosting import BLOCK_SAMPLES, Floats, Ints, Samples
 from pnlcore.result import Identification
-from pnlcore.sensors.sensor import Sensor
 from service.figure.arrivals import zone_phases
 from service.figure.data import FigureData
 from service.figure.waveform import before_and_after

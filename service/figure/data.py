@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Complexes, Floats, Ints
+from pnlcore.hosting import Complexes, Floats, Ints
 
 VERSION = 2  # version 1 lacks the fields that have a default
 

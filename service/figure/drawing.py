@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from pnlcore.numerics.arrays import Floats
+from pnlcore.hosting import Floats
 from service.figure.data import FigureData
 from service.figure.waveform import draw_waveform
 

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pnlcore import stages
 from pnlcore.calibration import Calibration
-from pnlcore.numerics.arrays import Floats, Samples, no_progress
+from pnlcore.hosting import Floats, Samples, no_progress
 from pnlcore.params import resolve
-from pnlcore.recording.door import open_recording
+from pnlcore.pipeline import stages
+from pnlcore.recording.checks import open_recording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

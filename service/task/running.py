@@ -14,16 +14,19 @@ from pydantic_core import to_json
 
 import pnlcore
 from pnlcore.errors import InputError
-from pnlcore.numerics.arrays import Progress, Samples, no_progress
+from pnlcore.hosting import Progress, Samples, no_progress
 from pnlcore.params import FILE_PARAMS, INPUT_PARAMS, MAX_SOURCES, resolve
-from pnlcore.result import Identification, Stream, Zone
+from pnlcore.result import Identification, Inspection, Stream, Zone
 from service.task.jsontext import parse_json_object
 from service.task.progress import Tracker
 
 if TYPE_CHECKING:
-    from pnlcore.calibration import Calibration
+    from pnlcore.hosting import Calibration
 
-TaskName = Literal["identify", "linearize", "separate"]
+TaskName = Literal["identify", "inspect", "linearize", "separate"]
+
+REPORTS = ("identify", "inspect")
+"""The tasks that give JSON. The others give audio."""
 
 _NO_SOURCES = ("no_shared_source", "no_usable_zones")
 _MAX_CALIBRATION_BYTES = 128 << 20  # above any result, and keeps a recording sent by mistake out of memory
@@ -49,6 +52,11 @@ class Outcome:
     """What all channels were multiplied by to fit the format. None for identify."""
     also: dict[str, dict[str, Any]] = field(default_factory=dict)
     """The fields of the outcome of each further task that ran on the same upload."""
+    verdict: str | None = None
+    """Whether the input was overloaded. None for identify, as is `summary`."""
+    summary: str | None = None
+    seconds: float | None = None
+    """How long the input lasts."""
 
 
 def run_task(
@@ -78,13 +86,14 @@ def run_task(
     resolved, _ = resolve(params)  # also keeps names such as `sample_rate` from reaching the core as arguments
     saved, rig = (None, None) if calibration is None else load_calibration(task, calibration)
     chosen = {name: value for name in sorted(INPUT_PARAMS) if (value := getattr(resolved, name)) is not None}
-    applied_here = INPUT_PARAMS if task == "identify" else INPUT_PARAMS | FILE_PARAMS
+    applied_here = INPUT_PARAMS if task in REPORTS else INPUT_PARAMS | FILE_PARAMS
     params = {name: value for name, value in params.items() if name not in applied_here}
-    if figure is not None and saved is None:
+    if figure is not None and saved is None and task != "inspect":
         params |= {"zone_details": True}  # the figure shows every zone's confidence
-    tracker = Tracker(progress, renders=task != "identify")
+    tracker = Tracker(progress, renders=task not in REPORTS)
     tracker("decoding", 0.0)
-    found: Identification | None
+    found: Identification | None = None
+    report: Inspection | None = None
     with (
         open_audio(audio, limits.max_samples, scratch, tracker, **chosen) as sound,
         _removed_on_failure(output, figure, *(numbered(output, c) for c in range(MAX_SOURCES * split))),
@@ -98,6 +107,12 @@ def run_task(
             asked = found if resolved.zone_details or figure is None else _without_details(found)
             output.write_bytes(_json(replace(asked, params={**asked.params, **chosen}, warnings=warnings)))
             outcome = Outcome("application/json", [], None, {})
+        elif task == "inspect":
+            report = pnlcore.inspect(sound.samples, sound.sample_rate, progress=tracker, **params)
+            warnings = (*sound.warnings, *report.warnings)
+            tracker("writing", 0.0)
+            output.write_bytes(to_json(replace(report, warnings=warnings).to_dict()))
+            outcome = Outcome("application/json", [], None, {})
         else:
             made = pnlcore.stream(task, sound.samples, sound.sample_rate, calibration=saved, progress=tracker, **params)
             on_stream(made)
@@ -106,7 +121,7 @@ def run_task(
             level = write_audio(
                 output, made.audio, made.blocks, labels, output_format=kind, bits=bits, split=split, scratch=scratch
             )
-            found, warnings = made.identification, (*sound.warnings, *made.warnings)
+            found, report, warnings = made.identification, made.inspection, (*sound.warnings, *made.warnings)
             outcome = Outcome(f"audio/{kind}", [], made.restored_share, {}, level.peak, level.gain)
             tracker("writing", 0.0)
         if figure is not None and (shown := found or rig):
@@ -114,6 +129,9 @@ def run_task(
 
             collect(sound.samples, sound.sample_rate, shown).save(figure)
         tracker("writing", 1.0)
+        outcome = replace(outcome, seconds=sound.samples.shape[0] / sound.sample_rate)
+    if report is not None:
+        outcome = replace(outcome, verdict=report.verdict, summary=report.summary)
     return replace(outcome, warnings=[asdict(notice) for notice in warnings], stage_seconds=dict(tracker.seconds))
 
 
@@ -139,12 +157,10 @@ def _identify(
 
 def load_calibration(task: TaskName, path: Path) -> tuple[dict[str, Any], "Calibration"]:
     """The file's JSON, and what is applied of it."""
-    from pnlcore.calibration import read_calibration
+    from pnlcore.hosting import read_calibration
 
-    if task == "identify":
-        raise InputError(
-            "conflicting_params", "identify makes a calibration and takes none. Send it to linearize or separate."
-        )
+    if task in REPORTS:
+        raise InputError("conflicting_params", f"{task} takes no calibration. Send it to linearize or separate.")
     if path.stat().st_size > _MAX_CALIBRATION_BYTES:
         raise InputError(
             "invalid_calibration", "The calibration is too large to be a result. Send the JSON of identify unchanged."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import pnlcore
-from pnlcore.numerics.arrays import Floats
+from pnlcore.hosting import Floats
 from pnlcore.params import SPECS
 from service.figure.collecting import collect
 

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from pnlcore.errors import InputError
-from pnlcore.numerics.arrays import Progress, no_progress
+from pnlcore.hosting import Progress, no_progress
 from pnlcore.params import INPUT_PARAMS, OUTPUT_PARAMS
 from service.task import Limits, Outcome, TaskName, run_task
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pnlcore.errors import InputError
-from pnlcore.numerics.threads import using_threads
+from pnlcore.hosting import using_threads
 from pnlcore.params import resolve
 from service.operations.cpus import usable_cpus
 from service.operations.memory import keep_freed_memory

@@ -12,7 +12,7 @@ from contextlib import suppress
 from multiprocessing.connection import wait
 from typing import Any
 
-from pnlcore.numerics.arrays import Progress
+from pnlcore.hosting import Progress
 
 Work = Callable[[Progress], Any]
 

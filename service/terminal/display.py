@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from pnlcore.numerics.arrays import Progress, no_progress
+from pnlcore.hosting import Progress, no_progress
 from pnlcore.result import AudioInfo, Stream
 from service.task import Outcome
 

@@ -9,8 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from pnlcore.errors import InputError
-from pnlcore.numerics.arrays import Progress
-from pnlcore.numerics.threads import using_threads
+from pnlcore.hosting import Progress, using_threads
 from service.operations.cpus import usable_cpus
 from service.terminal.compiling import COMPILING, compile_notice, telling_of_compiles
 from service.terminal.crew import run_all

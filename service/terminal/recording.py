@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pnlcore.numerics.arrays import Progress
+from pnlcore.hosting import Progress
 from pnlcore.params import MAX_SOURCES
 from pnlcore.result import Stream
 from service import figure

@@ -66,8 +66,8 @@ def test_channel_files_read_from_disk_give_the_same_result(mix, calibration, tmp
 @pytest.mark.parametrize("task", ["linearize", "separate"])
 def test_threads_change_no_byte(mix, tmp_path, monkeypatch, task):
     monkeypatch.setattr(decoding, "MEMORY_SAMPLES", 1000)
-    monkeypatch.setattr("pnlcore.recording.facts.BLOCK_SAMPLES", 1 << 15)
-    monkeypatch.setattr("pnlcore.recording.door.BLOCK_SAMPLES", 1 << 15)
+    monkeypatch.setattr("pnlcore.recording.recording.BLOCK_SAMPLES", 1 << 15)
+    monkeypatch.setattr("pnlcore.recording.checks.BLOCK_SAMPLES", 1 << 15)
     run_task(task, [mix], {}, tmp_path / "one")
     with using_threads(3):
         run_task(task, [mix], {}, tmp_path / "three")

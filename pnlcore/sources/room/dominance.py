@@ -8,7 +8,7 @@ from pnlcore.numerics.arrays import Floats, Ints, Progress
 from pnlcore.numerics.hermitian import squared
 from pnlcore.numerics.threads import in_order
 from pnlcore.params import Params
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
 from pnlcore.sources.room.finding import Room
 from pnlcore.sources.room.sampling import Reader
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pnlcore.chain.curve import Linearizer
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Complexes, Floats, Progress
 from pnlcore.numerics.hermitian import squared
-from pnlcore.recording.facts import Recording
 from pnlcore.recording.passages import useful_band
-from pnlcore.sensors.linearization import Linearizer
+from pnlcore.recording.recording import Recording
 from pnlcore.sources.directions import channel_scales
 from pnlcore.sources.room.clustering import assign, shapes_of
 from pnlcore.sources.room.counting import Count, count_sources

@@ -7,7 +7,7 @@ import numpy as np
 from pnlcore.numerics.arrays import Floats, Progress
 from pnlcore.numerics.hermitian import squared
 from pnlcore.numerics.stft import analyze, frame_length, sine_window
-from pnlcore.recording.facts import Recording
+from pnlcore.recording.recording import Recording
 
 Reader = Callable[[int, int], Floats]
 """Gives (channels, frames) from a start to a stop, with silence beyond the recording's ends."""

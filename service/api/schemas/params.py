@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, create_model
 
-from pnlcore.params import MAX_CHANNELS, SPECS, Spec
+from pnlcore.params import MAX_CHANNELS, MAX_SPANS, SPECS, Spec
 from service.api.schemas.base import Schema
 
 
@@ -20,6 +20,9 @@ def _field(spec: Spec) -> tuple[Any, Any]:
     if spec.kind is list:
         items = list[Annotated[int, Field(ge=spec.minimum, le=spec.maximum)]]
         return items | None, Field(None, description=description, min_length=1, max_length=MAX_CHANNELS)
+    if spec.kind is tuple:
+        pair = Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=2, max_length=2)]
+        return list[pair] | None, Field(None, description=description, max_length=MAX_SPANS)
     kind: Any = Literal[spec.choices] if spec.choices else spec.kind
     return kind | None, Field(None, description=description, ge=spec.minimum, le=spec.maximum)
 

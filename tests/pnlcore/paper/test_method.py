@@ -6,7 +6,6 @@ import pytest
 
 import pnlcore
 from pnlcore.paper import curve_fit, information, tangents, zoning
-from pnlcore.recording import facts
 from tests.pnlcore.paper.mixtures import EQ_25, EQ_26, RATE, SOFT, THREE, TWO, Mixture, codes, in_turns, voices
 
 
@@ -104,7 +103,7 @@ def test_clipping_gives_flat_curves_and_straight_inverses():
 def test_blocks_leave_no_seams(monkeypatch):
     mixture = Mixture(in_turns(3), THREE)
     whole = mixture.identify(zone_details=True)
-    monkeypatch.setattr(facts, "BLOCK_SAMPLES", 5000)
+    monkeypatch.setattr("pnlcore.recording.recording.BLOCK_SAMPLES", 5000)
     assert mixture.identify(zone_details=True).to_dict() == whole.to_dict()
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pnlcore
-from pnlcore.recording.door import open_recording
+from pnlcore.recording.checks import open_recording
 from tests.pnlcore.voices import RATE, scene, voice
 
 X = scene().observed()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pnlcore
-from pnlcore.recording.door import open_recording
+from pnlcore.recording.checks import open_recording
 from pnlcore.recording.line_up import find_tones
 from tests.pnlcore.voices import MATRICES, RATE, codes, voice
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
-from pnlcore.recording import facts
-from pnlcore.recording.door import open_recording
+from pnlcore.recording.checks import open_recording
 from tests.pnlcore.voices import voice
 
 RATE = 48_000
@@ -66,7 +65,7 @@ def test_a_band_on_one_side():
 
 def test_blocks_do_not_move_a_band(monkeypatch):
     whole = open_recording(SPREAD["noise"], RATE).rails
-    monkeypatch.setattr(facts, "BLOCK_SAMPLES", 10_000)
+    monkeypatch.setattr("pnlcore.recording.recording.BLOCK_SAMPLES", 10_000)
     assert open_recording(SPREAD["noise"], RATE).rails == pytest.approx(whole, abs=1e-3)
 
 

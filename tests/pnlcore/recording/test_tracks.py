@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import pnlcore
-from pnlcore import stages
-from pnlcore.placing import renumbered
+from pnlcore.pipeline import stages
+from pnlcore.pipeline.track_placement import renumbered
 from pnlcore.recording.tracks import Tracks
 from pnlcore.result import Notice
 from tests.pnlcore.voices import MATRICES, RATE, codes, voice

@@ -9,17 +9,16 @@ from scipy.interpolate import make_interp_spline
 
 from benchmarks.clipping import clip_to, distortion_db
 from benchmarks.training import learning, lessons
-from pnlcore.recording.door import open_recording
+from pnlcore.estimation.fitting import linear_sensor
+from pnlcore.recording.checks import open_recording
+from pnlcore.repair.declipping import blocks, network, solving
+from pnlcore.repair.declipping.frames import Frames
+from pnlcore.repair.declipping.lengths import frame_seconds
+from pnlcore.repair.declipping.prior import Prior
+from pnlcore.repair.declipping.solving import Solver
+from pnlcore.repair.declipping.unknowns import Unknowns
+from pnlcore.repair.linear_channels import Undone
 from pnlcore.result import Spline
-from pnlcore.sensors import undoing
-from pnlcore.sensors.declipping import blocks, network, solving
-from pnlcore.sensors.declipping.frames import Frames
-from pnlcore.sensors.declipping.lengths import frame_seconds
-from pnlcore.sensors.declipping.prior import Prior
-from pnlcore.sensors.declipping.solving import Solver
-from pnlcore.sensors.declipping.unknowns import Unknowns
-from pnlcore.sensors.fitting import linear_sensor
-from pnlcore.sensors.undoing import Undone
 from tests.pnlcore.voices import RATE, codes, voice
 
 TIME = np.arange(RATE) / RATE
@@ -106,7 +105,7 @@ def test_noise_from_before_the_sensor_is_no_reason_to_restore():
 
 
 def test_a_stretch_is_the_same_wherever_it_is_cut_and_tiles_leave_no_seam(monkeypatch):
-    monkeypatch.setattr(undoing, "_TILE_SECONDS", 0.5)
+    monkeypatch.setattr("pnlcore.repair.linear_channels._TILE_SECONDS", 0.5)
     x = clip_to(CHORD, 15)
     y, again = whole(undone(x)), undone(x)
     pieces = [again.read(*span) for span in [(7_990, RATE), (0, 7_990)]]

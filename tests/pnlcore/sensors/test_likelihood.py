@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from pnlcore.estimation.basis import make_basis
+from pnlcore.estimation.objective import Excerpts, Likelihood
+from pnlcore.estimation.patch_cost import Weighting
 from pnlcore.numerics.stft import sine_window
-from pnlcore.sensors.basis import make_basis
-from pnlcore.sensors.likelihood import Excerpts, Likelihood
-from pnlcore.sensors.patch_cost import Weighting
 
 WINDOW = sine_window(256, 2)
 BINS = np.arange(2, 122).reshape(30, 4)

@@ -14,17 +14,16 @@ import pnlcore
 from benchmarks import recorders
 from benchmarks.recorders import Chain, high_pass, resampled
 from benchmarks.scenes import PAPER_SENSORS, Stage, bend, decibels, load_speech, separation_db, worst_channel_db
+from pnlcore.chain.anti_alias import with_overtones
+from pnlcore.chain.chain import Sensor
+from pnlcore.chain.high_pass import Head, filtered, high_pass_of
+from pnlcore.chain.high_pass_inverse import Uncoupled
+from pnlcore.chain.unfiltering import sense
+from pnlcore.estimation.ceilings import wandering_rails
+from pnlcore.estimation.fitting import linear_sensor
 from pnlcore.numerics.tables import Table
-from pnlcore.recording import facts
-from pnlcore.recording.door import open_recording, with_rails
+from pnlcore.recording.checks import open_recording, with_rails
 from pnlcore.result import Spline
-from pnlcore.sensors import coupling
-from pnlcore.sensors.ceilings import wandering_rails
-from pnlcore.sensors.fitting import linear_sensor
-from pnlcore.sensors.high_pass import Head, filtered, high_pass_of
-from pnlcore.sensors.overtones import with_overtones
-from pnlcore.sensors.sensed import sense
-from pnlcore.sensors.sensor import Sensor
 from service.example.mixture import MIXING_MATRIX, example_sources, sensors
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
 
@@ -140,8 +139,8 @@ def test_a_long_recording_is_undone_in_blocks_with_no_seams(monkeypatch):
     score, made = undone(x, truth, 12_000)
     assert score > 28 > worst_channel_db(x, truth) + 10
     assert (sensors_of(made)[0].high_pass.corner_hz, sensors_of(made)[0].low_pass_hz) == pytest.approx((15, 6000), 0.1)
-    for module in (facts, coupling, pnlcore.recording.door):
-        monkeypatch.setattr(module, "BLOCK_SAMPLES", 20_000)
+    for module in ("recording.recording", "recording.checks", "chain.high_pass_inverse"):
+        monkeypatch.setattr(f"pnlcore.{module}.BLOCK_SAMPLES", 20_000)
     assert pnlcore.linearize(x, 12_000, calibration=made.identification).samples == pytest.approx(
         made.samples, abs=1e-4
     )
@@ -159,7 +158,7 @@ def test_the_filter_is_scipys_and_the_integrals_invert_it(hertz, second, rate, o
     x = signal.lfilter(*signal.bilinear(stated.numerator, stated.denominator, rate), u)
     blocks = np.array_split(u[:, None], 3)
     assert np.abs(np.concatenate(list(filtered(blocks, [stated], (), rate)))[:, 0] - x).max() < 1e-6
-    inverse = coupling.Uncoupled((x + offset)[:, None].astype(np.float32), 0, rate)
+    inverse = Uncoupled((x + offset)[:, None].astype(np.float32), 0, rate)
     inverse.settle(weights, Table(-1, 1, np.array([-1.0, 1.0])), 2.0, 2)
     assert np.abs(inverse.read(0, len(u)) - u).max() < 5e-3
 

@@ -8,7 +8,6 @@ import pytest
 import pnlcore
 from benchmarks.scenes import bend, decibels, separation_db
 from pnlcore.numerics.hermitian import inverse, pack, unpack
-from pnlcore.recording import facts
 from pnlcore.separation.full_rank import run_pass
 from tests.pnlcore import voices
 from tests.pnlcore.rooms import RATE, images, talkers
@@ -62,7 +61,7 @@ def test_each_stem_is_its_source_as_the_reference_hears_it(sources, channels, ra
 def test_blocks_leave_no_seams(monkeypatch):
     x = images(talkers(2)).sum(axis=0)
     whole = pnlcore.separate(x, RATE, calibration=linear_rig(2, 2)).samples
-    monkeypatch.setattr(facts, "BLOCK_SAMPLES", 25_002)
+    monkeypatch.setattr("pnlcore.recording.recording.BLOCK_SAMPLES", 25_002)
     assert pnlcore.separate(x, RATE, calibration=linear_rig(2, 2)).samples == pytest.approx(whole, abs=1e-4)
 
 

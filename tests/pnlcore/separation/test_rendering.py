@@ -8,7 +8,6 @@ import pnlcore
 from benchmarks.scenes import decibels, separation_db, worst_channel_db
 from pnlcore.numerics.batched import invert_in_place
 from pnlcore.numerics.stft import analyze, sine_window, synthesize
-from pnlcore.recording import facts
 from tests.pnlcore.voices import RATE, codes, scene
 
 CLIPPERS = (lambda t: np.clip(t, -0.4, 0.4), lambda t: np.clip(t, -0.3, 0.5))
@@ -55,7 +54,7 @@ def test_blocks_leave_no_seams(task, monkeypatch):
     x = scene(3, sensors=CLIPPERS).observed()
     found = pnlcore.identify(x, RATE)
     whole = getattr(pnlcore, task)(x, RATE, calibration=found).samples
-    monkeypatch.setattr(facts, "BLOCK_SAMPLES", 20_000)
+    monkeypatch.setattr("pnlcore.recording.recording.BLOCK_SAMPLES", 20_000)
     blocks = list(pnlcore.stream(task, x, RATE, calibration=found).blocks)
     assert len(blocks) > 4
     assert np.concatenate(blocks) == pytest.approx(whole, abs=1e-5)
@@ -64,7 +63,7 @@ def test_blocks_leave_no_seams(task, monkeypatch):
 def test_blocks_do_not_change_the_zones(monkeypatch):
     x = scene(3).observed()
     whole = pnlcore.identify(x, RATE).zones
-    monkeypatch.setattr(facts, "BLOCK_SAMPLES", 20_000)
+    monkeypatch.setattr("pnlcore.recording.recording.BLOCK_SAMPLES", 20_000)
     assert pnlcore.identify(x, RATE).zones == whole
 
 

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 import pnlcore
 from benchmarks.accuracy import GROUPS, curve_error
 from benchmarks.scenes import Stage, decibels, load_speech, separation_db, worst_channel_db
-from pnlcore.recording.door import open_recording
+from pnlcore.recording.checks import open_recording
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
 
 

@@ -1,0 +1,1 @@
+"""What an input does to sound, as stages that can be undone."""

@@ -1,0 +1,170 @@
+"""Estimate each input from the recording alone: its sensor's inverse, and the filters that follow it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pnlcore.chain.chain import Sensor
+from pnlcore.chain.high_pass import high_pass_of
+from pnlcore.chain.unfiltering import sense
+from pnlcore.estimation.basis import DEGREE
+from pnlcore.estimation.candidate import Guess, Material
+from pnlcore.estimation.ceilings import wandering_rails
+from pnlcore.estimation.filter_order import has_needless_weight
+from pnlcore.estimation.model_selection import is_distorted, simplify
+from pnlcore.estimation.search import Search
+from pnlcore.numerics.arrays import Progress
+from pnlcore.numerics.splines import with_line
+from pnlcore.recording.checks import with_rails
+from pnlcore.recording.passages import loud_passages, passband_hz
+from pnlcore.recording.recording import Recording
+from pnlcore.result import Spline
+
+_FEWEST_EXCERPTS = 4
+_MOSTLY_GAPS = 0.05  # clipped share beyond which one channel says nothing of its curve
+_OFTEN = 1e-3  # with this share on a level rail, the integrals of a high-pass cannot be trusted
+_MARGIN = 0.02  # of the range, beyond which a filtered sensor's curve goes on: its input depends on the curve a little
+_RIM, _RIM_RISE = 0.003, 0.03  # of the range, and at most of the curve's rise
+
+
+@dataclass(frozen=True, eq=False)
+class SensorFit:
+    sensors: tuple[Sensor, ...]
+    iterations: int
+    converged: bool
+    excerpts: int
+    """How many frames the fit had."""
+    bent: tuple[bool, ...] = ()
+
+
+def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Recording]:
+    """First the filters and the curves, on passages of bounded length. Then, if those were not all or if they clip, the
+    curves again, on excerpts of the whole recording with its high-passes undone and its clipped samples left out.
+    """
+    passages, joins = loud_passages(recording)
+    band = passband_hz(recording)
+    # A rail that is not level may be one that a high-pass tilted, and then it is what shows that filter best.
+    level = (recording.rails == recording.usual).any(axis=1)
+    masked = replace(passages, rails=np.where(level[:, None], recording.rails, [-np.inf, np.inf]))
+    guesses = [Guess(order=0 if each else 2) for each in level & (recording.clipped_share > _OFTEN)]
+    fit = _fit(Material(masked, band, joins), guesses, progress)
+    coupled = sense(recording, [replace(sensor, low_pass_hz=None) for sensor in fit.sensors])
+    if passages is not recording or not np.array_equal(coupled.rails, masked.rails):
+        first, fit = fit, _fit(Material(coupled, band), [Guess()] * recording.info.channels, progress)
+        pairs = zip(fit.sensors, first.sensors, strict=True)
+        sensors = tuple(_with_margin(replace(own, high_pass=other.high_pass)) for own, other in pairs)
+        fit = replace(fit, sensors=sensors, iterations=first.iterations + fit.iterations)
+        if not any(fit.bent) and not coupled.clipped_share.any():
+            fit = replace(fit, sensors=_linear_sensors(recording))
+        coupled = sense(recording, fit.sensors)
+    elif any(sensor.low_pass_hz for sensor in fit.sensors):
+        coupled = sense(recording, fit.sensors)
+    sensed = with_rails(coupled, wandering_rails(coupled, fit.sensors))
+    return _matched(fit, recording, sensed), sensed
+
+
+def _fit(material: Material, guesses: list[Guess], progress: Progress) -> SensorFit:
+    recording, count, heard = material.recording, len(material.windows), material.windows > 0
+    if count < _FEWEST_EXCERPTS or not all(np.ptp(each[heard]) for each in material.raw):
+        return SensorFit(_linear_sensors(recording), 0, False, 0)
+    search = Search(material, guesses, progress)
+    search.rough()
+    search.fine()
+    clipped = float(recording.clipped_share[np.isfinite(recording.rails).any(axis=1)].max(initial=0))
+    distorted = clipped < (_MOSTLY_GAPS if len(guesses) == 1 else 1) and is_distorted(search.solution, clipped)
+    if not clipped:
+        distorted |= search.try_overtones(2 * material.band_hz / recording.info.sample_rate, in_doubt=not distorted)
+    if not distorted:
+        return SensorFit(_linear_sensors(recording), search.iterations, True, count)
+    for _ in range(2):
+        search.choose_high_passes()
+        search.settle()
+        if not any(map(has_needless_weight, search.guesses)):
+            break
+    search.try_floors()
+    search.try_kinks()
+    theta, linear = simplify(search.solution, [guess.order for guess in search.guesses])
+    search.adopt(theta)
+    model = next((guess for guess, straight in zip(search.guesses, linear, strict=True) if not straight), Guess())
+    # A straight sensor does not show its high-pass. Most likely it has that of the others, which keeps them in phase.
+    guesses = [
+        replace(guess, slopes=0 * guess.slopes, weights=model.weights, floor_hz=model.floor_hz, cutoff=None)
+        if straight
+        else guess
+        for guess, straight in zip(search.guesses, linear, strict=True)
+    ]
+    sensors = tuple(_sensor(material, c, guess.plausible()) for c, guess in enumerate(guesses))
+    return SensorFit(sensors, search.iterations, search.converged, count, tuple((~linear).tolist()))
+
+
+def linear_sensor(recording: Recording, channel: int) -> Sensor:
+    return _straight((float(recording.low[channel]), float(recording.high[channel])), recording.rest[channel])
+
+
+def _linear_sensors(recording: Recording) -> tuple[Sensor, ...]:
+    return tuple(linear_sensor(recording, c) for c in range(recording.info.channels))
+
+
+def _straight(domain: tuple[float, float], rest: float) -> Sensor:
+    spline = Spline(np.repeat(domain, DEGREE + 1), np.linspace(*domain, DEGREE + 1) - rest, DEGREE)
+    return Sensor(spline, domain, (-np.inf, np.inf))
+
+
+def _sensor(material: Material, channel: int, guess: Guess) -> Sensor:
+    """Back to the recording's units, with slope 1 at rest."""
+    assert guess.basis is not None
+    recording, peak, coupled = material.recording, material.peak[channel], bool(guess.weights.any())
+    rest, curve = 0.0 if coupled else recording.rest[channel], guess.basis.curve(guess.slopes)
+    low, high = (
+        material.extremes(channel, guess) * peak + rest
+        if coupled
+        else (recording.low[channel], recording.high[channel])
+    )
+    sensor = _straight((float(low), float(high)), rest)
+    if guess.slopes.any():
+        spline = Spline(curve.t * peak + rest, curve.c * peak, DEGREE)
+        spline = _continued(_with_rims(spline) if coupled else spline, *sensor.domain)
+        sensor = Sensor(spline, (float(spline.knots[0]), float(spline.knots[-1])), sensor.rails)
+    high_pass = high_pass_of(guess.weights, guess.floor_hz) if coupled else None
+    low_pass_hz = guess.cutoff and guess.cutoff * recording.info.sample_rate / 2
+    return _with_margin(replace(sensor, high_pass=high_pass, low_pass_hz=low_pass_hz))
+
+
+def _with_rims(spline: Spline) -> Spline:
+    """A little further at the slopes of its ends, for the peaks that the last change of the high-pass moved out."""
+    knots, values, rim = spline.knots, spline.coefficients, _RIM * float(np.ptp(spline.knots))
+    low, high = np.minimum(spline.to_scipy()(knots[[0, -1]], 1) * rim, _RIM_RISE * np.ptp(values))
+    knots, values = with_line(knots, values, DEGREE, knots[-1] + rim, high)
+    return Spline(*with_line(knots, values, DEGREE, knots[0] - rim, -low), DEGREE)
+
+
+def _with_margin(sensor: Sensor) -> Sensor:
+    if not sensor.filtered:
+        return sensor
+    low, high = sensor.domain
+    domain = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+    return replace(sensor, spline=_continued(sensor.spline, *domain), domain=domain)
+
+
+def _continued(spline: Spline, low: float, high: float) -> Spline:
+    """Out to the stray samples at the curve's mean slope, so that they stray no further than they did."""
+    knots, values = spline.knots.copy(), spline.coefficients
+    slope, rounding = (values[-1] - values[0]) / (knots[-1] - knots[0]), 1e-6 * (knots[-1] - knots[0])
+    for end, x in ((slice(DEGREE + 1), low), (slice(-DEGREE - 1, None), high)):
+        knots[end] = x if abs(knots[end][0] - x) < rounding else knots[end]
+    if high > knots[-1]:
+        knots, values = with_line(knots, values, DEGREE, high, slope * (high - knots[-1]))
+    if low < knots[0]:
+        knots, values = with_line(knots, values, DEGREE, low, slope * (low - knots[0]))
+    return Spline(knots, values, DEGREE)
+
+
+def _matched(fit: SensorFit, recording: Recording, sensed: Recording) -> SensorFit:
+    """With the rails of the sensed recording, and 0 where an offset turned out to be the sound's own."""
+    sensors = []
+    for c, sensor in enumerate(fit.sensors):
+        if recording.rest[c] and not sensed.rest[c] and not sensor.high_pass:
+            g, spline = sensor.spline.to_scipy(), sensor.spline
+            sensor = replace(sensor, spline=replace(spline, coefficients=(spline.coefficients - g(0.0)) / g(0.0, 1)))
+        sensors.append(replace(sensor, rails=tuple(sensed.rails[c].tolist())))
+    return replace(fit, sensors=tuple(sensors))

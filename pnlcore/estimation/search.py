@@ -1,0 +1,222 @@
+"""The rounds of the fit, from a rough start on a few excerpts to the choice of each input's filters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pnlcore.estimation import filter_order
+from pnlcore.estimation.basis import Basis
+from pnlcore.estimation.candidate import Guess, Material
+from pnlcore.estimation.objective import Excerpts, Likelihood
+from pnlcore.estimation.patch_cost import Weighting
+from pnlcore.estimation.solver import Solution, penalty_of, solve
+from pnlcore.numerics.arrays import Floats, Progress
+
+# Gains and allowances are costs a patch.
+_FINE = Weighting(bins=4, floor=1e-8, ceiling=1e-3, blur=3e-6, loud=0.02, local=0.0)
+_LOCAL = 0.9  # gains 1.5 dB, and 7 on some music. At 1 nothing holds the curves' ends against the noise
+_RUNAWAY = 1.4  # growth of a curve's end that this may bring
+_LONE_BLUR = 2e-4  # one source leaves only the spline's own error off its direction, which a shared bend would lower
+_LONE = 0.997  # share of the power that lies along one direction then
+_FIRST_BLUR, _ROUGH_BLUR = 3e-2, 1e-3  # they keep the channels from locking into a bend that they share
+_ROUGH_ROUNDS = 6
+_ROUGH_FLOOR = 1e-7
+_ROUGH_EXCERPTS = 18
+_ROUGH_TOLERANCE = 0.3
+_LEAST_STEP, _LEAST_ROUGH_STEP = 1e-4, 2e-3  # four times the first saves a tenth of the work, and loses 0.5 dB
+_ROUNDS = 12
+_RECURVE = 0.3  # after a round that gains more, the curvature is taken anew
+_TOLERANCE = 4e-3  # a tighter one costs a round and gains 0.2 dB
+_SMOOTH_ALLOWANCE = 2e-3  # above it the sensors are not held smooth at 0
+
+_RESETTLE = 0.03  # a smaller gain is all had in one round
+
+_FIRST_WEIGHT = 3.0  # the first round can overshoot a low cut so far that it would be given up
+_ASTRAY = -0.5  # a weight this far below any filter's has found something in the waveform, and bent the curve
+_MOVED = 0.05  # change of w after which the knots no longer suit the amplitudes
+_SURE_CORNER, _FAINT_ALLOWANCE = 0.08, 4e-3  # a waveform can mimic a corner under 8 Hz, so more is asked of one
+_FLOOR_STEP, _FLOOR_STEPS, _FLOOR_ALLOWANCE = 2.5, 3, 1e-3
+_FLOOR_EVERY = 2  # of the excerpts
+_OVERTONE_ALLOWANCE = 4e-3  # without the filter they lose more than this, and with it they gain 0.01 to 0.3
+_OVERTONE_PROOF = 0.02  # shows a distortion that the curves alone did not
+
+
+class Search:
+    """Each step leaves the latest beliefs in `guesses`, and the round that gave them in `solution`."""
+
+    solution: Solution
+
+    def __init__(self, material: Material, guesses: list[Guess], progress: Progress) -> None:
+        self._material, self.guesses, self._progress = material, guesses, progress
+        self._few = max(1, len(material.windows) // _ROUGH_EXCERPTS)
+        self._weighting = _FINE._replace(bins=max(_FINE.bins, 2 * len(guesses)))
+        self._knotted: Floats | None = None  # the weights for which the knots were placed
+        self._smooth, self.iterations = True, 0
+
+    @property
+    def converged(self) -> bool:
+        return self.solution.gain < _TOLERANCE
+
+    def rough(self) -> None:
+        """Come near, on a few excerpts."""
+        fine, start = self._weighting, self.guesses
+        self._weighting = fine._replace(floor=_ROUGH_FLOOR, blur=_FIRST_BLUR)
+        self._round(self._few, curved=True)
+        if plain := filter_order.ruled_out(
+            self.guesses, self._spreads()
+        ):  # the cost is then so rough in w that all stalls
+            self.guesses, self._knotted = filter_order.uncoupled(start, plain), None
+            self._round(self._few, curved=True)
+        self.guesses = [replace(each, weights=each.weights.clip(max=_FIRST_WEIGHT)) for each in self.guesses]
+        self._weighting = self._weighting._replace(blur=_ROUGH_BLUR)
+        for _ in range(_ROUGH_ROUNDS):
+            self._round(self._few, curved=True)
+            self.guesses = [guess.plausible() for guess in self.guesses]
+            if self.solution.gain < (_TOLERANCE if self._moved() else _ROUGH_TOLERANCE):
+                break
+        if filter_order.by_chance(self.guesses, self._spreads()):  # they stay free, but are not worth undoing
+            self.guesses = [replace(each, weights=np.zeros(2)) for each in self.guesses]
+        self._weighting = fine._replace(blur=_LONE_BLUR) if self._lone() else fine
+
+    def fine(self) -> None:
+        """A round on all excerpts, with new knots, and more while the curves are still far off."""
+        self._knotted = None
+        for _ in range(_ROUNDS):
+            self._round(1, curved=True)
+            if astray := [c for c, guess in enumerate(self.guesses) if guess.weights.min() < _ASTRAY]:
+                self.guesses = filter_order.uncoupled(self.guesses, astray)
+            elif self.solution.gain < _RECURVE:
+                break
+
+    def settle(self, local: float = _LOCAL) -> None:
+        """Where the log term follows the noise, a curve's end can chase its own error. Then it is done without."""
+        self._weighting, kept, reaches = (
+            self._weighting._replace(local=local),
+            (self.guesses, self.solution),
+            self._reaches(),
+        )
+        knotted = self._knotted
+        for done in range(_ROUNDS):
+            self._round(1, curved=self.solution.gain > (_RESETTLE if done else _RECURVE))
+            if local and (self._reaches() > _RUNAWAY * reaches).any():
+                (self.guesses, self.solution), self._knotted = kept, knotted if knotted is self._knotted else None
+                self.settle(0.0)
+                return
+            if self.converged:
+                break
+
+    def try_kinks(self) -> None:
+        """Let go of smoothness at 0 if it costs much, as it does for a compander."""
+        if self.solution.promise(self._penalty(smooth=False)) > _SMOOTH_ALLOWANCE / 2:
+            kept, self._smooth = (self.guesses, self.solution), False
+            self._round(1, curved=False)
+            if self.solution.gain < _SMOOTH_ALLOWANCE:
+                (self.guesses, self.solution), self._smooth = kept, True
+            elif self.solution.gain > _RESETTLE:
+                self.settle(self._weighting.local)
+            else:
+                self.solution = replace(self.solution, gain=kept[1].gain)
+
+    def try_overtones(self, cutoff: float, in_doubt: bool) -> bool:
+        """Put the overtones above `cutoff` back, if that deepens the valleys. `in_doubt` is of any distortion."""
+        plain = [guess.plausible() for guess in self.guesses]
+        tried, every = [replace(guess, cutoff=cutoff) for guess in plain], 2 * self._few
+        gain = self._cost(plain, every) - self._cost(tried, every)
+        if not gain > (_OVERTONE_PROOF if in_doubt else _OVERTONE_ALLOWANCE):
+            return False
+        self.guesses = tried
+        self.fine()
+        self.fine()
+        return True
+
+    def choose_high_passes(self) -> None:
+        self.guesses = filter_order.simplest(self.guesses, self._spreads())
+        # The solver does not see what the slow drift costs, so the faint high-passes, or else all, face a trial.
+        coupled = [c for c, guess in enumerate(self.guesses) if guess.order]
+        faint = [c for c in coupled if self.guesses[c].weights[0] < _SURE_CORNER]
+        if coupled:
+            plain = filter_order.uncoupled(self.guesses, faint or coupled)
+            loss = self._cost(plain, _FLOOR_EVERY) - self._cost(self.guesses, _FLOOR_EVERY)
+            self.guesses = plain if loss < (_FAINT_ALLOWANCE if faint else 0) else self.guesses
+
+    def try_floors(self) -> None:
+        """A low floor lets in noise, which the integrals amplify. A high one takes rumble for drift.
+
+        The curves must have settled, as a high floor also hides some of their error.
+        """
+        if not self._weights().any():
+            return
+        first = best = self._cost(self.guesses, _FLOOR_EVERY)
+        for factor in (1 / _FLOOR_STEP, _FLOOR_STEP):
+            for _ in range(_FLOOR_STEPS):
+                tried = [replace(guess, floor_hz=guess.floor_hz * factor) for guess in self.guesses]
+                if not (cost := self._cost(tried, _FLOOR_EVERY)) < best - _FLOOR_ALLOWANCE:
+                    break
+                self.guesses, best = tried, cost
+            if best < first:
+                self.settle(self._weighting.local)
+                return
+
+    def adopt(self, theta: Floats) -> None:
+        likelihood = self.solution.likelihood
+        self.guesses = [
+            replace(guess, slopes=theta[k], weights=theta[f] * (np.arange(2) < guess.order))
+            for guess, k, f in zip(self.guesses, likelihood.slopes, likelihood.filters, strict=True)
+        ]
+
+    def _spreads(self) -> Floats:
+        covariance = 2 * self.solution.likelihood.patches * self.solution.covariance()
+        return np.array([covariance[k, k] for k in self.solution.likelihood.filters])
+
+    def _cost(self, guesses: list[Guess], every: int) -> float:
+        likelihood = self._likelihood(self._material.excerpts(guesses, every, trial=True))
+        return likelihood.cost(_theta(guesses), self.solution.counts.thinned(every)) / likelihood.patches
+
+    def _round(self, every: int, *, curved: bool) -> None:
+        self._progress("sensors", 1 - 0.97**self.iterations)
+        self.guesses = [guess.plausible() for guess in self.guesses]
+        moved = self._moved()
+        if moved and every == 1:
+            self._material.choose_again(self.guesses)
+        excerpts = self._material.excerpts(self.guesses, every)
+        if moved:
+            self.guesses, self._knotted = self._material.rebased(self.guesses, excerpts), self._weights()
+        curvature = None if curved or moved else self.solution.curvature
+        likelihood, tolerance = self._likelihood(excerpts), _LEAST_STEP if every == 1 else _LEAST_ROUGH_STEP
+        tops = np.concatenate([each for guess in self.guesses for each in (guess.steepest(), [np.inf, np.inf])])
+        self.solution = solve(likelihood, self._penalty(self._smooth), _theta(self.guesses), tops, curvature, tolerance)
+        self.iterations += self.solution.iterations
+        self.adopt(self.solution.theta)
+
+    def _moved(self) -> bool:
+        return self._knotted is None or bool(np.abs(self._weights() - self._knotted).max() > _MOVED)
+
+    def _reaches(self) -> Floats:
+        """How far each curve's ends lie from 0, in units of its values halfway out, which a kink at 0 leaves alone."""
+        values = np.array(
+            [guess.table(np.outer([1, 0.5], [guess.table.low, guess.table.high])) for guess in self.guesses]
+        )
+        return values[:, 0] / values[:, 1]
+
+    def _lone(self) -> bool:
+        u = self.solution.likelihood.excerpts.terms[:, 0]
+        y = np.array([guess.table(own).ravel() for guess, own in zip(self.guesses, u, strict=True)])
+        y = y - y.mean(axis=1, keepdims=True)
+        y /= np.linalg.norm(y, axis=1, keepdims=True) + 1e-30
+        return len(y) > 1 and bool(np.linalg.eigvalsh(y @ y.T)[-1] > _LONE * len(y))
+
+    def _likelihood(self, excerpts: Excerpts) -> Likelihood:
+        return Likelihood(excerpts, self._bases(), self._weighting)
+
+    def _penalty(self, smooth: bool) -> Floats:
+        return penalty_of(self._bases(), [guess.order for guess in self.guesses], smooth)
+
+    def _bases(self) -> list[Basis]:
+        return [guess.basis for guess in self.guesses if guess.basis is not None]
+
+    def _weights(self) -> Floats:
+        return np.array([guess.weights for guess in self.guesses])
+
+
+def _theta(guesses: list[Guess]) -> Floats:
+    return np.concatenate([each for guess in guesses for each in (guess.slopes, guess.weights)])

@@ -1,0 +1,130 @@
+"""Minimise the likelihood on one set of excerpts. Its parameters are log slopes, so every curve keeps rising."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from pnlcore.estimation.basis import Basis
+from pnlcore.estimation.objective import Counts, Likelihood
+from pnlcore.numerics.arrays import Floats
+
+# These penalties are slight: they decide only where there are hardly any samples.
+_BENDING = 1.0  # on second differences of the log slopes
+_DRIFT = 0.02  # on their first differences
+_KINK = 10.0  # on their step at 0: few sensors have one, and a waveform's asymmetry mimics it
+_SMOOTH = 1e5  # on the steps of the log slope and of its slope at 0, where the sensors are held smooth there
+_HELD = 1e14  # on the weights that a high-pass of lower order lacks
+
+_STEPS = 7  # of BFGS in one round
+_FALL, _RISE, _WEIGHT_STEP = 0.75, 3.0, 1.5  # in one step at most: shares of a slope, and a change of w
+_MOST_FAILURES, _RETREAT = 5, 0.6  # in a row, and the share of a failed step's length that the next may have
+_LEAST_KEPT = 0.2  # of the curvature along a step, as the cost is not convex (Powell's damping)
+_AT_TOP = 0.05  # a slope with less room than this share is held
+_ENOUGH = 0.01  # a round ends once a step promises less than this share of its gain: the next one changes the cost
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    likelihood: Likelihood
+    penalty: Floats
+    theta: Floats
+    cost: float
+    gradient: Floats
+    """Of the likelihood alone, as is the curvature."""
+    curvature: Floats
+    counts: Counts
+    iterations: int
+    gain: float
+    """Of this round, for each patch."""
+
+    def cost_at(self, theta: Floats) -> float:
+        return self.likelihood.cost(theta, self.counts) + float(theta @ self.penalty @ theta) / 2
+
+    def covariance(self, penalty: Floats | None = None) -> Floats:
+        """The inverse Hessian."""
+        return np.linalg.inv(_damped(self.curvature) + (self.penalty if penalty is None else penalty))
+
+    def promise(self, penalty: Floats) -> float:
+        """The gain a patch that a round with this lighter penalty would bring."""
+        pull = self.gradient + penalty @ self.theta
+        return float(pull @ self.covariance(penalty) @ pull / 2 / self.likelihood.patches)
+
+
+def solve(
+    likelihood: Likelihood, penalty: Floats, theta: Floats, tops: Floats, curvature: Floats | None, tolerance: float
+) -> Solution:
+    """One round of BFGS, with ω held and θ under `tops`. It ends once a step promises a patch less than `tolerance`.
+
+    It starts from an earlier round's curvature, or else takes it anew. A step that fails still corrects the curvature.
+    A step is straight in the slopes, not in their logs, and so keeps to the narrow valley in which the channels agree.
+    """
+    logs = np.ones(len(theta), dtype=bool)
+    logs[np.r_[*likelihood.filters]] = False
+    falls, rises = np.where(logs, [[_FALL], [_RISE]], _WEIGHT_STEP)
+    here = likelihood(theta, curved=curvature is None)
+    curvature = here.curvature if curvature is None else curvature
+    assert curvature is not None
+    cost = first = here.cost + float(theta @ penalty @ theta) / 2
+    iterations = failures = 0
+    reach = np.inf
+    while iterations < _STEPS and failures < _MOST_FAILURES:
+        pull = here.gradient + penalty @ theta
+        room = np.expm1(np.minimum(tops - theta, 10))
+        step = -np.linalg.solve(_damped(curvature, _HELD * ((room < _AT_TOP) & (pull < 0))) + penalty, pull)
+        if not (failures or -step @ pull > max(tolerance * likelihood.patches, _ENOUGH * (first - cost))):
+            break
+        step /= max(1.0, np.maximum(step / rises, -step / falls).max(), np.abs(step).max() / reach)
+        step = np.minimum(step, room.clip(0))
+        growth = 1 + step * logs
+        moved = theta + np.where(logs, np.log(growth), step)
+        there = likelihood(moved, here.counts)
+        curvature = _updated(curvature, step, there.gradient / growth - here.gradient)
+        if (lower := there.cost + float(moved @ penalty @ moved) / 2) < cost:
+            theta, cost, here, curvature = moved, lower, there, curvature * np.outer(growth, growth)
+            iterations, failures, reach = iterations + 1, 0, np.inf
+        else:
+            failures, reach = failures + 1, _RETREAT * np.abs(step).max()
+    gain = (first - cost) / likelihood.patches
+    return Solution(likelihood, penalty, theta, cost, here.gradient, curvature, here.counts, iterations, gain)
+
+
+def penalty_of(bases: list[Basis], orders: list[int], smooth: bool) -> Floats:
+    """`orders` are those of the high-passes. Only smoothness at 0 tells g from its powers where no sources overlap."""
+    size = sum(basis.size + 2 for basis in bases)
+    penalty, start = np.zeros((size, size)), 0
+    for basis, order in zip(bases, orders, strict=True):
+        stop = start + basis.size
+        penalty[start:stop, start:stop] = _on_slopes(basis, smooth)
+        for k in range(stop + order, stop + 2):
+            penalty[k, k] = _HELD
+        start = stop + 2
+    return penalty
+
+
+def _damped(curvature: Floats, more: Floats | float = 0.0) -> Floats:
+    """Covers the rounding of a float32 curvature, and each channel's free gain."""
+    damped = curvature.copy()
+    damped.flat[:: len(damped) + 1] += 1e-6 * np.abs(curvature.diagonal()) + 0.1 + more
+    return damped
+
+
+def _updated(curvature: Floats, step: Floats, change: Floats) -> Floats:
+    expected = curvature @ step
+    along, before = step @ change, step @ expected
+    if not (before > 0 and np.isfinite(along)):
+        return curvature
+    if along < _LEAST_KEPT * before:
+        change = expected + (1 - _LEAST_KEPT) * before / (before - along) * (change - expected)
+        along = _LEAST_KEPT * before
+    return curvature + np.outer(change, change / along) - np.outer(expected, expected / before)
+
+
+@lru_cache(maxsize=16)
+def _on_slopes(basis: Basis, smooth: bool) -> Floats:
+    first, below = np.diff(np.eye(basis.size), axis=0), basis.below
+    second = np.delete(np.diff(first, axis=0), [below, below + 1], axis=0)
+    uneven = np.sqrt(-basis.breaks[below - 1] / basis.breaks[below + 1])
+    at_zero = np.array([first[below + 1], first[below + 2] * uneven - first[below] / uneven])
+    weights = np.array([_SMOOTH, _SMOOTH] if smooth else [_KINK, 0.0])
+    return _BENDING * second.T @ second + _DRIFT * first.T @ first + at_zero.T * weights @ at_zero

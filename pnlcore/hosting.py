@@ -1,0 +1,28 @@
+"""What this project's service and command use of the core, beside its public names. Others may not rely on it.
+
+Importing it does not load the compiler, which an API process does without.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from pnlcore.numerics.arrays import BLOCK_SAMPLES, Complexes, Floats, Ints, Progress, Samples, no_progress
+from pnlcore.numerics.threads import using_threads
+from pnlcore.recording.views import check_picks, pick
+
+if TYPE_CHECKING:
+    from pnlcore.calibration import Calibration, read_calibration
+    from pnlcore.numerics.stft import analyze, frame_length, sine_window
+
+__all__ = [
+    "BLOCK_SAMPLES", "Calibration", "Complexes", "Floats", "Ints", "Progress", "Samples", "analyze", "check_picks",
+    "frame_length", "no_progress", "pick", "read_calibration", "sine_window", "using_threads",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from pnlcore import calibration
+    from pnlcore.numerics import stft
+
+    return getattr(stft if hasattr(stft, name) else calibration, name)

@@ -1,0 +1,126 @@
+"""The one check of audio at the door, and the pass that gathers its facts."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pnlcore.errors import InputError
+from pnlcore.numerics.arrays import Floats, Samples
+from pnlcore.recording.clicks import usual_range
+from pnlcore.recording.rails import count_at_rails, find_rails
+from pnlcore.recording.recording import BLOCK_SAMPLES, Recording, read_frames, slice_facts
+from pnlcore.recording.resting_level import resting_level
+from pnlcore.result import AudioInfo, Notice
+
+MAX_CHANNELS = 8
+MIN_RATE, MAX_RATE = 1_000, 768_000
+MIN_SECONDS = 0.1
+
+_SLICE_SECONDS = 0.032  # long enough to average out a voice's pitch, short enough to fit in its pauses
+
+
+def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) -> Recording:
+    """Check and survey `x`. Audio that only has a calibration applied may be short or silent."""
+    x = x if hasattr(x, "shape") else _as_array(x)
+    info = _checked_info(x, sample_rate)
+    if to_identify and info.frames < MIN_SECONDS * info.sample_rate:
+        raise InputError(
+            "too_short",
+            f"The recording lasts {info.frames / info.sample_rate:.3g} s ({info.frames} frames). "
+            f"At least {MIN_SECONDS} s is needed, and a few seconds give a far better result.",
+        )
+    if len(x.shape) == 1:
+        x = _OneChannel(x)
+    if info.frames * info.channels <= BLOCK_SAMPLES:
+        x = read_frames(x, 0, info.frames)  # converted once, not in each pass
+    size = round(_SLICE_SECONDS * info.sample_rate)
+    mean, power, lows, highs = slice_facts(x, info, size)
+    if not np.isfinite(mean).all():
+        _refuse_non_finite(x, int(np.argwhere(~np.isfinite(mean))[0, 0]) * size, size)
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    if to_identify and (low == high).all():
+        raise InputError("silent_audio", "Every channel is silent. Check that the right inputs were recorded.")
+    rest = resting_level(mean, power)
+    usual = usual_range(x, info, size, lows, highs)
+    rails, clipped = find_rails(x, info, size, lows, highs, usual, rest)
+    share = clipped / info.frames
+    return Recording(x, info, low, high, usual, rest, rails, share, size, power, tuple(_notices(rest, share)))
+
+
+def with_rest(recording: Recording, rest: Floats) -> Recording:
+    """The same recording with other resting levels, and the warnings that go with them."""
+    others = (notice for notice in recording.warnings if notice.code != "dc_offset")
+    return replace(recording, rest=rest, warnings=(*_notices(rest, np.zeros(1)), *others))
+
+
+def with_rails(recording: Recording, rails: Floats) -> Recording:
+    """The same recording with other rails, and the warnings that go with them."""
+    if np.array_equal(rails, recording.rails):
+        return recording
+    share = count_at_rails(recording.samples, recording.info, rails) / recording.info.frames
+    return replace(recording, rails=rails, clipped_share=share, warnings=tuple(_notices(recording.rest, share)))
+
+
+class _OneChannel:
+    """Mono as soundfile returns it, with the channel axis put back."""
+
+    def __init__(self, x: Samples) -> None:
+        self._x, self.shape = x, (x.shape[0], 1)
+
+    def __getitem__(self, frames: slice) -> Any:
+        return np.asarray(self._x[frames])[:, None]
+
+
+def _as_array(x: Any) -> Floats:
+    try:
+        return np.asarray(x, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError("invalid_audio", "The audio must be an array of numbers, (frames, channels).") from error
+
+
+def _checked_info(x: Samples, sample_rate: Any) -> AudioInfo:
+    if not (isinstance(sample_rate, Real) and MIN_RATE <= float(sample_rate) <= MAX_RATE):
+        raise InputError(
+            "invalid_sample_rate", f"The sample rate must be from {MIN_RATE} to {MAX_RATE} Hz, not {sample_rate!r:.40}."
+        )
+    shape = tuple(x.shape)
+    if len(shape) not in (1, 2):
+        raise InputError("invalid_audio", f"The audio must have the shape (frames, channels), not {shape}.")
+    if 0 in shape:
+        raise InputError("empty_audio", "The recording holds no samples. Check that it was saved or sent whole.")
+    frames, channels = shape if len(shape) == 2 else (shape[0], 1)
+    if channels > MAX_CHANNELS and frames <= MAX_CHANNELS:
+        raise InputError(
+            "transposed_audio", f"An array of shape {shape} looks transposed. Pass (frames, channels), that is x.T."
+        )
+    if channels > MAX_CHANNELS:
+        raise InputError(
+            "too_many_channels", f"The recording has {channels} channels. Send at most {MAX_CHANNELS} of them."
+        )
+    if np.asarray(x[0:1]).dtype.kind not in "fiu":
+        raise InputError("invalid_audio", "The audio must hold real numbers.")
+    return AudioInfo(round(float(sample_rate)), int(channels), int(frames))
+
+
+def _refuse_non_finite(x: Samples, start: int, size: int) -> None:
+    frame, channel = np.argwhere(~np.isfinite(read_frames(x, start, min(start + size, x.shape[0]))))[0]
+    raise InputError(
+        "non_finite_samples",
+        f"Frame {start + frame} of channel {channel} is NaN, infinite or beyond the range of 32-bit floats. "
+        "Repair or cut out such samples.",
+    )
+
+
+def _notices(rest: Floats, clipped_share: Floats) -> Iterator[Notice]:
+    if rest.any():
+        levels = ", ".join(f"{rest[c]:.3g} in channel {c}" for c in np.flatnonzero(rest))
+        yield Notice("dc_offset", f"There is a DC offset ({levels}). It is taken as the sensor's resting level.")
+    if clipped_share.any():
+        shares = ", ".join(f"{100 * clipped_share[c]:.2g}% of channel {c}" for c in np.flatnonzero(clipped_share))
+        yield Notice(
+            "clipped_samples",
+            f"Some samples sit at a rail ({shares}) and hold only a bound. Record at a lower gain if you can.",
+        )

@@ -1,0 +1,1 @@
+"""Undo a chain and restore the samples that it lost, in blocks."""

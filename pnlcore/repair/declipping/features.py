@@ -1,0 +1,111 @@
+"""What the network is told of each bin. No feature depends on the level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnlcore.numerics.arrays import Complexes, Floats
+from pnlcore.numerics.hermitian import squared
+from pnlcore.repair.declipping.coherence import Coherence, coherence_of
+from pnlcore.repair.declipping.frames import Frames
+
+COUNT = 30
+_FLOORS = 3e-2, 3e-4  # under a variance, as shares of the frame's mean: in the first pass, and in the last
+_FAINT = 1e-8  # share of the frame's mean power that counts as nothing
+_LEAK = 1e-4  # of the loudest sum of channels into the others. One that cancels exactly would swamp single precision
+_SILENT = 1e-9  # for channels of unit power
+_NARROW, _WIDE = 8, 4  # bins in a narrow band, and narrow bands on either side in a wide one
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """Arrays end in (channels, frames, bins)."""
+
+    features: Floats
+    level: Floats
+    """(channels, frames): the power of the samples."""
+    variance: Floats
+    """A first guess of each bin's variance, which the network corrects."""
+    parts: tuple[Complexes, Complexes, Complexes]
+    """Of the mean: the spectra, and what all passes and the last one added, but no more than the spectra hold."""
+    coherence: Coherence | None
+
+
+def describe(
+    frames: Frames, around: Complexes, added: Complexes, moved: Complexes, trust: Floats, rate: int, stage: float
+) -> Description:
+    """`added` is the work of all passes so far, and `moved` of the last. `stage` runs from 0 in the first pass to 1."""
+    own, powers = frames.own, squared(around)
+    spectra, power, before, after = around[:, own], powers[:, own], powers[:, own - 1], powers[:, own + 1]
+    lasting = 0.5 * power + 0.25 * (before + after)
+    if len(lasting) > 1:
+        lasting += _LEAK * lasting.max(axis=0)
+    level = lasting.mean(axis=2, keepdims=True) + np.float32(_SILENT)
+    beside = _beside(lasting)
+    smooth = 0.7 * lasting + 0.3 * beside + _FAINT * level
+    log_smooth, unit, added_power, moved_power = np.log(smooth), 1 / smooth, squared(added), squared(moved)
+    narrow, banded = _bands(log_smooth), _bands(smooth)
+    above = np.cumsum(banded[..., ::-1], axis=2)[..., ::-1]
+    coherence = coherence_of(around, own, level) if len(around) > 1 else None
+    parts = spectra, added * (1 + added_power * unit) ** -0.5, moved * (1 + moved_power * unit) ** -0.5
+    features = np.empty((COUNT, *power.shape), dtype=np.float32)
+    rows = iter(features)
+
+    def tell(*values: Floats | float) -> None:
+        for value in values:
+            next(rows)[...] = value
+
+    # The bin, against those around it.
+    far, wider = (powers[:, own - 2] + powers[:, own + 2]) / 2, _beside(_beside(beside))
+    for other in (power, before, after, far, beside, wider, added_power):
+        tell(np.log(other * unit + np.float32(0.01)) / 2)
+    tell(np.log(moved_power * unit + np.float32(1e-3)) / 2 + 1, (log_smooth - np.log(level)) / 5 + 1)
+    tell((log_smooth - _spread(narrow)) / 2, (log_smooth - _spread(_running_mean(narrow, _WIDE))) / 2)
+    for other in (added_power, moved_power):
+        tell(np.log(_spread(_running_mean(_bands(other), _WIDE)) * unit + np.float32(1e-3)) / 4)
+    # Its phase, against the work so far, and against the bins beside it, which a steady partial shares.
+    for a, b in ((parts[0], parts[1]), (parts[0], parts[2]), (parts[1], parts[2]), (spectra, _beside(spectra))):
+        tell((a.real * b.real + a.imag * b.imag) * unit)
+    # Its place in the spectrum, and its frame.
+    tell(_spread(np.log(above / above[..., :1]) / 4 + 1))
+    tell(np.log((np.arange(power.shape[2]) * rate / frames.length + 20) / 1000) / 2)
+    tell(np.log(frames.counts / (frames.length * len(power)) + 0.003)[:, None] / 2 + 1)
+    for other in (added_power, moved_power):
+        tell(np.log(other.mean(axis=2, keepdims=True) / level + 1e-5) / 3 + 1)
+    tell((banded * (np.log(banded) - narrow)).mean(axis=2, keepdims=True) / level - 1)  # 0 for noise, high for tones
+    tell(np.log(frames.length / rate / 0.04) / 2, 2 * stage - 1)
+    # The other channels.
+    if coherence is None:
+        tell(0, 0, 0)
+    else:
+        tell(1, np.log(coherence.unshared), np.log(smooth / smooth.sum(axis=0)) / 3)
+    # The noise that a curve blew up in samples which are deep in saturation, but at no rail, and their share.
+    if trust.any():
+        noise = frames.power_of((trust > 0) / (trust + _SILENT)).astype(np.float32)[:, None]
+        share = frames.power_of(np.sign(trust)) / frames.power_of(np.ones_like(trust))
+        tell(np.log1p(100 * noise * unit) / 3, share[:, None])
+    else:
+        tell(0, 0)
+    floor = _FLOORS[0] * (_FLOORS[1] / _FLOORS[0]) ** stage
+    return Description(features, level[..., 0], smooth + floor * level, parts, coherence)
+
+
+def _beside(values: np.ndarray) -> np.ndarray:
+    """The mean of the two neighbours of each bin."""
+    mirrored = np.concatenate([values[..., 1:2], values, values[..., -2:-1]], axis=-1)
+    return (mirrored[..., 2:] + mirrored[..., :-2]) * np.float32(0.5)
+
+
+def _bands(values: Floats) -> Floats:
+    """The means of narrow bands. The last bin is left out."""
+    return values[..., :-1].reshape(*values.shape[:-1], -1, _NARROW) @ np.full(_NARROW, 1 / _NARROW, dtype=np.float32)
+
+
+def _spread(bands: Floats) -> Floats:
+    """From narrow bands back to bins."""
+    return np.concatenate([np.repeat(bands, _NARROW, axis=-1), bands[..., -1:]], axis=-1)
+
+
+def _running_mean(bands: Floats, reach: int) -> Floats:
+    padded, count = np.pad(bands, ((0, 0), (0, 0), (reach, reach)), mode="edge"), bands.shape[2]
+    return np.mean([padded[..., k : k + count] for k in range(2 * reach + 1)], axis=0)

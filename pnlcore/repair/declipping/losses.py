@@ -1,0 +1,71 @@
+"""Which samples of a block the sensors lost, and what is still known of them."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pnlcore.chain.chain import Sensor
+from pnlcore.numerics.arrays import Floats, Ints
+from pnlcore.recording.rails import count_at_rails
+from pnlcore.recording.recording import Recording
+from pnlcore.repair.declipping.noise import saturation
+from pnlcore.repair.declipping.safety import rebuild_from_copies
+from pnlcore.repair.declipping.unknowns import Unknowns
+
+_DEVIATIONS = 2.5  # of noise, by which a sample may seem deeper in saturation than it is
+_CLIMBING = 0.6  # share of the steps before it that a flank keeps up. On a plateau they collapse
+_LONGEST_FLANK = 12  # samples within a band
+
+
+class Losses:
+    def __init__(
+        self, recording: Recording, sensors: Sequence[Sensor], levels: Floats, undo: Callable[[Floats], Floats]
+    ) -> None:
+        """`undo` takes (frames, channels) to linear (channels, frames), divided by `levels`."""
+        self._recording, self._levels, self._undo = recording, levels, undo
+        self._soft = {
+            c: found for c, each in enumerate(sensors) if (found := saturation(recording, c, each, levels[c]))
+        }
+        self.shares = recording.clipped_share
+        """Of each channel's samples."""
+        if self._soft:
+            limits = recording.rails.copy()
+            for c, soft in self._soft.items():
+                limits[c] = max(limits[c, 0], soft.limits[0]), min(limits[c, 1], soft.limits[1])
+            self.shares = count_at_rails(recording.samples, recording.info, limits) / recording.info.frames
+
+    def find(self, x: Floats) -> tuple[Floats, Unknowns]:
+        """The linear channels of the block `x`, with what a safety track gives back, and the samples still unknown."""
+        recording = self._recording
+        side, inside = recording.at_rail(x), np.clip(x, *recording.rails.T).astype(np.float32)
+        y = self._undo(inside)
+        y += ((x - inside) / self._levels).T  # within a band the curve is not known
+        for c in np.flatnonzero(side.any(axis=1)).tolist():
+            _spare_flanks(x[:, c], side[c])
+        rebuild_from_copies(y, side)
+        trust, bounds = np.zeros_like(y), y.copy()
+        for c, soft in self._soft.items():
+            deep = (x[:, c] >= soft.limits[1]).view(np.int8) - (x[:, c] <= soft.limits[0]).view(np.int8)
+            times = np.flatnonzero((deep != 0) & (x[:, c] == inside[:, c]))
+            side[c, times] = deep[times]
+            trust[c, times] = (self._levels[c] / np.interp(x[times, c], soft.grid, soft.errors)) ** 2
+            times = np.flatnonzero(side[c])
+            least = inside[times]
+            least[:, c] -= side[c, times] * np.float32(_DEVIATIONS * soft.noise)
+            bounds[c, times] = self._undo(least)[c]
+        channels, times = places = np.nonzero(side)
+        signs = side[places].astype(np.float32)
+        return y, Unknowns(channels, times, signs, bounds[places], y[places], trust[places])
+
+
+def _spare_flanks(x: Floats, side: Ints) -> None:
+    """A wide band also holds the last samples of the climb to each plateau. They are true, so clear their `side`."""
+    for wave, marks in ((x, side), (x[::-1], side[::-1])):
+        first = np.flatnonzero((marks[2:-1] != 0) & (marks[2:-1] != marks[1:-2])) + 2
+        signs = marks[first]
+        pace = np.maximum(signs * (wave[first] - wave[first - 1]), signs * (wave[first - 1] - wave[first - 2]))
+        for _ in range(_LONGEST_FLANK):
+            climbing = (signs * (wave[first + 1] - wave[first]) > _CLIMBING * pace) & (marks[first + 1] == signs)
+            marks[first[climbing]] = 0
+            climbing &= first + 2 < len(wave)
+            first, signs, pace = first[climbing] + 1, signs[climbing], pace[climbing]

@@ -1,0 +1,89 @@
+"""How much noise a sensor's curve blows up where it is steep."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from pnlcore.chain.chain import Sensor
+from pnlcore.numerics.arrays import Bools, Floats
+from pnlcore.numerics.stft import sine_window
+from pnlcore.recording.passages import draw_runs
+from pnlcore.recording.recording import Recording
+
+_STEEP = 10.0  # times the slope at rest: under it, inverting beats any estimate
+_DOUBTFUL = 0.1  # error of a sample, as a share of the channel's deviation, that restoration can lower
+_WORTHWHILE = 5e-4  # share of the channel's power that those errors must reach
+_FILTER_ERROR = 5e-4  # of the range: about what undoing a high-pass leaves, which a steep curve blows up like noise
+_GRID = 257
+_QUIET_SLICES, _BANDS, _DRAWS = 12, 8, 32
+_DEEPEST = 64  # samples whose roughness is measured
+_ROUGHER = 5.0  # times the others in their passages. The crests of a voice are a little rougher by nature
+_DIFFERENCE = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Saturation:
+    """The samples of one channel that are too deep in soft saturation to be taken as they are."""
+
+    limits: tuple[float, float]
+    """They lie at or beyond these, which are infinite for a side that has none."""
+    grid: Floats
+    errors: Floats
+    """At each level of the grid, the deviation of the noise once the curve is undone."""
+    noise: float
+
+
+def saturation(recording: Recording, channel: int, sensor: Sensor, level: float) -> Saturation | None:
+    """None where undoing the curve is all that it takes. `level` is about the deviation of the linear channel."""
+    low, high = np.clip(recording.rails[channel], *recording.usual[channel])
+    knots = np.unique(np.clip(sensor.spline.knots, low, high))
+    grid = np.interp(np.linspace(0, len(knots) - 1, _GRID), np.arange(len(knots)), knots)
+    curve = sensor.spline.to_scipy()
+    slopes = curve(np.clip(grid, *sensor.domain), 1)
+    rest = recording.rest[channel]
+    steep = slopes > _STEEP * np.interp(rest, grid, slopes)
+    if not steep.any():
+        return None
+    least = _FILTER_ERROR * (high - low) if sensor.high_pass else 0.0
+    noise = max(_floor(recording, channel), least)
+    if noise * slopes.max() < _DOUBTFUL * level:
+        return None
+    runs, weights = draw_runs(recording, _DRAWS, recording.slice_frames)
+    x = runs[:, :, channel]
+    if noise > least:
+        deep = _noise_when_deep(curve(np.clip(x, low, high)), np.interp(x, grid, slopes), (x > low) & (x < high))
+        noise = max(min(noise, deep), least)
+    doubtful = steep & (noise * slopes > _DOUBTFUL * level)
+    power = np.interp(x, grid, doubtful * (noise * slopes / level) ** 2, left=0, right=0)
+    if weights @ power.mean(axis=1) < _WORTHWHILE:
+        return None
+    limits = grid[doubtful & (grid < rest)].max(initial=-np.inf), grid[doubtful & (grid > rest)].min(initial=np.inf)
+    return Saturation(limits, grid, noise * np.maximum(slopes, np.interp(rest, grid, slopes)), noise)
+
+
+def _floor(recording: Recording, channel: int) -> float:
+    """The deviation of the loudest white noise that fits under the quietest passages."""
+    power, size = recording.slice_power[:, channel], recording.slice_frames
+    quiet = np.argsort(np.where(power > 0, power, np.inf), kind="stable")[:_QUIET_SLICES]
+    x = np.array([recording.read_padded(start, start + size)[:, channel] for start in (quiet * size).tolist()], float)
+    window = sine_window(size, 2)
+    spectrum = (np.abs(scipy.fft.rfft(x * window)) ** 2).mean(axis=0) / (window @ window)
+    return float(np.sqrt(np.quantile([band.mean() for band in np.array_split(spectrum, _BANDS)], 0.2)))
+
+
+def _along_runs(runs: Floats, taps: Floats) -> Floats:
+    return np.convolve(runs.ravel(), taps)[: runs.size].reshape(runs.shape)[:, len(taps) - 1 :]
+
+
+def _noise_when_deep(y: Floats, slopes: Floats, clear: Bools) -> float:
+    """The white noise that would make the deepest samples of the linear runs `y` as rough as they are.
+
+    It is 0 unless they are rougher than the others: noise from before the sensor is not blown up.
+    """
+    rough = np.abs(_along_runs(y, _DIFFERENCE))
+    gains = np.sqrt(_along_runs(slopes**2, _DIFFERENCE**2)) * (_along_runs(1.0 - clear, _DIFFERENCE**2) == 0)
+    deepest = np.unravel_index(np.argpartition(-gains, min(_DEEPEST, gains.size - 1), None)[:_DEEPEST], gains.shape)
+    if not gains[deepest].all() or np.median(rough[deepest]) < _ROUGHER * np.median(rough[deepest[0]]):
+        return 0.0
+    return float(np.median(rough[deepest] / gains[deepest])) / 0.6745

@@ -1,0 +1,81 @@
+"""The passes over one stretch of sound."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnlcore.numerics.arrays import Complexes, Floats
+from pnlcore.numerics.stft import frame_length
+from pnlcore.repair.declipping import network
+from pnlcore.repair.declipping.arches import arches
+from pnlcore.repair.declipping.demixing import mixed, sparser
+from pnlcore.repair.declipping.features import Description, describe
+from pnlcore.repair.declipping.frames import Frames
+from pnlcore.repair.declipping.lengths import frame_seconds
+from pnlcore.repair.declipping.prior import of_channels, prior_of
+from pnlcore.repair.declipping.solving import Solver
+from pnlcore.repair.declipping.unknowns import Unknowns
+
+PASSES, STEPS = 8, 30  # and the most steps of the solver in each
+_STRETCHES = 1.0, 0.67, 1.5  # of the frame length, in turn: what one length takes for sound, another sees through
+_JOINT_STRETCHES = 1.0, 0.4, 1.5, 0.67  # short frames catch the moments in which one source is alone
+_SHIFT = 0.382  # of a hop, from pass to pass, so that no sample stays at a frame's edge
+_FIRST_ROUNDS, _ROUNDS = 15, 3  # of the search for the sparsest sums of the channels
+_MOMENTUM = 0.5  # of the last pass's move, by which the solver starts ahead
+_AVERAGED = 4  # the last passes
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """What training needs of one. It describes the weighted sums of the channels."""
+
+    frames: Frames
+    described: Description
+    outputs: Floats
+    solver: Solver
+
+
+class Restoration:
+    """`y` is (channels, samples) of about unit power, and holds the present estimate."""
+
+    def __init__(self, y: Floats, unknowns: Unknowns, rate: int) -> None:
+        self.y, self.unknowns, self._rate, self.passes = y, unknowns, rate, 0
+        self.values = self._last = y[unknowns.channels, unknowns.times] = arches(y, unknowns)
+        self.seconds = frame_seconds(y, unknowns, rate)
+        self._matrix: Floats = np.eye(len(y))
+
+    def advance(self, layers: network.Layers) -> Pass:
+        unknowns, channels, moved = self.unknowns, len(self.y), self.values - self._last
+        stretches = _STRETCHES if channels == 1 else _JOINT_STRETCHES
+        length = frame_length(self.seconds * stretches[self.passes % len(stretches)], self._rate)
+        frames = Frames(unknowns, channels, length, self.passes * _SHIFT)
+        around = frames.around(self.y)
+        if channels > 1:
+            self._matrix = sparser(self._matrix, around, _ROUNDS if self.passes else _FIRST_ROUNDS)
+        added, latest = (self.sums(frames.analyze(each)) for each in (self.values - unknowns.seen, moved))
+        stage = self.passes / (PASSES - 1)
+        described = describe(frames, self.sums(around), added, latest, unknowns.trust, self._rate, stage)
+        outputs = network.predict(layers, described.features)
+        level = (np.linalg.inv(self._matrix) ** 2 @ described.level).astype(np.float32)
+        solver = Solver(unknowns, frames, of_channels(prior_of(described, outputs), self._matrix), self.values, level)
+        room = np.minimum(unknowns.signs * (unknowns.bounds - self.values), 0)
+        lead = unknowns.signs * np.maximum(_MOMENTUM * (self.passes > 1) * unknowns.signs * moved, room)
+        self._last, self.values, self.passes = self.values, solver.solve(STEPS, lead), self.passes + 1
+        self.y[unknowns.channels, unknowns.times] = self.values
+        return Pass(frames, described, outputs, solver)
+
+    def sums(self, spectra: Complexes) -> Complexes:
+        return spectra if len(spectra) == 1 else mixed(self._matrix, spectra)
+
+
+def restore(y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None]) -> Floats:
+    """The values of the unknowns. `y` is written to."""
+    restoration, layers = Restoration(y, unknowns, rate), network.trained(soft=bool(unknowns.trust.any()))
+    total = np.zeros_like(restoration.values)
+    for turn in range(PASSES):
+        progress(turn / PASSES)
+        restoration.advance(layers)
+        if turn >= PASSES - _AVERAGED:
+            total += restoration.values / _AVERAGED
+    return unknowns.signs * np.fmax(unknowns.signs * total, unknowns.signs * unknowns.bounds)

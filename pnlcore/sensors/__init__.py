@@ -1,1 +1,0 @@
-"""Find and undo what each input did to its channel. See docs/method.md."""
