@@ -87,7 +87,8 @@ def _crop(lesson: Lesson, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
 
 def _losses(model: Marker, crops: list[tuple[np.ndarray, ...]]) -> torch.Tensor:
     views, lost, excess, damaged, soft = (torch.tensor(np.array(c, dtype=np.float32)) for c in zip(*crops, strict=True))
-    damage_odds, soft_odds, odds, guess, error = model(views)
+    with torch.autocast("cpu", enabled=torch.cpu.get_capabilities().get("avx512_bf16", False)):
+        damage_odds, soft_odds, odds, guess, error = (made.float() for made in model(views))
     surprise, squares = F.binary_cross_entropy_with_logits, (guess - excess).square()
     return torch.stack([
         0.3 * surprise(damage_odds, damaged.clamp(0), (damaged > 0) + 2.0 * (damaged == 0)),
