@@ -1,12 +1,12 @@
 """What linearize and separate need of an identify result, and its validation when a caller sends one back."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.chain.saved import invalid, numbers, read_sensor
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats
@@ -14,33 +14,26 @@ from pnlcore.params import MAX_SOURCES
 from pnlcore.recording.checks import MAX_CHANNELS
 from pnlcore.recording.recording import Recording
 from pnlcore.result import SCHEMA_VERSION, Identification, Notice
-from pnlcore.sources.room.finding import Room
+from pnlcore.sources.mixing import Mixing
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    sensors: tuple[Sensor, ...]
-    matrix: Floats | None = None
-    """(channels, sources). None for one channel and for a room."""
-    n_sources: int | None = None
-    """The count, where there is no matrix to show it. None leaves it to be estimated."""
-    room: Room | None = None
-    """Where one was just learnt from the recording at hand. It is never saved: furniture and people move."""
-
-    @property
-    def count(self) -> int | None:
-        return self.n_sources if self.matrix is None else self.matrix.shape[1]
+    sensors: tuple[Chain, ...]
+    mixing: Mixing = field(default_factory=Mixing)
 
     @classmethod
     def of(cls, found: Identification) -> "Calibration":
         if found.inverse_nonlinearities is None:
             causes = " ".join(notice.message for notice in found.warnings if notice.code == "sensors_not_estimated")
             raise InputError("not_invertible", f"The sensors could not be estimated from this recording. {causes}")
-        return cls(tuple(map(Sensor.of, found.inverse_nonlinearities)), found.mixing_matrix, found.n_sources or None)
+        return cls(
+            tuple(map(Chain.of, found.inverse_nonlinearities)), Mixing(found.mixing_matrix, found.n_sources or None)
+        )
 
     def check(self, recording: Recording, params: Mapping[str, Any]) -> Iterator[Notice]:
         """Refuse a recording or params that do not go with this calibration; warn of what goes beyond it."""
-        channels, sources = len(self.sensors), self.count
+        channels, sources = len(self.sensors), self.mixing.count
         if recording.info.channels != channels:
             raise InputError(
                 "calibration_mismatch",
@@ -79,6 +72,8 @@ def read_calibration(saved: Identification | Mapping[str, Any]) -> Calibration:
     if not isinstance(saved, Mapping):
         raise invalid("it is not a JSON object")
     version = saved.get("schema_version")
+    if isinstance(version, str):
+        raise invalid(f"its schema_version is the text {version!r:.40}, where a number without quotes belongs")
     if version != SCHEMA_VERSION or isinstance(version, bool):
         raise invalid(f"its schema_version is {version!r:.40}, and this release reads version {SCHEMA_VERSION}")
     curves = saved.get("inverse_nonlinearities")
@@ -94,7 +89,7 @@ def read_calibration(saved: Identification | Mapping[str, Any]) -> Calibration:
     if len(curves) != channels or [curve["channel"] for curve in ordered] != list(range(channels)):
         raise invalid(f"inverse_nonlinearities must hold one curve for each of the {channels} channels")
     sensors = tuple(read_sensor(curve, c) for c, curve in enumerate(ordered))
-    return Calibration(sensors, matrix, _read_count(saved.get("n_sources")) if matrix is None else None)
+    return Calibration(sensors, Mixing(matrix, _read_count(saved.get("n_sources")) if matrix is None else None))
 
 
 def _read_matrix(value: Any) -> Floats:

@@ -8,7 +8,7 @@ from pnlcore.result import HighPass, InverseCurve, Spline
 
 
 @dataclass(frozen=True, eq=False)
-class Sensor:
+class Chain:
     """The inverse of one sensor, the levels at which it clips (else infinite), and the filters after it."""
 
     spline: Spline
@@ -18,7 +18,7 @@ class Sensor:
     low_pass_hz: float | None = None
 
     @classmethod
-    def of(cls, curve: InverseCurve) -> "Sensor":
+    def of(cls, curve: InverseCurve) -> "Chain":
         return cls(
             curve.spline,
             curve.domain,

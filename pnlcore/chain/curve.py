@@ -7,7 +7,7 @@ from math import factorial
 
 import numpy as np
 
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.numerics.compiled import kernel
 from pnlcore.numerics.tables import index_of
@@ -29,7 +29,7 @@ class _Pieces:
 class Linearizer:
     """g(x), for float32 blocks."""
 
-    def __init__(self, sensors: Iterable[Sensor]) -> None:
+    def __init__(self, sensors: Iterable[Chain]) -> None:
         self._channels = [_pieces(sensor) for sensor in sensors]
 
     def __call__(self, x: Floats) -> Floats:
@@ -41,7 +41,7 @@ class Linearizer:
 
 
 @lru_cache(maxsize=16)
-def _pieces(sensor: Sensor) -> _Pieces:
+def _pieces(sensor: Chain) -> _Pieces:
     spline, (low, high) = sensor.spline.to_scipy(), sensor.domain
     breaks = np.unique(np.concatenate([np.clip(spline.t, low, high), [low, high]]))
     powers = np.zeros((len(breaks) + 1, max(spline.k, 3) + 1))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pnlcore.chain.chain import Sensor, rail_levels
+from pnlcore.chain.chain import Chain, rail_levels
 from pnlcore.chain.high_pass import high_pass_of, weights_of
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats
@@ -20,7 +20,7 @@ _FLOORS = (0.01, 200)  # Hz
 _MAX_MAGNITUDE = 1e38  # the output is 32-bit float
 
 
-def read_sensor(curve: Mapping[str, Any], channel: int) -> Sensor:
+def read_sensor(curve: Mapping[str, Any], channel: int) -> Chain:
     name = f"the inverse curve of channel {channel}"
     given = curve.get("spline")
     if not isinstance(given, Mapping):
@@ -54,7 +54,7 @@ def read_sensor(curve: Mapping[str, Any], channel: int) -> Sensor:
     high_pass = (
         None if curve.get("high_pass") is None else _read_high_pass(curve["high_pass"], f"the high_pass of {name}")
     )
-    return Sensor(Spline(knots, coefficients, degree), (float(domain[0]), float(domain[1])), rails, high_pass, cutoff)
+    return Chain(Spline(knots, coefficients, degree), (float(domain[0]), float(domain[1])), rails, high_pass, cutoff)
 
 
 def _read_high_pass(given: Any, name: str) -> HighPass:

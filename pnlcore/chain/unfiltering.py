@@ -7,7 +7,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from pnlcore.chain.anti_alias import REACH, with_overtones
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
 from pnlcore.chain.high_pass import HEAD_SECONDS, Head, weights_of
 from pnlcore.chain.high_pass_inverse import Uncoupled
@@ -31,7 +31,7 @@ class Sensed(Recording):
     heads: tuple[Head, ...] = ()
 
 
-def sense(recording: Recording, sensors: Sequence[Sensor]) -> Sensed:
+def sense(recording: Recording, sensors: Sequence[Chain]) -> Sensed:
     """Undo the filters that follow these sensors. It depends on nothing else, so a calibration gives the same."""
     if isinstance(recording, Sensed):
         return recording
@@ -45,13 +45,13 @@ def sense(recording: Recording, sensors: Sequence[Sensor]) -> Sensed:
     return Sensed(**{each.name: getattr(inner, each.name) for each in fields(Recording)}, heads=heads)
 
 
-def _heads(inner: Recording, recording: Recording, sensors: Sequence[Sensor]) -> tuple[Head, ...]:
+def _heads(inner: Recording, recording: Recording, sensors: Sequence[Chain]) -> tuple[Head, ...]:
     frames = min(round(HEAD_SECONDS * recording.info.sample_rate), recording.info.frames)
     before, after = inner.read(0, frames).T, recording.read(0, frames).T
     return tuple(Head(each.high_pass, before[c], after[c]) for c, each in enumerate(sensors) if each.high_pass)
 
 
-def _soft_crests(recording: Recording, sensors: Sequence[Sensor], recorded_rails: Floats) -> Bools:
+def _soft_crests(recording: Recording, sensors: Sequence[Chain], recorded_rails: Floats) -> Bools:
     """(channels, 2): the bands that are no rail. A steady note has such flat crests under a curve that inverts.
 
     A band is in doubt if it is wide, or if it came with the overtones that were made again, which flatten a crest too.
@@ -66,7 +66,7 @@ def _soft_crests(recording: Recording, sensors: Sequence[Sensor], recorded_rails
 
 
 class _Unfiltered:
-    def __init__(self, recording: Recording, sensors: Sequence[Sensor]) -> None:
+    def __init__(self, recording: Recording, sensors: Sequence[Chain]) -> None:
         self.shape = recording.info.frames, recording.info.channels
         self._channels = [_Channel(recording, c, sensor) for c, sensor in enumerate(sensors)]
 
@@ -76,7 +76,7 @@ class _Unfiltered:
 
 
 class _Channel:
-    def __init__(self, recording: Recording, channel: int, sensor: Sensor) -> None:
+    def __init__(self, recording: Recording, channel: int, sensor: Chain) -> None:
         self._recording, self._channel, self._uncoupled = recording, channel, None
         self._cutoff = 2 * (sensor.low_pass_hz or 0) / recording.info.sample_rate
         x = np.linspace(*sensor.domain, _TABLE_POINTS)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.recording.passages import loud_passages
@@ -19,7 +19,7 @@ _RAIL = 0.72  # of the extreme. A shifting bias moves the plateaus this far, and
 _REACHED, _FEWEST_REACHING = 0.85, 5  # a side clips if so many slices come this near its extreme
 
 
-def held_down(sensed: Recording, sensors: Sequence[Sensor]) -> Ints:
+def held_down(sensed: Recording, sensors: Sequence[Chain]) -> Ints:
     """The channels whose loud slices, once linearised, gain power without gaining height on the sides with no rail."""
     size, passages = sensed.slice_frames, loud_passages(sensed)[0]
     count, free = passages.info.frames // size, np.isinf(sensed.rails)
@@ -37,7 +37,7 @@ def held_down(sensed: Recording, sensors: Sequence[Sensor]) -> Ints:
     return np.array(held, dtype=int)
 
 
-def wandering_rails(sensed: Recording, sensors: Sequence[Sensor]) -> Floats:
+def wandering_rails(sensed: Recording, sensors: Sequence[Chain]) -> Floats:
     """The recording's rails, and those of a circuit that clips at a level which moves with its bias, or folds back.
 
     A knee in the curve shows such a circuit, and so does a rail on the other side.

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.chain.high_pass import high_pass_of
 from pnlcore.chain.unfiltering import sense
 from pnlcore.estimation.basis import DEGREE
@@ -29,7 +29,7 @@ _RIM, _RIM_RISE = 0.003, 0.03  # of the range, and at most of the curve's rise
 
 @dataclass(frozen=True, eq=False)
 class SensorFit:
-    sensors: tuple[Sensor, ...]
+    sensors: tuple[Chain, ...]
     iterations: int
     converged: bool
     excerpts: int
@@ -97,20 +97,20 @@ def _fit(material: Material, guesses: list[Guess], progress: Progress) -> Sensor
     return SensorFit(sensors, search.iterations, search.converged, count, tuple((~linear).tolist()))
 
 
-def linear_sensor(recording: Recording, channel: int) -> Sensor:
+def linear_sensor(recording: Recording, channel: int) -> Chain:
     return _straight((float(recording.low[channel]), float(recording.high[channel])), recording.rest[channel])
 
 
-def _linear_sensors(recording: Recording) -> tuple[Sensor, ...]:
+def _linear_sensors(recording: Recording) -> tuple[Chain, ...]:
     return tuple(linear_sensor(recording, c) for c in range(recording.info.channels))
 
 
-def _straight(domain: tuple[float, float], rest: float) -> Sensor:
+def _straight(domain: tuple[float, float], rest: float) -> Chain:
     spline = Spline(np.repeat(domain, DEGREE + 1), np.linspace(*domain, DEGREE + 1) - rest, DEGREE)
-    return Sensor(spline, domain, (-np.inf, np.inf))
+    return Chain(spline, domain, (-np.inf, np.inf))
 
 
-def _sensor(material: Material, channel: int, guess: Guess) -> Sensor:
+def _sensor(material: Material, channel: int, guess: Guess) -> Chain:
     """Back to the recording's units, with slope 1 at rest."""
     assert guess.basis is not None
     recording, peak, coupled = material.recording, material.peak[channel], bool(guess.weights.any())
@@ -124,7 +124,7 @@ def _sensor(material: Material, channel: int, guess: Guess) -> Sensor:
     if guess.slopes.any():
         spline = Spline(curve.t * peak + rest, curve.c * peak, DEGREE)
         spline = _continued(_with_rims(spline) if coupled else spline, *sensor.domain)
-        sensor = Sensor(spline, (float(spline.knots[0]), float(spline.knots[-1])), sensor.rails)
+        sensor = Chain(spline, (float(spline.knots[0]), float(spline.knots[-1])), sensor.rails)
     high_pass = high_pass_of(guess.weights, guess.floor_hz) if coupled else None
     low_pass_hz = guess.cutoff and guess.cutoff * recording.info.sample_rate / 2
     return _with_margin(replace(sensor, high_pass=high_pass, low_pass_hz=low_pass_hz))
@@ -138,7 +138,7 @@ def _with_rims(spline: Spline) -> Spline:
     return Spline(*with_line(knots, values, DEGREE, knots[0] - rim, -low), DEGREE)
 
 
-def _with_margin(sensor: Sensor) -> Sensor:
+def _with_margin(sensor: Chain) -> Chain:
     if not sensor.filtered:
         return sensor
     low, high = sensor.domain

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
 from pnlcore.estimation.ceilings import held_down
 from pnlcore.estimation.distortion import distortion
@@ -17,7 +17,7 @@ _DRAWS, _RUN_FRAMES = 192, 2048
 _FEW_EXCERPTS = 12
 
 
-def inverse_curves(sensed: Recording, sensors: Sequence[Sensor], points: int) -> tuple[InverseCurve, ...]:
+def inverse_curves(sensed: Recording, sensors: Sequence[Chain], points: int) -> tuple[InverseCurve, ...]:
     runs, weights = draw_runs(sensed, _DRAWS, _RUN_FRAMES)
     linear = Linearizer(sensors)(runs.reshape(-1, runs.shape[2])).reshape(-1, *runs.shape[:2])
     curves = []

@@ -128,7 +128,7 @@ def _beside_calibration(params: Mapping[str, Any], uses_reference: bool) -> dict
 
 def _uses_reference(task: str, rig: Calibration, summed: bool) -> bool:
     """Whether the sources are to come as the reference channel hears them. In a room they always do."""
-    return task == "separate" and (summed or rig.matrix is None)
+    return task == "separate" and (summed or rig.mixing.matrix is None)
 
 
 def _estimate(
@@ -163,9 +163,11 @@ def _apply(
     programme = calibrated_programme(whole, _left_out(saved, rig) if fits else ())
     recording, tracks = programme.recording, programme.tracks
     if tracks.left_out:
-        matrix = None if rig.matrix is None or len(tracks.kept) == 1 else rig.matrix[tracks.kept]
+        matrix = None if rig.mixing.matrix is None or len(tracks.kept) == 1 else rig.mixing.matrix[tracks.kept]
         matrix = None if matrix is None else matrix / np.linalg.norm(matrix, axis=0)
-        rig = replace(rig, sensors=tuple(rig.sensors[c] for c in tracks.kept), matrix=matrix)
+        rig = replace(
+            rig, sensors=tuple(rig.sensors[c] for c in tracks.kept), mixing=replace(rig.mixing, matrix=matrix)
+        )
     overruled = _beside_calibration(params, _uses_reference(task, rig, bool(params.get("sum_to_reference"))))
     recording = stages.sensed_under(recording, rig)
     with refusals_in_place(tracks):
@@ -185,7 +187,7 @@ def _left_out(saved: SavedResult, rig: Calibration) -> Collection[int]:
     kept = [c for c in every if c not in channels] if isinstance(channels, list | tuple) else []
     if not kept or len(kept) + len(channels) != len(every):
         raise invalid("left_out_channels is not a list of some of its channels")
-    if rig.matrix is not None and not rig.matrix[kept].any(axis=0).all():
+    if rig.mixing.matrix is not None and not rig.mixing.matrix[kept].any(axis=0).all():
         raise invalid("a column of mixing_matrix is zero but for the channels that are left out")
     return [c for c in every if c not in kept]
 

@@ -13,13 +13,13 @@ from pnlcore.estimation.reporting import inverse_curves, sensor_doubts
 from pnlcore.numerics.arrays import Progress
 from pnlcore.numerics.blas import one_thread
 from pnlcore.params import MAX_CHANNELS, Params
+from pnlcore.pipeline import rendering
+from pnlcore.pipeline.calibration_check import disagreements
 from pnlcore.recording.checks import with_rest
 from pnlcore.recording.recording import Recording
 from pnlcore.recording.resting_level import is_false_offset
 from pnlcore.result import Diagnostics, Identification, Notice, Stream
-from pnlcore.separation import rendering
 from pnlcore.sources import identification
-from pnlcore.sources.calibration_check import disagreements
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,9 @@ def _sources(
     notices: tuple[Notice, ...] = ()
     if sensed.info.channels > 1:
         try:
-            return identification.identify(sensed, fit, params, progress)
+            found, mixing = identification.identify(sensed, fit.sensors, params, progress)
+            diagnostics = replace(found.diagnostics, iterations=fit.iterations, converged=fit.converged)
+            return replace(found, diagnostics=diagnostics), Calibration(fit.sensors, mixing)
         except InputError as error:
             if task != "linearize":
                 raise

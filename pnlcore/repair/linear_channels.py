@@ -6,7 +6,7 @@ from threading import Lock, get_ident
 
 import numpy as np
 
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
 from pnlcore.numerics.arrays import Floats, Ints, Progress, no_progress
 from pnlcore.numerics.blas import one_thread
@@ -28,16 +28,16 @@ class Undone:
     """The linear channels. A stretch is the same, wherever it is cut, as restoration works on fixed tiles."""
 
     def __init__(
-        self, recording: Recording, sensors: Sequence[Sensor], restore_clipping: bool, progress: Progress = no_progress
+        self, recording: Recording, sensors: Sequence[Chain], restore_clipping: bool, progress: Progress = no_progress
     ) -> None:
         """`progress` is told of the stage "audio" while `read` restores, and may raise to stop it."""
         self.recording = _with_known_rails(recording, sensors)
-        self._linearize, self._progress = Linearizer(sensors), progress
-        self.levels = _levels(self.recording, self._linearize)
+        self.linearize, self._progress = Linearizer(sensors), progress
+        self.levels = _levels(self.recording, self.linearize)
         self.restored_share, self._thread, self._done = 0.0, get_ident(), 0
         self.warnings: tuple[Notice, ...] = ()
         if restore_clipping:
-            self._losses = Losses(self.recording, sensors, self.levels[:, 0], lambda x: self.scaled(self._linearize(x)))
+            self._losses = Losses(self.recording, sensors, self.levels[:, 0], lambda x: self.scaled(self.linearize(x)))
             self.restored_share = float(self._losses.shares.mean())
             self.warnings = tuple(_notices(self._losses.shares, self.recording.clipped_share))
         info = recording.info
@@ -48,7 +48,7 @@ class Undone:
 
     def read(self, start: int, stop: int) -> Floats:
         """(channels, frames) of float32, with silence before the first frame and after the last."""
-        y = self._linearize(self.recording.read_padded(start, stop))
+        y = self.linearize(self.recording.read_padded(start, stop))
         if self.restored_share:
             first, last = (start - _BLEND) // self._tile, (stop + _BLEND) // self._tile
             for tile in range(max(first, 0), min(last + 1, self._tiles)):
@@ -78,7 +78,7 @@ class Undone:
             if len(unknowns):
                 y[unknowns.channels, unknowns.times] = restore(y, unknowns, info.sample_rate, self._report)
         self._done += 1
-        changes = y - self.scaled(self._linearize(x))
+        changes = y - self.scaled(self.linearize(x))
         channels, places = np.nonzero(changes)
         times = places + first
         edges = np.array([start if tile else -np.inf, stop if stop < info.frames else np.inf])
@@ -113,7 +113,7 @@ def _notices(lost: Floats, clipped: Floats) -> Iterator[Notice]:
         )
 
 
-def _with_known_rails(recording: Recording, sensors: Sequence[Sensor]) -> Recording:
+def _with_known_rails(recording: Recording, sensors: Sequence[Chain]) -> Recording:
     """A rail that is touched too rarely to show in this recording is still known from the calibration.
 
     It holds if the recording ends within it: on a level, or in a band, which may be twice as wide as it was seen.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.numerics.arrays import Floats
 from pnlcore.params import Params
 from pnlcore.result import Curve, Spline
@@ -18,7 +18,7 @@ _LEAST_STEP = 1e-10  # between knots, as a share of their magnitude
 class SensorTable:
     """A sensor's inverse, sampled densely enough to be read in both directions."""
 
-    def __init__(self, sensor: Sensor) -> None:
+    def __init__(self, sensor: Chain) -> None:
         self.sensor = sensor
         breaks = np.unique(np.clip(sensor.spline.knots, *sensor.domain))
         steps = max(_TABLE_STEPS, 512 // len(breaks))

@@ -7,11 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from pnlcore.calibration import Calibration
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
 from pnlcore.errors import InputError
-from pnlcore.estimation.fitting import SensorFit
 from pnlcore.numerics.arrays import Floats, Progress, no_progress
 from pnlcore.params import Params
 from pnlcore.recording.passages import useful_band
@@ -19,6 +17,7 @@ from pnlcore.recording.recording import Recording
 from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseCurve, ZoneConfidences
 from pnlcore.sources.curves import SensorTable, source_curves
 from pnlcore.sources.directions import Directions, find_directions
+from pnlcore.sources.mixing import Mixing
 from pnlcore.sources.room.dominance import Dominance, find_dominance
 from pnlcore.sources.room.finding import find_room, scaled_reader
 from pnlcore.sources.warnings import doubts, needs_room, room_doubts, shared_channels
@@ -29,29 +28,29 @@ _RESIDUAL_ZONES = 48  # of each source, spread over the recording
 
 
 def identify(
-    recording: Recording, fit: SensorFit, params: Params, progress: Progress
-) -> tuple[Identification, Calibration]:
-    """The result, and what separate needs of it. The inverse curves are left for the caller to fill in."""
-    linearize = Linearizer(fit.sensors)
+    recording: Recording, sensors: Sequence[Chain], params: Params, progress: Progress
+) -> tuple[Identification, Mixing]:
+    """The result, and what separate needs of it. What it says of the sensors is left for the caller to fill in."""
+    linearize = Linearizer(sensors)
     if params.mixture == "convolutive":
-        return _in_room(recording, fit, linearize, params, progress)
+        return _in_room(recording, linearize, params, progress)
     search = partial(find_directions, recording, linearize, useful_band(recording))
     try:
         directions = search(params.n_sources, progress)
     except InputError as refusal:
         if params.mixture == "auto" and (refusal.code != "too_few_sources" or needs_room(search(None, no_progress))):
             with suppress(InputError):
-                return _in_room(recording, fit, linearize, params, progress)
+                return _in_room(recording, linearize, params, progress)
         raise
     if params.mixture == "auto" and needs_room(directions):
         with suppress(InputError):
-            return _in_room(recording, fit, linearize, params, progress)
-    return _at_one_instant(recording, fit, linearize, directions, params, progress)
+            return _in_room(recording, linearize, params, progress)
+    return _at_one_instant(recording, sensors, linearize, directions, params, progress)
 
 
 def _in_room(
-    recording: Recording, fit: SensorFit, linearize: Linearizer, params: Params, progress: Progress
-) -> tuple[Identification, Calibration]:
+    recording: Recording, linearize: Linearizer, params: Params, progress: Progress
+) -> tuple[Identification, Mixing]:
     room = find_room(recording, linearize, params.n_sources, params.reference_channel, progress)
     zones = find_dominance(recording, scaled_reader(recording, linearize, room.scales), room, params, progress)
     progress("curves", 0.0)
@@ -69,28 +68,28 @@ def _in_room(
         clusters=clusters,
         mixing_matrix=None,
         inverse_nonlinearities=None,
-        diagnostics=Diagnostics(fit.iterations, fit.converged, room.misfit, len(zones.confidence), zones.accepted),
+        diagnostics=Diagnostics(0, True, room.misfit, len(zones.confidence), zones.accepted),
         warnings=(*room_doubts(room, params), *omitted),
         zone_confidences=_confidences(zones, params),
     )
-    return found, Calibration(fit.sensors, None, len(clusters), room)
+    return found, Mixing(None, len(clusters), room)
 
 
 def _at_one_instant(
     recording: Recording,
-    fit: SensorFit,
+    sensors: Sequence[Chain],
     linearize: Linearizer,
     directions: Directions,
     params: Params,
     progress: Progress,
-) -> tuple[Identification, Calibration]:
+) -> tuple[Identification, Mixing]:
     shared = shared_channels(directions)
     directions = _ordered(directions, params.reference_channel)
     matrix = _mixing_matrix(directions)
     zones = find_zones(recording, linearize, directions, params, progress)
 
     progress("curves", 0.0)
-    tables = [SensorTable(sensor) for sensor in fit.sensors]
+    tables = [SensorTable(sensor) for sensor in sensors]
     clusters = tuple(_cluster(k, column, recording, tables, zones, params) for k, column in enumerate(matrix.T))
     starts, labels = zones.accepted * zones.hop, zones.source[zones.accepted]
     listed, omitted = list_zones(
@@ -104,11 +103,11 @@ def _at_one_instant(
         clusters=clusters,
         mixing_matrix=matrix,
         inverse_nonlinearities=None,
-        diagnostics=Diagnostics(fit.iterations, fit.converged, directions.misfit, len(zones.source), len(starts)),
+        diagnostics=Diagnostics(0, True, directions.misfit, len(zones.source), len(starts)),
         warnings=(*doubts(directions, shared, params), *omitted),
         zone_confidences=_confidences(zones, params),
     )
-    return found, Calibration(fit.sensors, matrix)
+    return found, Mixing(matrix)
 
 
 def _confidences(zones: Zones | Dominance, params: Params) -> ZoneConfidences | None:
@@ -121,14 +120,14 @@ def find_columns(
     recording: Recording, inverse_curves: Sequence[InverseCurve], n_sources: int | None
 ) -> tuple[Floats, int]:
     """A whole linear SCA, in time-frequency, of the channels that these curves linearise: the matrix and the count."""
-    linearize = Linearizer(map(Sensor.of, inverse_curves))
+    linearize = Linearizer(map(Chain.of, inverse_curves))
     directions = find_directions(recording, linearize, useful_band(recording), n_sources, no_progress)
     return _mixing_matrix(_ordered(directions, 0)), directions.counted
 
 
 def curves_of_column(inverse_curves: Sequence[InverseCurve], column: Floats, params: Params) -> tuple[Curve, ...]:
     """The curves φ of a source that has no zones."""
-    return tuple(source_curves([SensorTable(Sensor.of(curve)) for curve in inverse_curves], column, params))
+    return tuple(source_curves([SensorTable(Chain.of(curve)) for curve in inverse_curves], column, params))
 
 
 def _ordered(directions: Directions, reference: int) -> Directions:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pnlcore.calibration import Calibration
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.hosting import BLOCK_SAMPLES, Floats, Ints, Samples
 from pnlcore.result import Identification
 from service.figure.arrivals import zone_phases
@@ -61,7 +61,7 @@ def collect(samples: Samples, sample_rate: int, result: Identification | Calibra
         linear_points=_NOTHING if rig is None else _undo(rig, points),
         curves=curves,
         sensors=_NOTHING if rig is None else np.array([_table(sensor) for sensor in rig.sensors]),
-        matrix=_NOTHING if rig is None or rig.matrix is None else rig.matrix,
+        matrix=_NOTHING if rig is None or rig.mixing.matrix is None else rig.mixing.matrix,
         **more,
     )
 
@@ -136,19 +136,19 @@ def _curves(found: Identification) -> Floats:
 
 def _curves_of_rig(rig: Calibration) -> Floats:
     """Where each source alone would lie: its column of the matrix, scaled, through the sensors."""
-    if rig.matrix is None:
+    if rig.mixing.matrix is None:
         return np.empty((0, len(rig.sensors), 2, _STEPS))
     tables = [_table(sensor) for sensor in rig.sensors]
     reach = max(np.abs(table[0]).max() for table in tables)
-    curves = np.empty((*rig.matrix.T.shape, 2, _STEPS), np.float32)
-    for source, column in enumerate(rig.matrix.T):
+    curves = np.empty((*rig.mixing.matrix.T.shape, 2, _STEPS), np.float32)
+    for source, column in enumerate(rig.mixing.matrix.T):
         level = np.linspace(-1, 1, _STEPS) ** 3 * reach / np.abs(column).max()
         recorded = [np.interp(a * level, z, x, np.nan, np.nan) for a, (z, x) in zip(column, tables, strict=True)]
         curves[source, :, 0], curves[source, :, 1] = recorded[0], recorded
     return curves
 
 
-def _table(sensor: Sensor) -> Floats:
+def _table(sensor: Chain) -> Floats:
     """Sampled as densely as the knots lie, since they crowd where the curve bends."""
     knots = np.unique(np.clip(sensor.spline.knots, *sensor.domain))
     recorded = np.interp(np.linspace(0, len(knots) - 1, _STEPS), np.arange(len(knots)), knots)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.recording.rails import count_at_rails
 from pnlcore.recording.recording import Recording
@@ -19,7 +19,7 @@ _LONGEST_FLANK = 12  # samples within a band
 
 class Losses:
     def __init__(
-        self, recording: Recording, sensors: Sequence[Sensor], levels: Floats, undo: Callable[[Floats], Floats]
+        self, recording: Recording, sensors: Sequence[Chain], levels: Floats, undo: Callable[[Floats], Floats]
     ) -> None:
         """`undo` takes (frames, channels) to linear (channels, frames), divided by `levels`."""
         self._recording, self._levels, self._undo = recording, levels, undo

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain
 from pnlcore.numerics.arrays import Bools, Floats
 from pnlcore.numerics.stft import sine_window
 from pnlcore.recording.passages import draw_runs
@@ -34,7 +34,7 @@ class Saturation:
     noise: float
 
 
-def saturation(recording: Recording, channel: int, sensor: Sensor, level: float) -> Saturation | None:
+def saturation(recording: Recording, channel: int, sensor: Chain, level: float) -> Saturation | None:
     """None where undoing the curve is all that it takes. `level` is about the deviation of the linear channel."""
     low, high = np.clip(recording.rails[channel], *recording.usual[channel])
     knots = np.unique(np.clip(sensor.spline.knots, low, high))

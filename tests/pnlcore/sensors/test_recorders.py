@@ -15,7 +15,7 @@ from benchmarks import recorders
 from benchmarks.recorders import Chain, high_pass, resampled
 from benchmarks.scenes import PAPER_SENSORS, Stage, bend, decibels, load_speech, separation_db, worst_channel_db
 from pnlcore.chain.anti_alias import with_overtones
-from pnlcore.chain.chain import Sensor
+from pnlcore.chain.chain import Chain as Sensor
 from pnlcore.chain.high_pass import Head, filtered, high_pass_of
 from pnlcore.chain.high_pass_inverse import Uncoupled
 from pnlcore.chain.unfiltering import sense

@@ -1,53 +1,29 @@
-"""Make the output audio in blocks, from the linear channels."""
-
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+"""Turn the linear channels into sources, through a matrix or a room."""
 
 import numpy as np
 
-from pnlcore.calibration import Calibration
-from pnlcore.chain.chain import Sensor
-from pnlcore.chain.curve import Linearizer
 from pnlcore.numerics.arrays import Floats, Progress
 from pnlcore.numerics.blas import one_thread
-from pnlcore.numerics.threads import in_order
 from pnlcore.params import Params
-from pnlcore.recording.recording import Recording
 from pnlcore.repair.linear_channels import Undone
-from pnlcore.result import Stream
 from pnlcore.separation import instantaneous
 from pnlcore.separation.convolutive import RoomFilter
+from pnlcore.sources.mixing import Mixing
 from pnlcore.sources.room.finding import Room, find_room, scaled_reader
 from pnlcore.sources.room.sampling import Reader, join
 
 
-def render(task: str, recording: Recording, rig: Calibration, params: Params, progress: Progress) -> Stream:
-    """The identification and its warnings are left for the caller to fill in."""
-    progress = _rising(progress)
-    linear, shape = Undone(recording, rig.sensors, params.restore_clipping, progress), recording.info
-    read: Reader = linear.read
-    if task == "separate":
-        if rig.matrix is None:
-            room = rig.room or _room_of(recording, rig, params, progress)
-            read, sources = _room_unmixer(linear, rig.sensors, room, params.reference_channel), len(room.delays)
-        else:
-            read, sources = _unmixer(linear, rig.matrix, params), rig.matrix.shape[1]
-        shape = replace(shape, channels=sources)
-    return Stream(_blocks(recording, read, progress), shape, linear.restored_share, linear.warnings, None)
+def unmixer(linear: Undone, mixing: Mixing, params: Params, progress: Progress) -> tuple[Reader, int]:
+    """What reads any stretch of the output, as (outputs, frames), and how many outputs there are."""
+    if mixing.matrix is not None:
+        return _matrix_unmixer(linear, mixing.matrix, params), mixing.matrix.shape[1]
+    count, reference = mixing.n_sources or params.n_sources, params.reference_channel
+    with one_thread():
+        room = mixing.room or find_room(linear.recording, linear.linearize, count, reference, progress)
+    return _room_unmixer(linear, room, reference), len(room.delays)
 
 
-def _rising(progress: Progress) -> Progress:
-    """Restoration reports ahead of the blocks, and a stage's share must not fall."""
-    most: dict[str, float] = {}
-
-    def report(stage: str, done: float) -> None:
-        most[stage] = max(most.get(stage, 0.0), done)
-        progress(stage, most[stage])
-
-    return report
-
-
-def _unmixer(linear: Undone, matrix: Floats, params: Params) -> Reader:
+def _matrix_unmixer(linear: Undone, matrix: Floats, params: Params) -> Reader:
     """Each block is made with a margin as wide as the separation reaches, on the whole recording's grid of frames."""
     rate = linear.recording.info.sample_rate
     gains = np.linalg.norm(matrix / linear.levels, axis=0)
@@ -74,14 +50,7 @@ def _summing_to(channel: Floats, sources: Floats, gains: Floats) -> Floats:
     return stems + squares / squares.sum() * (channel - stems.sum(axis=0))
 
 
-def _room_of(recording: Recording, rig: Calibration, params: Params, progress: Progress) -> Room:
-    with one_thread():
-        return find_room(
-            recording, Linearizer(rig.sensors), rig.n_sources or params.n_sources, params.reference_channel, progress
-        )
-
-
-def _room_unmixer(linear: Undone, sensors: Sequence[Sensor], room: Room, reference: int) -> Reader:
+def _room_unmixer(linear: Undone, room: Room, reference: int) -> Reader:
     """The sources always add up to the reference channel."""
     if len(room.delays) == 1:
         return lambda start, stop: linear.read(start, stop)[reference, None]
@@ -93,7 +62,7 @@ def _room_unmixer(linear: Undone, sensors: Sequence[Sensor], room: Room, referen
         return linear.scaled(linear.read(start, stop)) * (linear.levels / scales)
 
     with one_thread():
-        source = scaled if whole else scaled_reader(linear.recording, Linearizer(sensors), room.scales)
+        source = scaled if whole else scaled_reader(linear.recording, linear.linearize, room.scales)
         unmix = RoomFilter.learn(room, join(source, room.passages, rate), rate)
 
     def read(start: int, stop: int) -> Floats:
@@ -103,14 +72,3 @@ def _room_unmixer(linear: Undone, sensors: Sequence[Sensor], room: Room, referen
         return unmix(y, reference)[:, start - first : stop - first] * scales[reference]
 
     return read
-
-
-def _blocks(recording: Recording, read: Reader, progress: Progress) -> Iterator[Floats]:
-    def make(start: int, stop: int) -> Floats:
-        block = np.stack(list(read(start, stop)), axis=1, dtype=np.float32)
-        return block if np.isfinite(block).all() else np.nan_to_num(block, copy=False)
-
-    for (start, _), block in zip(recording.spans(), in_order(make, recording.spans()), strict=True):
-        progress("audio", start / recording.info.frames)
-        yield block
-    progress("audio", 1.0)

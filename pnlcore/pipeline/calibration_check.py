@@ -25,12 +25,12 @@ def disagreements(recording: Recording, rig: Calibration, separating: bool) -> I
     """Only separation needs the sources to have stayed in place."""
     if recording.info.frames < _LEAST_SECONDS * recording.info.sample_rate or not recording.slice_power.any(0).all():
         return
-    if rig.matrix is None:  # both tests rest on channels that hear each source at the same instant
+    if rig.mixing.matrix is None:  # both tests rest on channels that hear each source at the same instant
         return
     linearize = Linearizer(rig.sensors)
     if _bends_further(recording, linearize):
         cause = "its curves bend the recording instead of straightening it, so the sensors or their gains differ"
-    elif separating and _has_other_source(recording, linearize, rig.matrix):
+    elif separating and _has_other_source(recording, linearize, rig.mixing.matrix):
         cause = "a source comes from a direction that it does not hold, so the sources or the channels' order differ"
     else:
         return
