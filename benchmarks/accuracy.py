@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import pnlcore
 from benchmarks import scenes
-from benchmarks.scenes import Chain, Scene, Stage, print_head, print_row, separation_db, worst_channel_db
+from benchmarks.scenes import Scene, Sensor, Stage, print_head, print_row, separation_db, worst_channel_db
 from pnlcore.numerics.arrays import Floats
 
 
@@ -26,7 +26,7 @@ def _mu_law(t: Floats) -> Floats:
     return np.sign(t) * np.log1p(255 * np.abs(t) / 2) / np.log1p(255)
 
 
-def _with(sensor: Chain) -> Callable[[Stage], Scene]:
+def _with(sensor: Sensor) -> Callable[[Stage], Scene]:
     return lambda stage: replace(stage.scene(2, 2), sensors=[sensor] * 2)
 
 

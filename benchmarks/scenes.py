@@ -14,9 +14,9 @@ from pnlcore.numerics.arrays import Floats
 
 SECONDS = 5
 CEILING_DB = 80.0
-Chain = Callable[[Floats], Floats]
+Sensor = Callable[[Floats], Floats]
 
-PAPER_SENSORS: tuple[tuple[Chain, Chain], ...] = (
+PAPER_SENSORS: tuple[tuple[Sensor, Sensor], ...] = (
     (lambda t: np.tanh(t) + t, lambda t: np.tanh(10 * t)),  # Eq. 26
     (lambda t: np.tanh(t) + 0.1 * t, lambda t: t),  # Eq. 31
     (np.tanh, np.tanh),  # Eq. 32
@@ -31,7 +31,7 @@ _MAX_FILES = 64
 class Scene:
     sources: Floats  # (sources, frames)
     matrix: Floats  # (channels, sources)
-    sensors: Sequence[Chain]
+    sensors: Sequence[Sensor]
     rate: int = 16_000
     bits: int | None = None
     noise_db: float | None = None
@@ -57,7 +57,7 @@ class Scene:
         return [bend(np.outer(s, column), self.sensors).T for s, column in zip(steps, self.matrix.T, strict=True)]
 
 
-def bend(linear: Floats, sensors: Sequence[Chain]) -> Floats:
+def bend(linear: Floats, sensors: Sequence[Sensor]) -> Floats:
     return np.stack([f(z) for f, z in zip(sensors, linear.T, strict=True)], axis=1)
 
 
@@ -104,9 +104,9 @@ class Stage:
             if all(cosine < np.cos(np.radians(least)) for cosine, least in zip(cosines, (18, 5), strict=True)):
                 return matrix
 
-    def sensor(self) -> Chain:
+    def sensor(self) -> Sensor:
         """A soft saturator of random shape, drive and bias, within ±1."""
-        shapes: list[Chain] = [np.tanh, np.arctan, lambda t: t / np.sqrt(1 + t * t), lambda t: t / (1 + np.abs(t))]
+        shapes: list[Sensor] = [np.tanh, np.arctan, lambda t: t / np.sqrt(1 + t * t), lambda t: t / (1 + np.abs(t))]
         kind, drive = self.rng.integers(len(shapes)), self.rng.uniform(2, 5)
         bias = np.array(self.rng.uniform(-0.3, 0.3) * self.rng.integers(2) * (kind < 3))
         return lambda t: 0.5 * (shapes[kind](drive * t + bias) - shapes[kind](bias))
