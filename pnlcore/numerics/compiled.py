@@ -2,15 +2,19 @@
 
 import hashlib
 import inspect
+import pickle
+import secrets
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 
 from pnlcore.numerics import loops
 
@@ -22,6 +26,7 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 # process that compiled them runs one copy and a process that loads them runs the other.
 _OPTIONS: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "nogil": True, "forceinline": True}
 _OPTIONS["no_cfunc_wrapper"] = True  # no kernel is passed as a value, and the wrappers take time to compile
+_DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def kernel(function: Function) -> Function:
@@ -39,10 +44,15 @@ class _Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._function = function
+        self._cache_file = _CodeFiles(Path(self.cache_path), self._impl.filename_base)
         # Read now: by the first call, an upgrade may have replaced the files of the code that is running.
         self._files = hashlib.sha256(
             b"".join(Path(inspect.getfile(each)).read_bytes() for each in (function, kernel, loops))
         )
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk costs the next process a compile, and this one nothing
+            super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
         return (*super()._index_key(sig, codegen), hashlib.sha256(b"\0".join(self._parts(set()))).hexdigest())
@@ -55,6 +65,41 @@ class _Cache(FunctionCache):
                 yield from () if callee in seen else callee._parts(seen)
             else:
                 yield from _constant(value)
+
+
+class _CodeFiles:
+    """A file for each signature and processor, which starts with a digest of its key and of its own machine code.
+
+    So a file that is stale, cut short or spoilt is a miss. Numba's own index is written apart from the code that it
+    names: after a power cut or a failed write, it stops every start or leads to the code of an earlier release.
+    """
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self._folder, self._name = folder, name
+
+    def load(self, key: tuple[Any, ...]) -> Any:
+        try:
+            stored = self._path(key).read_bytes()
+        except OSError:
+            return None
+        digest, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        return pickle.loads(code) if digest == _digest(key, code) else None
+
+    def save(self, key: tuple[Any, ...], data: Any) -> None:
+        code, partial = dumps(data), self._folder / f"{secrets.token_hex(8)}.tmp"
+        try:
+            partial.write_bytes(_digest(key, code) + code)
+            partial.replace(self._path(key))
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def _path(self, key: tuple[Any, ...]) -> Path:
+        signature_and_processor = hashlib.sha256(repr(key[:2]).encode()).hexdigest()[:16]
+        return self._folder / f"{self._name}.{signature_and_processor}.nbc"
+
+
+def _digest(key: tuple[Any, ...], code: bytes) -> bytes:
+    return hashlib.sha256(repr((key, numba.__version__, llvmlite.__version__)).encode() + code).digest()
 
 
 def _globals_of(function: Callable[..., Any]) -> Iterator[object]:
