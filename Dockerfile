@@ -7,12 +7,13 @@ RUN python -m venv /opt/pnlsca \
 FROM python:3.11.14-slim-bookworm
 COPY --from=build /opt/pnlsca /opt/pnlsca
 COPY docker/entrypoint.sh docker/healthcheck.py /opt/pnlsca/bin/
+COPY NOTICE /usr/share/doc/pnl-sca/NOTICE
 ENV PATH=/opt/pnlsca/bin:$PATH \
     PNLSCA_HOST=0.0.0.0 \
     PNLSCA_DATA_DIR=/data \
     PNLSCA_WORKER_PORT=8000
 RUN entrypoint.sh --compile \
-    && useradd --uid 10001 --no-log-init --no-create-home --home-dir /data pnlsca \
+    && useradd --uid 10001 --gid 0 --no-log-init --no-create-home --home-dir /data pnlsca \
     && install -d -o pnlsca -g 0 -m 0770 /data /shared
 USER 10001
 WORKDIR /data

@@ -1,6 +1,7 @@
 #!/bin/sh
 # Runs `pnlsca` with the kernels that the image holds. With --compile, makes those kernels.
 set -eu
+umask 007  # the next start may run as another user of the group
 baked=$(dirname "$(dirname "$0")")/kernels
 
 # Numba keys its cache on the exact processor. Naming a family instead lets one build serve every x86 with AVX2.
@@ -27,7 +28,7 @@ if [ ! -d "$NUMBA_CACHE_DIR" ]; then
     find "$cache/kernels" -mindepth 1 -maxdepth 1 ! -name "$build" -exec rm -rf {} + || true
     copy=$(mktemp -d)
     cp -R "$baked/." "$copy"
-    chmod -R g=u "$copy"  # the next start may run as another user of the group
+    chmod -R g=u "$copy"
     mv -T "$copy" "$NUMBA_CACHE_DIR" || rm -rf "$copy"  # another container on this volume was first
 fi
 exec pnlsca "$@"

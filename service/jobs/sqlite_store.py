@@ -1,5 +1,6 @@
 """Job records in SQLite: the default, for the processes of one machine."""
 
+import os
 import sqlite3
 import threading
 from collections.abc import Iterator
@@ -40,6 +41,8 @@ class SqliteStore:
         self._queued = threading.Event()
         # Reads have a connection of their own, so that none waits for a write to reach the disk.
         self._read_lock, self._write_lock = threading.Lock(), threading.Lock()
+        if not path.exists():
+            os.close(os.open(path, os.O_CREAT, 0o666))  # SQLite would deny the group what the umask allows it
         try:
             with closing(self._connect()) as database:
                 version = database.execute("PRAGMA user_version").fetchone()[0]
