@@ -12,14 +12,12 @@ from pnlcore.hosting import Floats, Progress, Samples, check_picks, no_progress,
 from pnlcore.params import MAX_CHANNELS, MAX_TRACKS
 from pnlcore.result import Notice
 from service.audio import sndfile
-from service.audio.faults import file_faults, length_faults, lossy_coding
+from service.audio.faults import common_length, file_faults, length_faults, lossy_coding
 from service.audio.headers import chunks, find_data, skip_id3
 from service.audio.labels import Labels, from_wav
-from service.audio.store import keep, side_by_side
+from service.audio.store import MEMORY_SAMPLES, keep, side_by_side
 from service.audio.track import Track
 from service.audio.window import Window
-
-MEMORY_SAMPLES = 1 << 23  # 32 MiB, or 87 s of 48 kHz stereo; longer audio is read from disk as it is needed
 
 _WAV_FAMILY = (b"RIFF", b"RF64", b"BW64", b"riff")
 _KNOWN = {
@@ -46,13 +44,14 @@ def open_audio(
     *,
     channels: Sequence[int] | None = None,
     audio_stream: int | None = None,
+    most_channels: int = MAX_CHANNELS,
 ) -> Iterator[Audio]:
     """The recording, readable until the context ends. What can be refused from the headers is refused undecoded."""
     if not paths:
         raise InputError("empty_audio", "No audio file was given. Send one file, or one for each channel.")
     several = len(paths) > 1
     if several:
-        _check_channels(len(paths), channels)
+        _check_channels(len(paths), channels, most_channels)
     names = [f"The file for channel {c}" if several else "The file" for c in range(len(paths))]
     with ExitStack() as stack:
         files = [_open_file(*each, audio_stream, max_samples, stack) for each in zip(paths, names, strict=True)]
@@ -60,7 +59,7 @@ def open_audio(
             _check_channel_files(files, names)
         tracks = [track for file in files for track in file]
         names = names if several else names * len(tracks)
-        _check_channels(sum(track.channels for track in tracks), channels)
+        _check_channels(sum(track.channels for track in tracks), channels, most_channels)
         if channels and len(tracks) > 1:  # the others need not be decoded
             tracks, names, channels = [tracks[c] for c in channels], [names[c] for c in channels], None
         labels = _labels(tracks, channels)
@@ -68,7 +67,7 @@ def open_audio(
         rate, lengths = tracks[0].sample_rate, [part.shape[0] for part in parts]
         notices = [notice for each in zip(tracks, names, lengths, strict=True) for notice in file_faults(*each)]
         notices += [*(length_faults(lengths, rate) if several else ()), *lossy_coding(tracks)]
-        samples = side_by_side(parts, min(lengths) if several else max(lengths))
+        samples = side_by_side(parts, common_length(lengths, rate) if several else max(lengths))
         if samples.shape[0] * samples.shape[1] <= MEMORY_SAMPLES:
             samples = samples[:]
             stack.close()
@@ -147,10 +146,10 @@ def _why_unreadable(head: bytes) -> str:
     return f"{seen}. Send WAV, FLAC, AIFF, CAF, W64, M4A, MP3, Ogg, WebM or a video; raw samples need a header."
 
 
-def _check_channels(count: int, picked: Sequence[int] | None) -> None:
-    if count > (MAX_TRACKS if picked else MAX_CHANNELS):
+def _check_channels(count: int, picked: Sequence[int] | None, most: int) -> None:
+    if count > (MAX_TRACKS if picked else most):
         advice = f"Pick at most {MAX_CHANNELS} of them with the param 'channels', such as [0, 1]."
-        advice = advice if count <= MAX_TRACKS else f"Send at most {MAX_TRACKS}, and pick from those with 'channels'."
+        advice = advice if count <= MAX_TRACKS else f"At most {MAX_TRACKS} can be read: split the file."
         raise InputError("too_many_channels", f"The recording has {count} channels. {advice}")
     if picked:
         check_picks(picked, count)

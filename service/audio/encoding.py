@@ -1,32 +1,23 @@
-"""Samples to files, in the format and the bits that were asked for, with nothing clipped on the way."""
+"""Samples to WAV or FLAC, in the bits that were asked for, with nothing clipped on the way."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from pnlcore.errors import InputError
 from pnlcore.hosting import Floats, Samples
 from pnlcore.result import AudioInfo
-from service.audio.decoding import MEMORY_SAMPLES
 from service.audio.labels import Labels
-from service.audio.store import keep
+from service.audio.levels import Fit, Held, Level, Meter, Rounder, lowering, scaled
+from service.audio.store import blocks_of
 from service.audio.wav_writer import write_wav
 
 _FLAC_CHANNELS = 8
-_BLOCK_FRAMES = 1 << 16
-_DITHERED_BITS = 16  # the rounding of 24 bits lies under the noise of any converter
-
-
-@dataclass(frozen=True)
-class Level:
-    peak: float
-    """The largest magnitude before the gain. Full scale is 1."""
-    gain: float
+_BY_FORMAT = Fit()
 
 
 def write_audio(
@@ -37,6 +28,7 @@ def write_audio(
     *,
     output_format: str = "wav",
     bits: int | None = None,
+    fit: Fit = _BY_FORMAT,
     split: bool = False,
     scratch: Path | None = None,
 ) -> Level:
@@ -47,18 +39,26 @@ def write_audio(
             "conflicting_params",
             f"FLAC holds at most {_FLAC_CHANNELS} channels, and there are {info.channels} sources. Ask for WAV.",
         )
-    meter = _Meter(info.channels, bits)
-    if bits == 32 and not split:
+    # Only the limiter leaves what is outside the spans as it was.
+    how = fit.how or (None if bits == 32 else "lower" if fit.spans is None else "limit")
+    if how is None and not split:
+        meter = Meter(info.channels, Fit())
         _write(output, info, meter.measure(blocks), output_format, bits, labels)
-        return meter.level
+        return Level(meter.peak)
     with ExitStack() as stack:
-        samples = keep(meter.measure(blocks), info.channels, MEMORY_SAMPLES, scratch, stack)
+        held = Held(info, blocks, fit, scratch, stack)
+        meter, most = held.meter, float("inf") if bits == 32 else 1.0
+        gain = lowering(meter.peak, bits) if how == "lower" else 1.0
+        limited = None
+        if how == "limit" and (meter.changed.any() or meter.peak > most):
+            limited = held.limited(fit.spans if meter.peak_outside_spans <= most else None)
+        samples = limited or scaled(held.samples, gain)
         if not split:
-            _write(output, info, _converted(samples, range(info.channels), meter), output_format, bits, labels)
+            _write(output, info, _rounded(samples, range(info.channels), bits), output_format, bits, labels)
         for c in range(info.channels) if split else ():
             one = replace(info, channels=1)
-            _write(numbered(output, c), one, _converted(samples, [c], meter), output_format, bits, labels.of_others(1))
-    return meter.level
+            _write(numbered(output, c), one, _rounded(samples, [c], bits), output_format, bits, labels.of_others(1))
+    return Level(meter.peak, gain, limited.deepest_db if limited else 0.0)
 
 
 def numbered(path: Path, channel: int) -> Path:
@@ -75,43 +75,8 @@ def _write(path: Path, info: AudioInfo, blocks: Iterable[NDArray[Any]], kind: st
             write_wav(file, info, blocks, bits, labels)
 
 
-class _Meter:
-    """Finds the gain, and the channels that need dither: one that the bits hold exactly is left as it is."""
-
-    def __init__(self, channels: int, bits: int) -> None:
-        self.bits, self.full_scale = bits, 2.0 ** (bits - 1)
-        self.needs_dither = np.zeros(channels, bool)
-        self._low = self._high = 0.0
-
-    def measure(self, blocks: Iterable[Floats]) -> Iterator[Floats]:
-        for block in blocks:
-            self._low, self._high = min(self._low, float(block.min())), max(self._high, float(block.max()))
-            if self.bits == _DITHERED_BITS and not self.needs_dither.all():
-                steps = block.clip(-2, 2) * np.float32(self.full_scale)
-                self.needs_dither |= (steps != np.rint(steps)).any(axis=0)
-            yield block
-
-    @property
-    def level(self) -> Level:
-        peak = max(-self._low, self._high)
-        room = int(self.needs_dither.any())  # dither moves a sample by up to one step
-        top, bottom = (self.full_scale - 1 - room) / self.full_scale, (room - self.full_scale) / self.full_scale
-        fits = self.bits == 32 or (bottom <= self._low and self._high <= top)
-        return Level(peak, 1.0 if fits else (1 - 2 / self.full_scale) / peak)
-
-
-def _converted(samples: Samples, channels: Iterable[int], meter: _Meter) -> Iterator[NDArray[Any]]:
-    channels, gain = list(channels), meter.level.gain
-    dithered = meter.bits == _DITHERED_BITS and (gain != 1 or meter.needs_dither.any())
-    noises = [np.random.default_rng(c) for c in channels]  # a channel is the same, alone or among the others
-    for start in range(0, samples.shape[0], _BLOCK_FRAMES):
-        block = samples[start : start + _BLOCK_FRAMES]
+def _rounded(samples: Samples, channels: Sequence[int], bits: int) -> Iterator[NDArray[Any]]:
+    rounder = Rounder(bits, channels)
+    for block in blocks_of(samples):
         block = block if len(channels) == block.shape[1] else block[:, channels]
-        if meter.bits == 32:
-            yield block
-            continue
-        steps = np.multiply(block, gain * meter.full_scale, dtype=float)
-        for c, column, noise in zip(channels, steps.T, noises, strict=True) if dithered else ():
-            if meter.needs_dither[c] or (gain != 1 and column.any()):
-                column += np.subtract(*noise.random((2, len(column)), np.float32))  # triangular
-        yield np.rint(steps, out=steps).astype(np.int32)
+        yield block if bits == 32 else rounder(block)

@@ -6,7 +6,8 @@ from pnlcore.errors import InputError
 from pnlcore.result import Notice
 from service.audio.track import Track
 
-_LENGTH_SLACK_SECONDS = 0.1  # tracks of one take differ by a recorder's buffer or a codec's padding at most
+_PADDING_SECONDS = 0.1  # a recorder's buffer, or a codec's padding
+_LEAST_LENGTH_SHARE = 0.8  # files that differ by more are hardly of one take
 
 
 def file_faults(track: Track, name: str, frames: int) -> Iterator[Notice]:
@@ -50,16 +51,20 @@ def file_faults(track: Track, name: str, frames: int) -> Iterator[Notice]:
         )
 
 
+def common_length(lengths: Sequence[int], sample_rate: int) -> int:
+    """Of channel files that start together. Padding is cut off, and sound is not."""
+    return min(lengths) if max(lengths) - min(lengths) <= _PADDING_SECONDS * sample_rate else max(lengths)
+
+
 def length_faults(lengths: Sequence[int], sample_rate: int) -> Iterator[Notice]:
-    listed = f"The channel files have {', '.join(map(str, lengths))} frames."
-    if max(lengths) - min(lengths) > _LENGTH_SLACK_SECONDS * sample_rate:
-        raise InputError(
-            "unequal_lengths", f"{listed} Send files of one take, trimmed to start and end at the same instants."
-        )
+    seconds = ", ".join(f"{length / sample_rate:.3f}" for length in lengths)
+    listed = f"The files differ in length: {seconds} s ({', '.join(map(str, lengths))} frames)."
+    padded = common_length(lengths, sample_rate) > min(lengths)
+    if padded and min(lengths) <= _LEAST_LENGTH_SHARE * max(lengths):
+        raise InputError("unequal_lengths", f"{listed} Send the tracks of one take, which start at the same instant.")
     if max(lengths) > min(lengths):
-        yield Notice(
-            "unequal_lengths", f"{listed} All were cut to the shortest. Check that they start at the same instant."
-        )
+        fate = "the shorter ones end in silence" if padded else "cut to the shortest"
+        yield Notice("unequal_lengths", f"{listed} They were taken as starting together, and {fate}.")
 
 
 def lossy_coding(tracks: Sequence[Track]) -> Iterator[Notice]:

@@ -2,13 +2,17 @@
 
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
 from pnlcore.hosting import Floats, Samples
+
+MEMORY_SAMPLES = 1 << 23  # 32 MiB, or 87 s of 48 kHz stereo; longer audio is read from disk as it is needed
+
+_BLOCK_FRAMES = 1 << 17
 
 
 class Lazy:
@@ -24,6 +28,11 @@ class Lazy:
             raise ValueError("only consecutive frames can be read")
         with self._lock:
             return self._read(start, stop) if start < stop else np.empty((0, self.shape[1]), np.float32)
+
+
+def blocks_of(samples: Samples) -> Iterator[Floats]:
+    for start in range(0, samples.shape[0], _BLOCK_FRAMES):
+        yield samples[start : start + _BLOCK_FRAMES]
 
 
 def side_by_side(parts: Sequence[Samples], frames: int) -> Samples:
@@ -47,7 +56,7 @@ def keep(
     # With no name the file is gone even after kill -9.
     file = stack.enter_context(tempfile.SpooledTemporaryFile(4 * memory_samples, dir=folder))  # noqa: SIM115
     for block in blocks:
-        file.write(block.data)
+        file.write(np.ascontiguousarray(block, np.float32).data)
 
     def read(start: int, stop: int) -> Floats:
         block = np.empty((stop - start, channels), np.float32)

@@ -15,13 +15,14 @@ from pydantic_core import to_json
 import pnlcore
 from pnlcore.errors import InputError
 from pnlcore.hosting import Progress, Samples, no_progress
-from pnlcore.params import FILE_PARAMS, INPUT_PARAMS, MAX_SOURCES, resolve
+from pnlcore.params import FILE_PARAMS, INPUT_PARAMS, MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS, Params, resolve
 from pnlcore.result import Identification, Inspection, Stream, Zone
 from service.task.jsontext import parse_json_object
 from service.task.progress import Tracker
 
 if TYPE_CHECKING:
     from pnlcore.hosting import Calibration
+    from service.audio import Audio
 
 TaskName = Literal["identify", "inspect", "linearize", "separate"]
 
@@ -44,7 +45,7 @@ class Outcome:
     warnings: list[dict[str, str]]
     """Each has a `code` and a `message`."""
     restored_share: float | None
-    """Share of the samples that sat at a rail and were restored. None for identify."""
+    """Share of the samples that were clipped and are restored. None for identify."""
     stage_seconds: dict[str, float]
     peak: float | None = None
     """The largest magnitude in the audio before `gain`, where full scale is 1. None for identify."""
@@ -57,6 +58,16 @@ class Outcome:
     summary: str | None = None
     seconds: float | None = None
     """How long the input lasts."""
+    extension: str = ""
+    """Of the output's format, such as "mp4"."""
+    limited_db: float = 0.0
+    """The most that the limiter turned a peak down."""
+    copied: bool = False
+    """Whether the output is the upload itself, as there was nothing to change."""
+
+    def __post_init__(self) -> None:
+        if not self.extension:  # WAV, FLAC and JSON, also as earlier releases stored them
+            object.__setattr__(self, "extension", self.media_type.partition("/")[2])
 
 
 def run_task(
@@ -80,7 +91,7 @@ def run_task(
     `split` writes a numbered file for each channel instead. `on_stream` is told of the audio before it is written.
     With `sensors_suffice`, identify gives the sensors alone where it finds no sources.
     """
-    from service.audio import open_audio, write_audio
+    from service.audio import open_audio
     from service.audio.encoding import numbered
 
     resolved, _ = resolve(params)  # also keeps names such as `sample_rate` from reaching the core as arguments
@@ -92,10 +103,11 @@ def run_task(
         params |= {"zone_details": True}  # the figure shows every zone's confidence
     tracker = Tracker(progress, renders=task not in REPORTS)
     tracker("decoding", 0.0)
+    most_channels = MAX_TRACKS if task == "inspect" else MAX_CHANNELS
     found: Identification | None = None
     report: Inspection | None = None
     with (
-        open_audio(audio, limits.max_samples, scratch, tracker, **chosen) as sound,
+        open_audio(audio, limits.max_samples, scratch, tracker, most_channels=most_channels, **chosen) as sound,
         _removed_on_failure(output, figure, *(numbered(output, c) for c in range(MAX_SOURCES * split))),
     ):
         tracker("decoding", 1.0)
@@ -116,13 +128,8 @@ def run_task(
         else:
             made = pnlcore.stream(task, sound.samples, sound.sample_rate, calibration=saved, progress=tracker, **params)
             on_stream(made)
-            labels = sound.labels.of_others(made.audio.channels) if task == "separate" else sound.labels
-            kind, bits = resolved.output_format, resolved.output_bits
-            level = write_audio(
-                output, made.audio, made.blocks, labels, output_format=kind, bits=bits, split=split, scratch=scratch
-            )
+            outcome = _write(task, made, sound, resolved, output, split, scratch)
             found, report, warnings = made.identification, made.inspection, (*sound.warnings, *made.warnings)
-            outcome = Outcome(f"audio/{kind}", [], made.restored_share, {}, level.peak, level.gain)
             tracker("writing", 0.0)
         if figure is not None and (shown := found or rig):
             from service.figure.collecting import collect
@@ -140,6 +147,25 @@ def warm_up() -> None:
     from service.task.warming import exercise
 
     exercise()
+
+
+def _write(
+    task: TaskName, made: Stream, sound: "Audio", params: Params, output: Path, split: bool, scratch: Path | None
+) -> Outcome:
+    from service.audio import write_audio
+    from service.audio.levels import Fit
+    from service.audio.peaks import in_frames
+
+    fit = Fit(params.fit_peaks)
+    if task == "linearize" and not params.changes_only:
+        fit = Fit(params.fit_peaks, in_frames(params.spans, made.audio), sound.samples)
+    are_sources = task == "separate" and not params.remove_bleed
+    labels = sound.labels.of_others(made.audio.channels) if are_sources else sound.labels
+    kind, bits = params.output_format, params.output_bits
+    level = write_audio(
+        output, made.audio, made.blocks, labels, output_format=kind, bits=bits, fit=fit, split=split, scratch=scratch
+    )
+    return Outcome(f"audio/{kind}", [], made.restored_share, {}, level.peak, level.gain, limited_db=level.limited_db)
 
 
 def _identify(
