@@ -7,9 +7,18 @@ import time
 from pathlib import Path
 
 from pnlsca_client import AuthenticatedClient
-from pnlsca_client.api.direct import identify, linearize
+from pnlsca_client.api.direct import identify, inspect, linearize
 from pnlsca_client.api.jobs import create_job, delete_job, get_job, get_job_result
-from pnlsca_client.models import AudioUpload, Identification, IdentifyUpload, Job, JobUpload, Params, Problem
+from pnlsca_client.models import (
+    AudioUpload,
+    Identification,
+    IdentifyUpload,
+    Inspection,
+    Job,
+    JobUpload,
+    Params,
+    Problem,
+)
 from pnlsca_client.types import File
 
 url, key, recording, output = sys.argv[1:]
@@ -19,6 +28,9 @@ client = AuthenticatedClient(url, key, raise_on_unexpected_status=True)
 def audio() -> list[File]:
     return [File(io.BytesIO(Path(recording).read_bytes()), "mix.wav")]
 
+
+report = inspect.sync(client=client, body=IdentifyUpload(audio()))
+assert isinstance(report, Inspection), report
 
 found = identify.sync(client=client, body=IdentifyUpload(audio(), Params(method="refined", curve_points=11)))
 assert isinstance(found, Identification), found
@@ -30,7 +42,8 @@ calibration = File(io.BytesIO(json.dumps(found.to_dict()).encode()), "rig.json")
 linear = linearize.sync(client=client, body=AudioUpload(audio(), calibration=calibration))
 assert isinstance(linear, File), linear
 
-job = create_job.sync(client=client, body=JobUpload(audio(), Params(n_sources=found.n_sources), task="separate"))
+task = "separate" if found.n_sources else "linearize"  # mono has no sources to tell apart
+job = create_job.sync(client=client, body=JobUpload(audio(), Params(n_sources=found.n_sources), task=task))
 while isinstance(job, Job) and job.status in ("queued", "running"):
     time.sleep(0.1)
     job = get_job.sync(job.id, client=client)
@@ -41,8 +54,10 @@ Path(output).write_bytes(sources.payload.read())
 delete_job.sync(job.id, client=client)
 
 summary = {
+    "verdict": report.verdict,
+    "damaged_channels": sorted({region.channel for region in report.regions}),
     "sources": found.n_sources,
-    "points": len(found.clusters[0].curves[0].x) if found.clusters[0].curves else 0,  # a room has delays instead
+    "points": max((len(curve.x) for cluster in found.clusters for curve in cluster.curves), default=0),
     "warnings": [warning.code for warning in found.warnings],
     "refused": refused.code,
     "linearized": linear.payload.read(4).decode(),

@@ -1,12 +1,14 @@
 // The generated TypeScript client at work: node client.js URL KEY mix.wav sources.wav
 import { readFileSync, writeFileSync } from "node:fs";
 
-import { createJob, deleteJob, getJobResult, identify, linearize, watchJob, type Job } from "../../build/sdk/typescript";
+import { createJob, deleteJob, getJobResult, identify, inspect, linearize, watchJob, type Job } from "../../build/sdk/typescript";
 import { client } from "../../build/sdk/typescript/client.gen";
 
 async function main(baseUrl: string, key: string, recording: string, output: string) {
   client.setConfig({ baseUrl, auth: key });
   const audio = [new Blob([readFileSync(recording)])];
+
+  const { data: report } = await inspect({ body: { audio }, throwOnError: true });
 
   const { data: found } = await identify({
     body: { audio, params: { method: "refined", curve_points: 11 } },
@@ -18,21 +20,24 @@ async function main(baseUrl: string, key: string, recording: string, output: str
   const calibration = new Blob([JSON.stringify(found)]);
   const { data: linear } = await linearize({ body: { audio, calibration }, throwOnError: true });
 
+  const task = found.n_sources ? "separate" : "linearize"; // mono has no sources to tell apart
   let { data: job } = await createJob({
-    body: { audio, params: { n_sources: found.n_sources }, task: "separate" },
+    body: { audio, params: { n_sources: found.n_sources }, task },
     throwOnError: true,
   });
   const path = { id: job.id };
   const { stream } = await watchJob({ path, sseMaxRetryAttempts: 3 });
   for await (const event of stream) job = event as Job;
   const { data: sources } = await getJobResult({ path, throwOnError: true });
-  // The result is typed as that of identify; for the other two tasks it is a Blob.
+  // The result is typed as that of identify; for linearize and separate it is a Blob.
   writeFileSync(output, Buffer.from(await (sources as unknown as Blob).arrayBuffer()));
   await deleteJob({ path, throwOnError: true });
 
   const summary = {
+    verdict: report.verdict,
+    damaged_channels: [...new Set(report.regions.map((region) => region.channel))].sort(),
     sources: found.n_sources,
-    points: found.clusters[0].curves[0]?.x.length ?? 0, // a room has delays instead
+    points: found.clusters[0]?.curves[0]?.x.length ?? 0, // mono and a room have no curves
     warnings: found.warnings.map((warning) => warning.code),
     refused: refused?.code,
     linearized: await linear.slice(0, 4).text(),

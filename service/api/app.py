@@ -14,14 +14,19 @@ from service.api.middleware import Envelope
 from service.api.runtime import Runtime
 
 _DESCRIPTION = """\
-Identifies post-nonlinear mixtures, undoes the sensors and separates the sources.
+Finds and repairs overloaded audio, and separates sources.
 
-Upload a recording of 2 to 8 channels. The direct routes answer with the result; a job suits a recording that would
-outlast a proxy's time-out. Channels, clusters and frames count from 0. Errors are `application/problem+json` with a
-stable `code`. Every reply carries an `X-Request-ID`, which is yours if you sent one.
+Upload an audio or video file, mono or with up to 8 channels. `inspect` says whether it is overloaded, and `linearize`
+repairs it. Only `separate` needs two channels or more. The direct routes answer with the result; a job suits a
+recording that would outlast a proxy's time-out. Channels, clusters and frames count from 0. Errors are
+`application/problem+json` with a stable `code`. Every reply carries an `X-Request-ID`, which is yours if you sent one.
 """
 _TAGS = [
-    {"name": "direct", "description": "Upload, and wait for the result."},
+    {
+        "name": "direct",
+        "description": "Upload, and wait for the result. In place of a form, the body may be the file itself, as "
+        "`audio/*`, `video/*` or `application/octet-stream`, with the JSON of `params` in the query.",
+    },
     {"name": "jobs", "description": "Upload, and fetch the result later."},
     {"name": "operations", "description": "Probes and metrics."},
 ]

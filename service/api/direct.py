@@ -20,9 +20,19 @@ router = APIRouter(
 
 
 @router.post(
+    "/inspect",
+    openapi_extra=spec.upload("IdentifyUpload"),
+    responses=spec.result("The verdict, and where the damage is.", audio=False, json="Inspection"),
+)
+async def inspect(request: Request) -> Response:
+    """Say whether the recording is overloaded, and where. It takes any audio, silence and unrelated channels too."""
+    return await _run("inspect", request)
+
+
+@router.post(
     "/identify",
     openapi_extra=spec.upload("IdentifyUpload"),
-    responses=spec.result("What was found.", audio=False, json=True),
+    responses=spec.result("What was found.", audio=False, json="Identification"),
 )
 async def identify(request: Request) -> Response:
     """Find the sources, their single-source zones and curves φ, the sensors' inverses and the mixing matrix."""
@@ -32,20 +42,20 @@ async def identify(request: Request) -> Response:
 @router.post(
     "/linearize",
     openapi_extra=spec.upload("AudioUpload"),
-    responses=spec.result("Audio with the input's channels, rate and length.", audio=True, json=False),
+    responses=spec.result("Audio with the input's channels, rate and length.", audio=True),
 )
 async def linearize(request: Request) -> Response:
-    """Undo the sensors. Quiet passages keep their level, so peaks of the default float WAV may pass ±1."""
+    """Repair clipping and saturation. Quiet passages keep their level, so peaks of a float WAV may pass ±1."""
     return await _run("linearize", request)
 
 
 @router.post(
     "/separate",
     openapi_extra=spec.upload("AudioUpload"),
-    responses=spec.result("Audio with a channel for each source, in cluster order.", audio=True, json=False),
+    responses=spec.result("Audio with a channel for each source, in cluster order.", audio=True),
 )
 async def separate(request: Request) -> Response:
-    """Undo the sensors and the mixing. The reply has the input's rate and length."""
+    """Repair the recording and separate its sources. The reply has the input's rate and length."""
     return await _run("separate", request)
 
 

@@ -19,7 +19,10 @@ async def problem_reply(request: Request, error: Exception) -> Response:
     request.state.problem = problem.code
     if problem.status == 500 and problem is not error:
         log("request met a fault", logging.ERROR, error=error)
-    headers = dict(error.headers or {}) if isinstance(error, HTTPException) else {}
+    return problem_response(problem, dict(error.headers or {}) if isinstance(error, HTTPException) else {})
+
+
+def problem_response(problem: ServiceError, headers: dict[str, str]) -> Response:
     if problem.retry_after:
         headers["Retry-After"] = str(problem.retry_after)
     if problem.status == 401:

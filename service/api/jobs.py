@@ -27,6 +27,8 @@ JobId = Annotated[str, Path(alias="id", description="The job's `id`.")]
 _POLL_SECONDS = 0.1
 _KEEP_ALIVE_SECONDS = 15  # below the idle time-outs of proxies
 _LAST_EVENT = "finished"
+_RECONNECT_MILLISECONDS = 2000
+_RESULTS = "An `Identification` for identify, an `Inspection` for inspect, and otherwise audio."
 _FAILED_JOB = (404, 409, 410, 413, 415, 422)
 
 
@@ -104,11 +106,11 @@ async def cancel_job(job_id: JobId, runtime: Running, owner: Owner) -> Job:
     return Job.of(await _find(runtime, owner, job_id))
 
 
+@router.head("/{id}/result", include_in_schema=False)
 @router.get(
     "/{id}/result",
     response_class=Response,
-    responses=spec.resumable(spec.result("JSON for identify, otherwise audio.", audio=True, json=True))
-    | spec.problems(*_FAILED_JOB),
+    responses=spec.resumable(spec.result(_RESULTS, audio=True, json="Identification")) | spec.problems(*_FAILED_JOB),
 )
 async def get_job_result(
     job_id: JobId,
@@ -128,10 +130,11 @@ async def get_job_result(
         outcome, name = Outcome(**outcome.also[task]), result_name(task)
     with suppress(FileNotFoundError):
         headers = outcome_headers(task or job.order.task, outcome)
-        return await _stored(request, runtime, job, name, outcome.media_type, headers)
+        return await stored_reply(request, runtime, job, name, outcome.media_type, headers)
     raise ServiceError("files_missing", "The result is no longer in the storage. Submit the job again.")
 
 
+@router.head("/{id}/figure", include_in_schema=False)
 @router.get(
     "/{id}/figure",
     response_class=Response,
@@ -141,8 +144,10 @@ async def get_job_figure(job_id: JobId, request: Request, runtime: Running, owne
     """Draw the zones, the curves over the data, and the sensors. The first call takes a second or two."""
     job = await _find(runtime, owner, job_id)
     _outcome(job)
+    if job.order.task == "inspect":
+        raise ServiceError("not_found", "An inspection has no figure. Submit the task identify for one.")
     with suppress(FileNotFoundError):
-        return await _stored(request, runtime, job, FIGURE, "image/png", {})
+        return await stored_reply(request, runtime, job, FIGURE, "image/png", {})
     with suppress(FileNotFoundError), request.app.state.direct_gate.admit():
         async with runtime.scratch.folder() as folder:
             await asyncio.to_thread(runtime.ledger.files.fetch, job.id, [FIGURE_DATA], folder)
@@ -152,7 +157,7 @@ async def get_job_figure(job_id: JobId, request: Request, runtime: Running, owne
             finally:  # the job may have been erased meanwhile
                 await asyncio.to_thread(runtime.ledger.tidy, job.id)
                 await _find(runtime, owner, job_id)
-        return await _stored(request, runtime, job, FIGURE, "image/png", {})
+        return await stored_reply(request, runtime, job, FIGURE, "image/png", {})
     raise ServiceError("files_missing", "The figure's data is no longer in the storage. Submit the job again.")
 
 
@@ -170,8 +175,14 @@ async def get_job_figure(job_id: JobId, request: Request, runtime: Running, owne
 )
 async def watch_job(job_id: JobId, runtime: Running, owner: Owner, request: Request) -> Response:
     """Follow a job as server-sent events. If the stream ends early, as in a restart, call again."""
-    job = await _find(runtime, owner, job_id)
     headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+    try:
+        job = await _find(runtime, owner, job_id)
+    except ServiceError as error:
+        # An EventSource, which sends this Accept, gives up for good at an error, but comes back after an empty stream.
+        if error.status != 503 or request.headers.get("accept") != "text/event-stream":
+            raise
+        return Response(f"retry: {_RECONNECT_MILLISECONDS}\n\n", media_type="text/event-stream", headers=headers)
     if job.finished and request.headers.get("last-event-id") == _LAST_EVENT:
         return Response(status_code=204, headers=headers)
     return StreamingResponse(_events(runtime, job), media_type="text/event-stream", headers=headers)
@@ -208,7 +219,7 @@ def _outcome(job: Record) -> Outcome:
     raise ServiceError("job_not_ready", f"The job is {job.status}. Ask again when it has succeeded.", 1)
 
 
-async def _stored(
+async def stored_reply(
     request: Request, runtime: Runtime, job: Record, name: str, media_type: str, headers: dict[str, str]
 ) -> Response:
     def reply() -> Response:

@@ -10,15 +10,14 @@ from fastapi import Request, Response
 from fastapi.responses import StreamingResponse
 from starlette.requests import ClientDisconnect
 
-from service.api.errors import MEDIA_TYPE
-from service.api.schemas.problem import Problem
-from service.operations.logs import request_id
+from service.api.errors import problem_response
 from service.operations.problems import ServiceError
 from service.task import Outcome, TaskName
 
 T = TypeVar("T")
 
 WARNINGS_HEADER = "Pnlsca-Warnings"
+VERDICT_HEADER = "Pnlsca-Verdict"
 RESTORED_HEADER = "Pnlsca-Restored-Share"
 PEAK_HEADER = "Pnlsca-Peak"
 GAIN_HEADER = "Pnlsca-Gain"
@@ -50,12 +49,14 @@ def outcome_headers(task: TaskName, outcome: Outcome) -> dict[str, str]:
     headers = {}
     if outcome.warnings:
         headers[WARNINGS_HEADER] = ",".join(dict.fromkeys(warning["code"] for warning in outcome.warnings))
+    if outcome.verdict is not None:
+        headers[VERDICT_HEADER] = outcome.verdict
     if outcome.restored_share is not None:
         headers[RESTORED_HEADER] = f"{outcome.restored_share:.6g}"
     if outcome.peak is not None:
         headers |= {PEAK_HEADER: f"{outcome.peak:.9g}", GAIN_HEADER: f"{outcome.gain:.9g}"}
     if task in _FILE_NAMES:
-        extension = outcome.media_type.removeprefix("audio/")
+        extension = getattr(outcome, "extension", None) or outcome.media_type.removeprefix("audio/")
         headers["Content-Disposition"] = f'attachment; filename="{_FILE_NAMES[task]}.{extension}"'
     return headers
 
@@ -76,20 +77,41 @@ def file_reply(file: BinaryIO, size: int, media_type: str, headers: dict[str, st
 def resumable_reply(
     request: Request, file: BinaryIO, size: int, media_type: str, headers: dict[str, str], version: str
 ) -> Response:
-    """As `file_reply`, or the part that `Range` asks for. The file must never change under one `version`."""
-    headers = headers | {"Accept-Ranges": "bytes", "ETag": f'"{version}"'}
-    unchanged = request.headers.get("if-range", headers["ETag"]) == headers["ETag"]
+    """As `file_reply`, with HEAD, conditions and `Range`. The file must never change under one `version`."""
+    tag = f'"{version}"'
+    headers = headers | {"Accept-Ranges": "bytes", "ETag": tag}
+    if (early := _without_body(request, size, media_type, headers)) is not None:
+        file.close()
+        return early
+    unchanged = request.headers.get("if-range", tag) == tag
     span = _span(request.headers.get("range", ""), size) if unchanged else None
     if span is None:
         return file_reply(file, size, media_type, headers)
     if not span:
         file.close()
         problem = ServiceError("range_not_satisfiable", f"The range lies outside of the file's {size:,} bytes.")
-        body = Problem.of(problem, request_id.get()).model_dump_json(exclude_none=True)
-        return Response(body, problem.status, {"Content-Range": f"bytes */{size}"}, MEDIA_TYPE)
+        return problem_response(problem, {"Content-Range": f"bytes */{size}"})
     file.seek(span.start)
     headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{size}"
     return file_reply(file, len(span), media_type, headers, 206)
+
+
+def _without_body(request: Request, size: int, media_type: str, headers: dict[str, str]) -> Response | None:
+    """The reply where none of the file is to be sent. The order of the conditions is that of RFC 9110."""
+
+    def tags(name: str) -> set[str]:
+        return {tag.strip() for line in request.headers.getlist(name) for tag in line.split(",")}
+
+    tag = headers["ETag"]
+    if tags("if-match") and not tags("if-match") & {"*", tag}:
+        problem = ServiceError("precondition_failed", f"If-Match names another file. This one's ETag is {tag}.")
+        problem.status = 412
+        return problem_response(problem, {"ETag": tag})
+    if tags("if-none-match") & {"*", tag, f"W/{tag}"}:
+        return Response(status_code=304, headers={"ETag": tag})
+    if request.method == "HEAD":
+        return Response(headers=headers | {"Content-Length": str(size)}, media_type=media_type)
+    return None
 
 
 def _span(asked: str, size: int) -> range | None:

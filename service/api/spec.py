@@ -5,8 +5,9 @@ from typing import Any, get_args
 from pydantic.json_schema import models_json_schema
 
 from service.api.errors import MEDIA_TYPE
-from service.api.replies import GAIN_HEADER, PEAK_HEADER, RESTORED_HEADER, WARNINGS_HEADER
+from service.api.replies import GAIN_HEADER, PEAK_HEADER, RESTORED_HEADER, VERDICT_HEADER, WARNINGS_HEADER
 from service.api.schemas.health import Health
+from service.api.schemas.inspection import Inspection
 from service.api.schemas.job import Job, JobPage
 from service.api.schemas.problem import Problem
 from service.api.schemas.result import Identification
@@ -18,6 +19,7 @@ Replies = dict[int | str, Json]
 
 _REF = "#/components/schemas/{model}"
 _FILE = {"type": "string", "format": "binary"}
+_AUDIO_TYPES = ("audio/wav", "audio/flac", "audio/*", "video/*")  # the last two are for `output_format: source`
 _MEANINGS = {
     400: "The multipart body is malformed.",
     401: "The key is missing or wrong.",
@@ -25,8 +27,9 @@ _MEANINGS = {
     408: "The upload stalled.",
     409: "The job has not finished, or was cancelled.",
     410: "The job's files are gone from the storage.",
+    412: "`If-Match` names another version of the file.",
     413: "The upload, or the audio that it decodes to, is over the limit.",
-    415: "The upload is not audio, or not multipart.",
+    415: "The upload is not audio, or has a `Content-Type` that this route does not take.",
     416: "The range lies outside of the file.",
     422: "The params are wrong, or the audio cannot be identified.",
     429: "The queue is full.",
@@ -52,13 +55,16 @@ def problems(*statuses: int) -> Replies:
     return replies
 
 
-def result(description: str, *, audio: bool, json: bool) -> Replies:
-    content: Json = {"audio/wav": {"schema": _FILE}, "audio/flac": {"schema": _FILE}} if audio else {}
+def result(description: str, *, audio: bool, json: str | None = None) -> Replies:
+    """`json` names the model of a reply in JSON."""
+    content: Json = {kind: {"schema": _FILE} for kind in _AUDIO_TYPES if audio}
     if json:
-        content["application/json"] = {"schema": _ref("Identification")}
+        content["application/json"] = {"schema": _ref(json)}
     headers = {WARNINGS_HEADER: header("The codes of the warnings, separated by commas. Absent where there are none.")}
+    if audio or json == "Inspection":
+        headers[VERDICT_HEADER] = header("Whether the upload was overloaded: `clean`, `damaged` or `unsure`.")
     if audio:
-        headers[RESTORED_HEADER] = header("Share of the samples that sat at a rail and were restored.", "number")
+        headers[RESTORED_HEADER] = header("Share of the samples that were clipped and were restored.", "number")
         headers[PEAK_HEADER] = header("The largest magnitude in the audio before the gain. Full scale is 1.", "number")
         headers[GAIN_HEADER] = header("What all channels were multiplied by to fit 16 or 24 bits, or 1.", "number")
     return {200: {"description": description, "content": content, "headers": headers}}
@@ -72,7 +78,8 @@ def resumable(replies: Replies) -> Replies:
     whole = replies[200]
     headers = whole.get("headers", {}) | {"Content-Range": header("Which bytes these are, and of how many.")}
     part = {"description": "The bytes that `Range` asked for.", "content": whole["content"], "headers": headers}
-    return replies | {206: part} | problems(416)
+    unchanged = {"description": "`If-None-Match` names the file's `ETag`."}
+    return replies | {206: part, 304: unchanged} | problems(412, 416)
 
 
 def upload(model: str) -> Json:
@@ -99,7 +106,8 @@ def _forms() -> Json:
     also = {
         "type": "string",
         "example": "linearize,separate",
-        "description": "With identify: further tasks, separated by commas, that apply its result to the same upload.",
+        "description": "Further tasks on the same upload, separated by commas: `inspect` with any task, and "
+        "`linearize` and `separate` with `inspect` or `identify`. After `identify`, those two apply its result.",
     }
     forms = {"IdentifyUpload": identify, "AudioUpload": render, "JobUpload": render | {"task": task, "also": also}}
     shape = {"type": "object", "required": ["audio"], "additionalProperties": False}
@@ -108,7 +116,7 @@ def _forms() -> Json:
 
 def complete(spec: Json) -> Json:
     """Add the schemas that the routes name, and take out the 422 in FastAPI's own format, which is never sent."""
-    models = [(model, "validation") for model in (Health, Identification, Job, JobPage, Problem)]
+    models = [(model, "validation") for model in (Health, Identification, Inspection, Job, JobPage, Problem)]
     schemas = models_json_schema(models, ref_template=_REF)[1]["$defs"] | _forms()  # type: ignore[arg-type]
     schemas["Params"]["example"] = {"method": "refined"}  # or the docs page would fill in every param
     spec["components"]["schemas"] = dict(sorted(schemas.items()))

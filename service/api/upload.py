@@ -1,10 +1,10 @@
-"""Reads a multipart upload straight into a task's folder, refusing as early as it can.
+"""Reads an upload, a form or a bare file, straight into a task's folder, refusing as early as it can.
 
 Starlette's form parser would spool the whole body first, copy it again, and cap text fields below a calibration.
 """
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import BinaryIO, cast, get_args
 
@@ -23,27 +23,56 @@ _MAX_TEXT_BYTES = 64 << 10
 _STALL_SECONDS = 60
 _BATCH_BYTES = 1 << 20  # more than this is written by a thread, so that a slow disk holds up no other request
 _EXAMPLE = "curl -F audio=@mix.wav"
+_BARE_TYPES = (b"audio/", b"video/", b"application/octet-stream", b"application/ogg", b"application/mxf")
+_NEVER_IN_QUERY = {"task", "also", "calibration", *SPECS}
 
 
 async def read_upload(request: Request, folder: Path, max_bytes: int, task: TaskName | None) -> Order:
     """`task` is None where the form names it. Raises `ServiceError` or `InputError`."""
-    form = _Form(folder, _boundary(request), takes_task=task is None)
-    if misplaced := sorted(request.query_params.keys() & {"task", "also", "params", *SPECS}):
+    kind, options = parse_options_header(request.headers.get("content-type"))
+    if task is not None and kind.lower().startswith(_BARE_TYPES):
+        return await _read_bare(request, folder, max_bytes, task)
+    if kind.lower() != b"multipart/form-data":
+        bare = ", or as the body itself with the header 'Content-Type: application/octet-stream'" if task else ""
+        raise ServiceError("not_multipart", f"Send the recording as multipart/form-data ({_EXAMPLE}){bare}.")
+    if not options.get(b"boundary"):
+        raise _malformed("its Content-Type has no boundary; let your HTTP library set that header")
+    form = _Form(folder, options[b"boundary"], takes_task=task is None)
+    if misplaced := sorted(request.query_params.keys() & {"params", *_NEVER_IN_QUERY}):
         raise ServiceError("unknown_field", f"'{misplaced[0]}' is not read from the URL. {form.advice(misplaced[0])}")
-    _check_size(int(request.headers.get("content-length", 0)), max_bytes)
-    chunks, batch, total = request.stream(), bytearray(), 0
     try:
-        while chunk := await _next_chunk(chunks):
-            total += len(chunk)
-            _check_size(total, max_bytes)
-            batch += chunk
-            if len(batch) >= _BATCH_BYTES:
-                await asyncio.to_thread(form.feed, bytes(batch))
-                batch.clear()
-        form.feed(bytes(batch))
+        await _pour(request, form.feed, max_bytes)
     finally:
         form.close_file()
     return form.order(task)
+
+
+async def _read_bare(request: Request, folder: Path, max_bytes: int, task: TaskName) -> Order:
+    if misplaced := sorted(request.query_params.keys() & _NEVER_IN_QUERY):
+        name = misplaced[0]
+        advice = f'It goes in the JSON of params: ?params={{"{name}": ...}}' if name in SPECS else "It needs a form"
+        raise ServiceError("unknown_field", f"'{name}' is not read from the URL. {advice}.")
+    text, *more = request.query_params.getlist("params") or [""]
+    if more:
+        raise ServiceError("repeated_field", "'params' came twice in the URL. Send one JSON object.")
+    params = parse_json_object(text, "params") if text else {}
+    resolve(params)
+    with (folder / audio_name(0)).open("wb") as file:
+        await _pour(request, file.write, max_bytes)
+    return Order(task=task, params=params, audio_files=1, calibrated=False)
+
+
+async def _pour(request: Request, write: Callable[[bytes], object], max_bytes: int) -> None:
+    _check_size(int(request.headers.get("content-length", 0)), max_bytes)
+    chunks, batch, total = request.stream(), bytearray(), 0
+    while chunk := await _next_chunk(chunks):
+        total += len(chunk)
+        _check_size(total, max_bytes)
+        batch += chunk
+        if len(batch) >= _BATCH_BYTES:
+            await asyncio.to_thread(write, bytes(batch))
+            batch.clear()
+    write(bytes(batch))
 
 
 async def _next_chunk(chunks: AsyncIterator[bytes]) -> bytes:
@@ -52,15 +81,6 @@ async def _next_chunk(chunks: AsyncIterator[bytes]) -> bytes:
             return await anext(chunks)
     except TimeoutError:
         raise ServiceError("upload_stalled", f"No data came for {_STALL_SECONDS} s. Send the upload again.") from None
-
-
-def _boundary(request: Request) -> bytes:
-    kind, options = parse_options_header(request.headers.get("content-type"))
-    if kind.lower() != b"multipart/form-data":
-        raise ServiceError("not_multipart", f"Send the recording as multipart/form-data, as in: {_EXAMPLE}")
-    if not options.get(b"boundary"):
-        raise _malformed("its Content-Type has no boundary; let your HTTP library set that header")
-    return options[b"boundary"]
 
 
 def _check_size(size: int, max_bytes: int) -> None:
@@ -150,8 +170,10 @@ class _Form:
 
     def _also(self, task: TaskName) -> tuple[TaskName, ...]:
         names = self._texts.get("also", b"").decode(errors="replace").replace(",", " ").split()
-        if names and (task != "identify" or not set(names) <= {"linearize", "separate"}):
-            detail = "'also' goes with the task identify, and names linearize, separate or both, with a comma between."
+        allowed = [name for name in ("inspect", "linearize", "separate") if name != task]
+        allowed = allowed if task in ("identify", "inspect") else ["inspect"]
+        if not set(names) <= set(allowed):
+            detail = f"With the task {task}, 'also' may name only these, with commas between: {', '.join(allowed)}."
             raise ServiceError("invalid_task", detail)
         return tuple(name for name in get_args(TaskName) if name in names)
 

@@ -1,6 +1,8 @@
 """What a task is asked to do, and the names of its files in the folder that it works in."""
 
 import json
+import os
+import shutil
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -10,22 +12,46 @@ from pydantic import BaseModel
 
 from pnlcore.errors import InputError
 from pnlcore.hosting import Progress, no_progress
-from pnlcore.params import INPUT_PARAMS, OUTPUT_PARAMS
+from pnlcore.params import INPUT_PARAMS, LINEARIZE_PARAMS, OUTPUT_PARAMS, SEPARATE_PARAMS
 from service.task import Limits, Outcome, TaskName, run_task
 
 CALIBRATION = "calibration"
 RESULT = "result"
 FIGURE_DATA = "figure-data"
 FIGURE = "figure.png"
+SAMPLES = "samples"
+OVERVIEW = "overview"
+
+# Of the params that shape a result, those that each task takes.
+_SHAPING: dict[TaskName, frozenset[str]] = {
+    "identify": frozenset(),
+    "inspect": frozenset({"repair_unsure"}),
+    "linearize": OUTPUT_PARAMS - SEPARATE_PARAMS,
+    "separate": OUTPUT_PARAMS - LINEARIZE_PARAMS,
+}
+_LISTENING_STEP = 0.15  # of a task's time
 
 
 def audio_name(index: int) -> str:
     return f"audio-{index}"
 
 
+def kept_name(index: int) -> str:
+    """An uploaded file that outlives its job's run."""
+    return f"kept-{index}"
+
+
 def result_name(task: TaskName) -> str:
     """The file of one of the further tasks."""
     return f"{RESULT}-{task}"
+
+
+def link_or_copy(source: Path, target: Path) -> None:
+    """Give a stored file a second name that outlives the first, with no copy where the file system allows."""
+    try:
+        os.link(source.resolve(strict=True), target)
+    except OSError:
+        shutil.copyfile(source, target)
 
 
 class Order(BaseModel, frozen=True):
@@ -34,7 +60,9 @@ class Order(BaseModel, frozen=True):
     audio_files: int
     calibrated: bool
     also: tuple[TaskName, ...] = ()
-    """Further tasks that apply the result of identify to the same audio."""
+    """Further tasks on the same audio. After identify, linearize and separate apply its result."""
+    for_page: bool = False
+    """Also leave what the page draws and plays. An inspection then keeps its upload, for the jobs that follow."""
 
     @property
     def audio(self) -> list[str]:
@@ -47,51 +75,60 @@ class Order(BaseModel, frozen=True):
     @property
     def outputs(self) -> list[str]:
         """The files that a run may leave."""
-        return [RESULT, FIGURE_DATA, *map(result_name, self.also)]
+        for_page = [SAMPLES, OVERVIEW, *map(kept_name, range(self.audio_files))] if self.for_page else []
+        return [RESULT, FIGURE_DATA, *map(result_name, self.also), *for_page]
 
 
 def run_order(order: Order, folder: Path, limits: Limits, *, figure: bool, progress: Progress = no_progress) -> Outcome:
     """Run the task on the files in `folder`, then the further ones. One of those that is refused becomes a warning."""
 
     def report(step: int, stage: str, share: float) -> None:
-        progress(stage, (step + share) / (1 + len(order.also)))
+        progress(stage, (step + share) / (1 + len(order.also) + _LISTENING_STEP * order.for_page))
 
     run = partial(run_task, audio=[folder / name for name in order.audio], limits=limits, scratch=folder)
+    handed_on = {name for task in order.also for name in _SHAPING[task]} - _SHAPING[order.task]
     outcome = run(
         order.task,
-        params={name: value for name, value in order.params.items() if not (order.also and name in OUTPUT_PARAMS)},
+        params={name: value for name, value in order.params.items() if name not in handed_on},
         output=folder / RESULT,
         calibration=folder / CALIBRATION if order.calibrated else None,
         figure=folder / FIGURE_DATA if figure else None,
         progress=partial(report, 0),
-        sensors_suffice="linearize" in order.also,
+        sensors_suffice="linearize" in order.also or "inspect" in order.also,
     )
     warnings, also = list(outcome.warnings), {}
     sourceless = any(each["code"] == "sources_not_found" for each in warnings)
     for step, task in enumerate(order.also, 1):
-        if task == "separate" and sourceless:
+        params, calibration = _further(task, order, folder / RESULT)
+        if task == "separate" and calibration and sourceless:
             continue
         try:
             made = run(
-                task,
-                params=_params_of(task, order.params, folder / RESULT),
-                output=folder / result_name(task),
-                calibration=folder / RESULT,
+                task, params=params, output=folder / result_name(task), calibration=calibration,
                 progress=partial(report, step),
-            )
+            )  # fmt: skip
         except InputError as error:
             warnings.append({"code": error.code, "message": f"There is no result of {task}. {error.detail}"})
         else:
             also[str(task)] = asdict(made)
             warnings += [each for each in made.warnings if each not in warnings]
+            if outcome.verdict is None:
+                outcome = replace(outcome, verdict=made.verdict, summary=made.summary)
+    if order.for_page:
+        from service.task.listening import prepare
+
+        prepare(order, folder, limits, lambda stage, share: report(1, stage, _LISTENING_STEP * share))
     return replace(outcome, warnings=warnings, also=also)
 
 
-def _params_of(task: TaskName, params: dict[str, Any], result: Path) -> dict[str, Any]:
-    """Those that still have an effect where `result` is the calibration."""
-    applied = (INPUT_PARAMS | OUTPUT_PARAMS) - {"sum_to_reference"}
+def _further(task: TaskName, order: Order, result: Path) -> tuple[dict[str, Any], Path | None]:
+    """The params of a further task, and its calibration: the order's result, where that is an identification."""
+    params = {name: value for name, value in order.params.items() if name not in OUTPUT_PARAMS - _SHAPING[task]}
+    if order.task != "identify" or task == "inspect" or params.get("remove_bleed"):
+        return params, None
+    applied = INPUT_PARAMS | OUTPUT_PARAMS
     if task == "separate" and (
         params.get("sum_to_reference") or json.loads(result.read_bytes())["mixing_matrix"] is None
     ):
-        applied |= {"sum_to_reference", "reference_channel"}
-    return {name: value for name, value in params.items() if name in applied}
+        applied |= {"reference_channel"}
+    return {name: value for name, value in params.items() if name in applied}, result

@@ -10,7 +10,7 @@ import pytest
 import soundfile
 
 from benchmarks.deployment import PATIENCE, until
-from service.example.mixture import example_wav
+from service.example.mixture import example_sources, example_wav
 
 KEY, OTHER_KEY = "first-test-key", "second-test-key"
 PAPER = {"method": "paper", "n_sources": 3}
@@ -33,6 +33,13 @@ def short_mix():
     """The part of the example in which each source has had its solo."""
     samples, rate = soundfile.read(io.BytesIO(example_wav()))
     return encode(samples[: len(samples) * 6 // 10], rate)
+
+
+@cache
+def clipped_take():
+    """Two seconds of one voice, plainly clipped."""
+    singer = example_sources()[38_400:70_400, 2]
+    return encode((2 * singer / abs(singer).max()).clip(-1, 1) * 0.8, 16_000)
 
 
 def post(http, route, audio, params=PAPER, headers=None, **fields):

@@ -11,8 +11,11 @@ import soundfile
 
 import pnlcore
 from benchmarks.deployment import client, until
+from service.api.schemas.inspection import Inspection
 from service.api.schemas.result import Identification
-from tests.service.calls import KEY, PAPER, begin_request, encode, form, post, problem, status_of
+from tests.service.calls import KEY, PAPER, begin_request, clipped_take, encode, form, post, problem, status_of
+
+pytestmark = pytest.mark.slow
 
 
 def read(wav):
@@ -118,7 +121,9 @@ def test_a_bad_upload_is_told_its_cause(http, mix, parts, status, code, words):
 @pytest.mark.parametrize(
     ("kind", "body", "status", "code"),
     [
-        ("audio/wav", b"RIFF", 415, "not_multipart"),
+        ("application/x-www-form-urlencoded", b"RIFF", 415, "not_multipart"),
+        ("audio/wav", b"RIFF", 415, "not_audio"),
+        ("audio/wav", b"", 422, "empty_audio"),
         ("multipart/form-data", form(b"x"), 400, "malformed_upload"),
         ("multipart/form-data; boundary=B", b"", 400, "malformed_upload"),
         ("multipart/form-data; boundary=B", b"no parts at all", 400, "malformed_upload"),
@@ -126,10 +131,49 @@ def test_a_bad_upload_is_told_its_cause(http, mix, parts, status, code, words):
         ("multipart/form-data; boundary=B", b"--B\r\nA: b\r\n\r\nx\r\n--B--\r\n", 400, "malformed_upload"),
         ("multipart/form-data; boundary=" + "B" * 999, form(b"x"), 400, "malformed_upload"),
     ],
-    ids=["raw", "no boundary", "empty", "no parts", "cut", "nameless part", "long boundary"],
+    ids=["untyped", "cut file", "no file", "no boundary", "empty", "no parts", "cut", "nameless part", "long boundary"],
 )
 def test_a_body_that_is_no_form_is_refused(http, kind, body, status, code):
     problem(http.post("/v1/identify", content=body, headers={"Content-Type": kind}), status, code)
+
+
+@pytest.mark.parametrize("kind", ["audio/wav", "Video/MP4; codecs=x", "application/octet-stream"])
+def test_a_bare_body_gives_what_a_form_does(http, kind):
+    params, take = {"output_format": "flac"}, clipped_take()
+    pieces = iter([take[:999], take[999:]])  # sent in chunks, with no length
+    bare = http.post(
+        "/v1/linearize", content=pieces, headers={"Content-Type": kind}, params={"params": json.dumps(params)}
+    )
+    assert bare.content.startswith(b"fLaC") and bare.content == post(http, "linearize", take, params).content
+
+
+@pytest.mark.parametrize(
+    ("route", "status", "code", "words"),
+    [
+        ("inspect?channels=0", 422, "unknown_field", '?params={"channels"'),
+        ("linearize?calibration=x", 422, "unknown_field", "needs a form"),
+        ("inspect?params={}&params={}", 422, "repeated_field", "twice"),
+        ("inspect?params=%ff", 422, "malformed_params", "JSON"),
+        ('inspect?params={"sources":3}', 422, "unknown_param", "n_sources"),
+        ("jobs", 415, "not_multipart", "curl -F"),
+    ],
+)
+def test_a_bare_body_with_a_bad_query_is_told_its_cause(http, route, status, code, words):
+    reply = http.post(f"/v1/{route}", content=b"RIFF", headers={"Content-Type": "audio/wav"})
+    assert words in problem(reply, status, code)
+
+
+def test_inspect_tells_clipped_from_clean_and_every_field_is_described(http):
+    reply = post(http, "inspect", clipped_take(), {})
+    report = Inspection.model_validate_json(reply.content, strict=True)
+    assert report.model_dump(exclude_unset=True) == reply.json()
+    assert report.verdict == reply.headers["pnlsca-verdict"] == "damaged"
+    x = np.abs(read(clipped_take())[0])
+    flat = np.flatnonzero(x == x.max())
+    assert np.mean([any(each.start <= at < each.stop for each in report.regions) for at in flat]) > 0.95
+    assert post(http, "linearize", clipped_take(), {}).headers["pnlsca-verdict"] == "damaged"
+    silence = post(http, "inspect", encode(np.zeros(8000), 8000), {}).json()
+    assert (silence["verdict"], silence["regions"]) == ("clean", [])
 
 
 def test_params_in_the_url_are_not_dropped_in_silence(http, mix):

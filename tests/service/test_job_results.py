@@ -1,14 +1,22 @@
 """What a finished job gives: parts of its result, further results, and an end to its events."""
 
+import asyncio
 import io
 import json
+from types import SimpleNamespace
 
+import httpx
 import numpy as np
 import pytest
 import soundfile
 
 from service.api import replies
-from tests.service.calls import encode, post, problem, reach, submit
+from service.api.app import describe_api
+from service.api.middleware import Envelope
+from service.operations.problems import store_unavailable
+from tests.service.calls import clipped_take, encode, post, problem, reach, submit
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -46,6 +54,57 @@ def test_a_download_can_be_resumed(http, mix, finished):
     beyond = http.get(f"{job}/result", headers={"Range": f"bytes={size}-"})
     problem(beyond, 416, "range_not_satisfiable")
     assert beyond.headers["content-range"] == f"bytes */{size}"
+
+
+def test_head_and_conditions_send_no_file(http, finished):
+    job, _ = finished(clipped_take(), task="linearize", params={})
+    whole, head = http.get(f"{job}/result"), http.head(f"{job}/result")
+    assert (head.status_code, head.content, int(head.headers["content-length"])) == (200, b"", len(whole.content))
+    for name in ("etag", "content-type", "content-disposition", "pnlsca-verdict"):
+        assert head.headers[name] == whole.headers[name]
+    tag = whole.headers["etag"]
+    for name, value, status in [
+        ("If-None-Match", f'"a", W/{tag}', 304), ("If-None-Match", "*", 304), ("If-None-Match", '"a"', 200),
+        ("If-Match", f'"a", {tag}', 200), ("If-Match", "*", 200), ("If-Match", f"W/{tag}", 412),
+    ]:  # fmt: skip
+        assert http.get(f"{job}/result", headers={name: value}).status_code == status, (name, value)
+    problem(http.get(f"{job}/result", headers={"If-Match": '"a"', "Range": "bytes=0-9"}), 412, "precondition_failed")
+
+
+def test_an_event_source_is_told_to_come_back_while_the_store_is_down():
+    def find(*_):
+        raise store_unavailable("The store")
+
+    app = describe_api()
+    app.add_middleware(Envelope)
+    app.state.runtime = SimpleNamespace(settings=SimpleNamespace(api_keys=()), ledger=SimpleNamespace(find=find))
+
+    async def ask(accept):
+        async with httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://test") as http:
+            return await http.get(f"/v1/jobs/{'0' * 32}/events", headers={"Accept": accept})
+
+    reply = asyncio.run(ask("text/event-stream"))
+    assert (reply.status_code, reply.text) == (200, "retry: 2000\n\n")
+    assert reply.headers["content-type"].startswith("text/event-stream")
+    problem(asyncio.run(ask("*/*")), 503, "store_unavailable")
+
+
+@pytest.mark.parametrize(
+    ("task", "also"), [("inspect", "linearize"), ("linearize", "inspect"), ("identify", "inspect")]
+)
+def test_a_job_that_inspects_holds_the_verdict(http, finished, task, also):
+    params = {} if task == "identify" else {"output_bits": 16}
+    job, state = finished(clipped_take(), task=task, also=also, params=params)
+    report = http.get(f"{job}/result?task=inspect").json()
+    assert report == post(http, "inspect", clipped_take(), {}).json()
+    assert (state["verdict"], state["summary"], state["also"]) == ("damaged", report["summary"], [also])
+    assert "ignored_params" not in [warning["code"] for warning in state["warnings"]]
+    if params:
+        assert (
+            http.get(f"{job}/result?task=linearize").content == post(http, "linearize", clipped_take(), params).content
+        )
+    if task == "inspect":
+        assert "no figure" in problem(http.get(f"{job}/figure"), 404, "not_found")
 
 
 def test_a_store_that_fails_at_the_first_read_does_so_before_the_reply_starts():

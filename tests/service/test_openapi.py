@@ -15,7 +15,7 @@ from benchmarks.deployment import PATIENCE, clean_environment
 from pnlcore.params import SPECS
 from service.api.app import describe_api
 from service.operations.problems import STATUS
-from tests.service.calls import KEY, reach, submit
+from tests.service.calls import KEY, clipped_take, reach, submit
 
 ROOT = Path(__file__).parents[2]
 TOOLS, EXAMPLES = ROOT / "build/sdk-tools", ROOT / "openapi/examples"
@@ -76,6 +76,7 @@ def test_the_spec_offers_all_that_the_first_release_did():
     assert len(withdrawn(released, narrower)) == 2
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_fault_and_no_reply_outside_the_spec(service, http, mix, tmp_path):
     jobs = [submit(http, mix), submit(http, mix, task="separate")]
     ids = [reach(http, job)["id"] for job in jobs]
@@ -98,6 +99,7 @@ def test_schemathesis_finds_no_fault_and_no_reply_outside_the_spec(service, http
         http.delete(f"/v1/jobs/{job['id']}")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not (ROOT / "build/sdk").exists(), reason="run `make sdk` to test the generated clients")
 @pytest.mark.parametrize("language", ["python", "typescript"])
 def test_a_generated_client_works(service, mix, tmp_path, language):
@@ -110,5 +112,9 @@ def test_a_generated_client_works(service, mix, tmp_path, language):
     recording.write_bytes(mix)
     summary = json.loads(run(*program, service.api.url, KEY, recording, sources, PYTHONPATH=ROOT / "build/sdk/python"))
     assert "ignored_params" not in summary.pop("warnings")
-    assert summary == {"sources": 3, "points": 11, "refused": "invalid_param", "linearized": "RIFF", "job": "succeeded"}
+    either = {"verdict": "damaged", "refused": "invalid_param", "linearized": "RIFF", "job": "succeeded"}
+    assert summary == either | {"damaged_channels": [0, 1], "sources": 3, "points": 11}
     assert (soundfile.info(sources).channels, soundfile.info(sources).frames) == (3, soundfile.info(recording).frames)
+    recording.write_bytes(clipped_take())
+    summary = json.loads(run(*program, service.api.url, KEY, recording, sources, PYTHONPATH=ROOT / "build/sdk/python"))
+    assert summary | {"warnings": []} == either | {"damaged_channels": [0], "sources": 0, "points": 0, "warnings": []}

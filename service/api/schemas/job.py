@@ -1,9 +1,11 @@
 """A job as callers see it."""
 
 from datetime import UTC, datetime
+from typing import cast
 
 from pydantic import Field
 
+from pnlcore.result import Verdict
 from service.api.schemas.base import Schema
 from service.api.schemas.problem import Notice, Problem
 from service.jobs.record import Record, Status
@@ -35,8 +37,12 @@ class Job(Schema):
     """When it will be erased with its result."""
     warnings: list[Notice]
     """The result's warnings in full. Empty until it has succeeded."""
+    verdict: Verdict | None = None
+    """Once it has succeeded: whether the upload was overloaded. Absent for identify alone."""
+    summary: str | None = None
+    """The verdict in a sentence or two, for people."""
     restored_share: float | None = None
-    """After linearize and separate: the share of the samples that sat at a rail and were restored."""
+    """After linearize and separate: the share of the samples that were clipped and were restored."""
     peak: float | None = None
     """After linearize and separate: the largest magnitude in the audio before `gain`. Full scale is 1."""
     gain: float | None = None
@@ -60,6 +66,8 @@ class Job(Schema):
             finished_at=_time(job.finished_at),
             expires_at=_time(job.expires_at),
             warnings=[Notice(**each) for each in job.outcome.warnings] if job.outcome else [],
+            verdict=cast(Verdict | None, job.outcome.verdict) if job.outcome else None,
+            summary=job.outcome.summary if job.outcome else None,
             restored_share=job.outcome.restored_share if job.outcome else None,
             peak=job.outcome.peak if job.outcome else None,
             gain=job.outcome.gain if job.outcome else None,

@@ -71,11 +71,11 @@ class InverseCurve(SampledSpline):
     distortion: float
     """Root mean square of what a straight line leaves of g(x), as a share of that of g(x). 0 is a linear sensor."""
     clipped_share: float
-    """Share of the channel's samples that sit at a rail."""
+    """Share of the channel's samples that are clipped."""
     lower_rail: float | None = None
-    """Samples at or below this hold only a bound. Absent where the channel does not clip on this side."""
+    """Samples at or below this are clipped. Absent where the channel does not clip on this side."""
     upper_rail: float | None = None
-    """Samples at or above this hold only a bound. Absent where the channel does not clip on this side."""
+    """Samples at or above this are clipped. Absent where the channel does not clip on this side."""
     high_pass: HighPass | None = None
     """Absent where none was found. Else the curve and the rails are those of the signal before this filter."""
     low_pass_hz: float | None = None
@@ -108,6 +108,8 @@ class Cluster(Schema):
     """Its accepted zones, those left out of the result included."""
     delays: list[float] | None = None
     """In a room: the seconds by which each channel hears the source later than the reference channel does."""
+    moved: bool | None = None
+    """True where the source changed place during the recording."""
 
 
 class ZoneConfidences(Schema):
