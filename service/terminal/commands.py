@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from pnlcore.errors import InputError
-from pnlcore.hosting import using_threads
 from pnlcore.params import resolve
 from service.operations.cpus import usable_cpus
 from service.operations.memory import keep_freed_memory
@@ -27,7 +26,7 @@ from service.terminal.paths import (
     publish,
     work_folder,
 )
-from service.terminal.recording import Treatment, treat
+from service.terminal.recording import Treatment, staged
 from service.terminal.stopping import one_line_errors, quiet_stop
 
 
@@ -74,7 +73,7 @@ def write_example(output: Path, room: bool) -> None:
 
 
 def _run_one(treatment: Treatment, files: Sequence[Path], output: str, plot: Path | None, stack: ExitStack) -> None:
-    from service.terminal.compiling import compile_notice, telling_of_compiles
+    from service.terminal.work import produce
 
     if folders := [file for file in files if file.is_dir()]:
         raise InputError("not_audio", f"{folders[0]}: Is a directory. To treat each file in it, add --each.")
@@ -90,11 +89,14 @@ def _run_one(treatment: Treatment, files: Sequence[Path], output: str, plot: Pat
         treatment = replace(treatment, params=treatment.params | {"output_format": kind})
         target = target.with_suffix(f".{kind}") if treatment.split and not target.suffix else target
     resolve(treatment.params)
-    with progress_bar() as progress, using_threads(usable_cpus()), telling_of_compiles(compile_notice()):
-        report = treat(treatment, files, target, plot, progress)
+    with progress_bar() as progress, staged(treatment, files, target, plot) as work:
+        report = work.deliver(produce(work.request | {"threads": usable_cpus()}, progress))
     say(*report.summary, *(f"warning: {each}" for each in report.warnings))
     if report.written:
         say(f"Wrote {', '.join(map(str, report.written))}")
+    if report.figure_error:
+        say(f"error: The figure was not written. {report.figure_error}")
+        sys.exit(1)
 
 
 def _run_each(

@@ -1,20 +1,10 @@
-"""Says why a first run is slow."""
+"""Finds out that a run is slow because it compiles."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 from numba.core import event
-
-from service.terminal.display import say
-
-COMPILING = "compiling"
-
-
-def compile_notice() -> Callable[[], None]:
-    """A function that says it the first time that it is called."""
-    return cache(lambda: say("Compiling for this machine. This can take a minute, and later runs do without it."))
 
 
 @contextmanager

@@ -2,14 +2,17 @@
 
 import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
-from pnlcore.hosting import Progress, no_progress
 from pnlcore.result import AudioInfo, Stream
 from service.task import Outcome
+
+COMPILING = "compiling"
+"""The stage that is reported whenever a kernel is compiled."""
 
 _NO_DISTORTION = 1e-6  # what rounding leaves of a straight line
 _STAGES = {
@@ -34,10 +37,25 @@ def say(*lines: str) -> None:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Progress]:
-    """A bar that is drawn on a terminal only, and wiped when the work ends."""
+def progress_bar() -> Iterator[Callable[..., None]]:
+    """Takes the stage, the share that is done and, if not the stage's, a text. Also says why a first run is slow."""
+    explain = cache(lambda: say("Compiling for this machine. This can take a minute, and later runs do without it."))
+
+    def show(stage: str, share: float, text: str = "") -> None:
+        if stage == COMPILING:
+            explain()
+        else:
+            draw(text or _STAGES.get(stage, stage), share)
+
+    with _bar() as draw:
+        yield show
+
+
+@contextmanager
+def _bar() -> Iterator[Callable[[str, float], None]]:
+    """It is drawn on a terminal only, and wiped when the work ends."""
     if not sys.stderr.isatty():
-        yield no_progress
+        yield lambda text, share: None
         return
     from rich import progress
     from rich.console import Console
@@ -51,7 +69,7 @@ def progress_bar() -> Iterator[Progress]:
     console = Console(stderr=True, soft_wrap=True)
     with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("Starting", total=1.0)
-        yield lambda stage, share: bar.update(task, completed=share, description=_STAGES.get(stage, stage))
+        yield lambda text, share: bar.update(task, completed=share, description=text)
 
 
 def describe_result(result: Mapping[str, Any]) -> list[str]:

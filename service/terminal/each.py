@@ -1,7 +1,5 @@
 """`--each`: many recordings in one run."""
 
-import gc
-import importlib
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -9,14 +7,10 @@ from functools import partial
 from pathlib import Path
 
 from pnlcore.errors import InputError
-from pnlcore.hosting import Progress, using_threads
-from service.operations.cpus import usable_cpus
-from service.terminal.compiling import COMPILING, compile_notice, telling_of_compiles
-from service.terminal.crew import run_all
-from service.terminal.display import count, progress_bar, say
+from service.terminal.batch import treat_all
+from service.terminal.display import count, say
 from service.terminal.paths import STANDARD
-from service.terminal.recording import Report, Treatment, treat
-from service.terminal.stopping import cause_of, quiet_stop
+from service.terminal.recording import Report, Treatment, staged
 
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini")
 
@@ -41,54 +35,30 @@ def list_recordings(paths: Sequence[Path]) -> list[Path]:
 def treat_each(treatment: Treatment, files: Sequence[Path], folder: Path, plots: Path | None) -> bool:
     """Tell of each recording as it ends, and of all at the end. False if any failed."""
     suffix = "json" if treatment.task == "identify" else treatment.params.get("output_format") or "wav"
-    cpus = usable_cpus()
-    size = min(cpus, len(files))
-    pieces = [
-        partial(_treat_one, treatment, file, folder / f"{name}.{suffix}", plots and plots / f"{name}.png", cpus // size)
+    recordings = [
+        partial(staged, treatment, [file], folder / f"{name}.{suffix}", plots and plots / f"{name}.png")
         for file, name in zip(files, _output_names(files), strict=True)
     ]
-    importlib.import_module("pnlcore.pipeline")  # once, for all the processes that are forked from this one
-    shares, failed, warned, notice = [0.0] * len(files), [], 0, compile_notice()
-    with progress_bar() as bar:
-        ended = 0
+    failed, warned = [], 0
 
-        def show(index: int, stage: str, share: float) -> None:
-            if stage == COMPILING:
-                notice()
-                return
-            shares[index] = share
-            bar(f"{ended} of {count(len(files), 'file')}", sum(shares) / len(files))
+    def tell(index: int, report: Report | str) -> None:
+        nonlocal warned
+        if isinstance(report, str):
+            failed.append(index)
+            say(f"{files[index]}: error: {report}")
+            return
+        warned += bool(report.warnings)
+        say(f"{files[index]}: {report.summary[0]}", *report.summary[1:])
+        say(*(f"  warning: {each}" for each in report.warnings), f"  Wrote {', '.join(map(str, report.written))}")
+        if report.figure_error:
+            failed.append(index)
+            say(f"  error: The figure was not written. {report.figure_error}")
 
-        for index, report in run_all(pieces, size, show):
-            ended += 1
-            show(index, "", 1.0)
-            if isinstance(report, Report):
-                warned += bool(report.warnings)
-                say(f"{files[index]}: {report.summary[0]}", *report.summary[1:])
-                say(
-                    *(f"  warning: {each}" for each in report.warnings),
-                    f"  Wrote {', '.join(map(str, report.written))}",
-                )
-            else:
-                failed.append(index)
-                say(f"{files[index]}: error: {report or 'Its process died, perhaps for lack of memory.'}")
+    treat_all(recordings, tell)
     names = f": {', '.join(str(files[index]) for index in sorted(failed))}" if failed else "."
     done = f"{len(files) - len(failed)} of {count(len(files), 'file')} done, {warned} with warnings."
     say(f"{done} {len(failed)} failed{names}")
     return not failed
-
-
-def _treat_one(
-    treatment: Treatment, file: Path, output: Path, plot: Path | None, threads: int, progress: Progress
-) -> Report | str:
-    """The report, or why there is none."""
-    try:
-        with quiet_stop(), using_threads(threads), telling_of_compiles(lambda: progress(COMPILING, 0.0)):
-            return treat(treatment, [file], output, plot, progress)
-    except Exception as error:  # whatever one file does, the others are still to be done
-        return cause_of(error)
-    finally:
-        gc.collect(0)  # the command collects rarely, and a cycle may hold this file's samples
 
 
 def _is_hidden(path: Path) -> bool:

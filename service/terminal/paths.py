@@ -88,13 +88,16 @@ def as_file(path: Path, work: Path, targets: Iterable[Path] = ()) -> Path:
 
 
 def publish(source: Path, target: Path) -> None:
-    if not _is_stream(target):
-        source.replace(target.resolve())
-        return
-    with source.open("rb") as file, ExitStack() as stack:
-        sink = sys.stdout.buffer if target == STANDARD else stack.enter_context(target.open("wb"))
-        shutil.copyfileobj(file, sink)
-        sink.flush()
+    try:
+        if not _is_stream(target):
+            source.replace(target.resolve())
+            return
+        with source.open("rb") as file, ExitStack() as stack:
+            sink = sys.stdout.buffer if target == STANDARD else stack.enter_context(target.open("wb"))
+            shutil.copyfileobj(file, sink)
+            sink.flush()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, "Standard output" if target == STANDARD else str(target)) from error
 
 
 def _is_an_input(target: Path) -> InputError:

@@ -1,6 +1,7 @@
-"""The server's handle on the process that forks workers."""
+"""The owner's handle on the process that forks workers."""
 
 import asyncio
+import multiprocessing
 import os
 import socket
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import time
 
 from service.operations.logs import log
+from service.workers.process import work_alone
 
 _LONGEST_PAUSE_SECONDS = 15
 _THREAD_VARIABLES = (
@@ -27,7 +29,8 @@ def _environment() -> dict[str, str]:
 
 
 class Nursery:
-    def __init__(self) -> None:
+    def __init__(self, duty: str = "service.workers.tasks") -> None:
+        self._duty = duty
         self._process: subprocess.Popen[bytes] | None = None
         self._control: socket.socket | None = None
         self._starting = asyncio.Lock()
@@ -39,6 +42,8 @@ class Nursery:
 
     async def fork(self) -> socket.socket:
         """The socket of a new worker. Starts the nursery where none runs, and raises `OSError` if that fails."""
+        if not hasattr(os, "fork"):
+            return self._spawn()
         async with self._starting:
             if self._control is None or not self.warm:
                 self.close()
@@ -51,6 +56,15 @@ class Nursery:
                 socket.send_fds(self._control, [b"+"], [theirs.fileno()])
             return ours
 
+    def _spawn(self) -> socket.socket:
+        """Windows has no fork, so there each worker loads the work for itself."""
+        ours, theirs = socket.socketpair()
+        with theirs:
+            multiprocessing.get_context("spawn").Process(
+                target=work_alone, args=(self._duty, theirs), daemon=True
+            ).start()
+        return ours
+
     async def _start(self) -> socket.socket:
         log("warming up", note="the first start compiles the kernels, which can take a minute")
         began = time.monotonic()
@@ -59,7 +73,7 @@ class Nursery:
             with theirs:
                 # -P keeps a folder named `service` in the working directory from being imported in our place.
                 self._process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "service.workers.process", str(theirs.fileno())],
+                    [sys.executable, "-P", "-m", "service.workers.process", self._duty, str(theirs.fileno())],
                     stdin=subprocess.DEVNULL,
                     pass_fds=[theirs.fileno()],
                     env=_environment(),

@@ -1,27 +1,23 @@
-"""The nursery and the workers, as they run in their own processes: `python -m service.workers.process FD`."""
+"""The nursery and the workers, as they run in their own processes: `python -m service.workers.process DUTY FD`."""
 
 import gc
+import importlib
 import json
 import os
 import queue
 import re
-import resource
 import signal
 import socket
 import sys
 import threading
 import time
-import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NoReturn
 
-from service import task
 from service.operations.memory import keep_freed_memory
-from service.operations.problems import ServiceError, explain
-from service.task import workspace
 
 Message = dict[str, Any]
 Send = Callable[[Message], None]
@@ -29,13 +25,20 @@ Send = Callable[[Message], None]
 _PROGRESS_SECONDS = 0.1  # within one stage, more often than this tells a person nothing
 
 
-def nurse(control: socket.socket) -> None:
-    """Warm up, then fork a worker for each socket that the server sends, until the server is gone."""
-    # Ctrl-C and service managers signal every process. The server drains first, and then ends these itself.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGCHLD):
-        signal.signal(number, signal.SIG_IGN)
-    keep_freed_memory()
-    _warm_up(control)
+def nurse(duty: str, control: socket.socket) -> None:
+    """Prepare, then fork a worker for each socket that the owner sends, until the owner is gone."""
+
+    def leave_if_orphaned(*_: object) -> None:
+        with suppress(BlockingIOError):
+            if not control.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT):
+                os._exit(0)
+
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    # A timer and not a thread, since a process with threads cannot fork safely.
+    signal.signal(signal.SIGALRM, leave_if_orphaned)
+    signal.setitimer(signal.ITIMER_REAL, 0.5, 0.5)
+    prepared = _prepare(duty)
+    signal.setitimer(signal.ITIMER_REAL, 0)
     with suppress(ConnectionError):
         control.sendall(b"!")
         while True:
@@ -44,43 +47,47 @@ def nurse(control: socket.socket) -> None:
                 return
             if os.fork() == 0:
                 control.close()
-                _work(socket.socket(fileno=sockets[0]))
+                signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+                _work(prepared, socket.socket(fileno=sockets[0]))
             os.close(sockets[0])
 
 
-def _warm_up(control: socket.socket) -> None:
-    def leave_if_orphaned(*_: object) -> None:
-        with suppress(BlockingIOError):
-            if not control.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT):
-                os._exit(0)
+def work_alone(duty: str, owner: socket.socket) -> NoReturn:
+    """A worker that has no nursery."""
+    _work(_prepare(duty), owner)
 
-    # A timer and not a thread, since a process with threads cannot fork safely.
-    signal.signal(signal.SIGALRM, leave_if_orphaned)
-    signal.setitimer(signal.ITIMER_REAL, 0.5, 0.5)
-    task.warm_up()
-    signal.setitimer(signal.ITIMER_REAL, 0)
+
+def _prepare(duty: str) -> ModuleType:
+    # Ctrl-C and service managers signal every process. The owner winds up first, and then ends these itself.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    keep_freed_memory()
+    gc.disable()  # nearly all that the imports make stays
+    module = importlib.import_module(duty)
+    gc.enable()
+    module.prepare()
     gc.collect()
     gc.freeze()  # the collector would otherwise write to, and so copy, every page that the workers share
+    return module
 
 
-def _work(server: socket.socket) -> NoReturn:
+def _work(duty: ModuleType, owner: socket.socket) -> NoReturn:
     def send(message: Message) -> None:
-        server.sendall(json.dumps(message).encode() + b"\n")
+        owner.sendall(json.dumps(message).encode() + b"\n")
 
     def listen() -> None:
         with suppress(OSError):
-            for line in server.makefile("rb"):
+            for line in owner.makefile("rb"):
                 inbox.put(line)
-        os._exit(0)  # the server is gone, and no task is worth outliving it
+        os._exit(0)  # the owner is gone, and no task is worth outliving it
 
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     try:
-        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         threading.Thread(target=listen, daemon=True).start()
         send({"pid": os.getpid(), "heap_bytes": _heap_bytes()})
         _confine(**json.loads(inbox.get()))
         while True:
-            send(_answer(json.loads(inbox.get()), send))
+            send(duty.answer(json.loads(inbox.get()), _reporter(send)))
     finally:
         os._exit(1)
 
@@ -93,46 +100,28 @@ def _heap_bytes() -> int:
     return 0
 
 
-def _confine(niceness: int, memory_bytes: int) -> None:
-    os.nice(niceness)
-    # RLIMIT_DATA counts the heap and private mappings, and leaves out the files that long recordings are read from.
-    with suppress(ValueError, OSError):  # a tighter limit is in force already, or the system has none of this kind
-        resource.setrlimit(resource.RLIMIT_DATA, (memory_bytes, resource.getrlimit(resource.RLIMIT_DATA)[1]))
+def _confine(niceness: int, memory_bytes: int | None) -> None:
+    if niceness:
+        os.nice(niceness)
+    if memory_bytes:
+        import resource  # Windows lacks it, and the command sets no limit
+
+        # RLIMIT_DATA counts the heap and private mappings, and leaves out the files that long recordings are read from.
+        with suppress(ValueError, OSError):  # a tighter limit is in force already, or the system has none of this kind
+            resource.setrlimit(resource.RLIMIT_DATA, (memory_bytes, resource.getrlimit(resource.RLIMIT_DATA)[1]))
 
 
-def _answer(request: Message, send: Send) -> Message:
-    try:
-        folder = Path(request["folder"])
-        return {"done": _run(request, folder, send) if "order" in request else _draw(folder)}
-    except MemoryError:
-        detail = "The task needs more memory than a worker may use. Send a shorter recording, or ask for less detail."
-        problem, trace = ServiceError("memory_limit", detail), None
-    except Exception as error:
-        problem = explain(error)
-        trace = traceback.format_exc() if problem.status == 500 else None
-    return {"code": problem.code, "detail": problem.detail, "traceback": trace}
-
-
-def _run(request: Message, folder: Path, send: Send) -> Message:
-    order = workspace.Order(**request["order"])
+def _reporter(send: Send) -> Callable[[str, float], None]:
     last_stage, last_time = "", 0.0
 
     def report(stage: str, share: float) -> None:
         nonlocal last_stage, last_time
-        if request["watched"] and (stage != last_stage or time.monotonic() - last_time > _PROGRESS_SECONDS):
+        if stage != last_stage or time.monotonic() - last_time > _PROGRESS_SECONDS:
             last_stage, last_time = stage, time.monotonic()
             send({"stage": stage, "share": share})
 
-    limits = task.Limits(max_samples=request["max_samples"])
-    return asdict(workspace.run_order(order, folder, limits, figure=request["watched"], progress=report))
-
-
-def _draw(folder: Path) -> Message:
-    from service.figure import draw
-
-    draw(folder / workspace.FIGURE_DATA, folder / workspace.FIGURE)
-    return {}
+    return report
 
 
 if __name__ == "__main__":
-    nurse(socket.socket(fileno=int(sys.argv[1])))
+    nurse(sys.argv[1], socket.socket(fileno=int(sys.argv[2])))

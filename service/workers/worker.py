@@ -1,7 +1,8 @@
-"""The server's handle on one worker process."""
+"""The owner's handle on one worker process."""
 
 import asyncio
 import json
+import math
 import os
 import signal
 import socket
@@ -17,7 +18,9 @@ _LEAST_ROOM_BYTES = 128 << 20  # above a warm worker's heap; the example and its
 
 
 class Worker:
-    def __init__(self, pid: int, memory_bytes: int, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    def __init__(
+        self, pid: int, memory_bytes: int | None, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
         self.pid, self.memory_bytes = pid, memory_bytes
         self.tasks = 0
         self.end_reason: str | None = None
@@ -28,8 +31,8 @@ class Worker:
         self._gone = asyncio.Event()
 
     @classmethod
-    async def greet(cls, connection: socket.socket, *, niceness: int, memory_bytes: int) -> "Worker":
-        reader, writer = await asyncio.open_unix_connection(sock=connection, limit=_MAX_LINE_BYTES)
+    async def greet(cls, connection: socket.socket, *, niceness: int, memory_bytes: int | None) -> "Worker":
+        reader, writer = await asyncio.open_connection(sock=connection, limit=_MAX_LINE_BYTES)
         try:
             if not (line := await reader.readline()):
                 raise ChildProcessError("the worker ended as it started")
@@ -37,7 +40,7 @@ class Worker:
             writer.close()
             raise
         greeting = json.loads(line)
-        memory_bytes = max(memory_bytes, greeting["heap_bytes"] + _LEAST_ROOM_BYTES)
+        memory_bytes = memory_bytes and max(memory_bytes, greeting["heap_bytes"] + _LEAST_ROOM_BYTES)
         worker = cls(greeting["pid"], memory_bytes, reader, writer)
         worker._send({"niceness": niceness, "memory_bytes": memory_bytes})
         return worker
@@ -59,7 +62,7 @@ class Worker:
             self._resolve(None)
             self._gone.set()
 
-    async def ask(self, request: Message, progress: Progress | None, seconds: float) -> Message | None:
+    async def ask(self, request: Message, progress: Progress | None, seconds: float = math.inf) -> Message | None:
         """The reply, or None if the process ended first. Running out of time, or being cancelled, kills it."""
         self.tasks += 1
         self._reply, self._progress = asyncio.get_running_loop().create_future(), progress
@@ -77,8 +80,8 @@ class Worker:
     def kill(self, reason: str) -> None:
         if self.end_reason is None:
             self.end_reason = reason
-            with suppress(ProcessLookupError):
-                os.kill(self.pid, signal.SIGKILL)
+            with suppress(OSError):
+                os.kill(self.pid, getattr(signal, "SIGKILL", signal.SIGTERM))  # on Windows, that one ends it at once
 
     def _send(self, message: Message) -> None:
         if not self._writer.is_closing():

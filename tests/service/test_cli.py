@@ -3,7 +3,7 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from importlib.metadata import version
 from pathlib import Path
 
@@ -17,7 +17,6 @@ from service.example.mixture import example_wav
 from service.task import run_task
 from service.terminal.cli import app
 from service.terminal.compiling import telling_of_compiles
-from service.terminal.crew import run_all
 from service.terminal.display import describe_result
 
 COMMAND = [sys.executable, "-c", "from service.terminal.cli import main; main()"]
@@ -31,7 +30,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def as_after_a_first_run(monkeypatch):
-    monkeypatch.setattr("service.terminal.compiling.say", lambda *_: None)
+    monkeypatch.setattr("service.terminal.work.telling_of_compiles", lambda _: nullcontext())
 
 
 def pnlsca(*arguments, **options):
@@ -163,9 +162,32 @@ def test_each_never_writes_over_a_recording_of_the_run():
     assert Path("mix-0.wav").read_bytes() == example_wav()[:100_000]
 
 
-def test_a_process_that_dies_loses_only_its_own_piece():
-    pieces = [callable, os._exit, callable, os._exit, callable]  # os._exit raises on a function, which ends the process
-    assert sorted(run_all(pieces, 2, print)) == [(0, True), (1, None), (2, True), (3, None), (4, True)]
+DYING_DUTY = """
+import os
+from pathlib import Path
+
+def prepare():
+    pass
+
+def answer(request, progress):
+    Path(request["work"], "output").write_text("done")
+    if "fatal" in request["files"][0]:
+        os._exit(9)
+    return {"summary": ["fine"], "warnings": [], "channels": 1}
+"""
+
+
+@pytest.mark.slow
+def test_a_process_that_dies_loses_only_its_own_file_and_leaves_nothing(monkeypatch):
+    Path("dying.py").write_text(DYING_DUTY)
+    monkeypatch.setattr("service.terminal.batch._DUTY", "dying")
+    monkeypatch.setenv("PYTHONPATH", f"{Path.cwd()}{os.pathsep}{Path(__file__).parents[2]}")
+    names = ["a", "fatal-1", "fatal-2", "b", "fatal-3", "c"]
+    for name in names:
+        Path(name).touch()
+    done = pnlsca("linearize", "--each", *names, "-o", "out")
+    assert (done.exit_code, done.stderr.count("Its process died")) == (1, 3)
+    assert sorted(os.listdir("out")) == ["a.wav", "b.wav", "c.wav"]
 
 
 def test_it_says_that_it_compiles_and_only_then():
@@ -194,9 +216,7 @@ for name in ("fork", "nice", "pread", "sched_getaffinity", "getuid", "killpg", "
 for name in ("SIGKILL", "SIGHUP", "SIGCHLD", "SIGALRM", "SIGPIPE", "SIGUSR1"):
     delattr(signal, name)
 
-import service.terminal.crew
 from service.terminal.cli import app
-service.terminal.crew._START_METHOD = "spawn"
 for line in ("example -o a.wav", "separate a.wav -o s.flac --split --plot s.png", "identify --each s-0.flac -o all"):
     assert not app(line.split(), standalone_mode=False)
 """
@@ -256,7 +276,7 @@ def test_bad_input_gives_one_line_and_touches_no_file(arguments, words):
     assert (Path("mix.wav").read_bytes(), Path("notes.txt").read_text()) == (example_wav(), "keep me")
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_inside_a_kernel_ends_quietly_and_leaves_nothing(monkeypatch, number):
     def kernel(*_, **__):
         try:
@@ -264,7 +284,7 @@ def test_a_signal_inside_a_kernel_ends_quietly_and_leaves_nothing(monkeypatch, n
         except BaseException as error:
             raise SystemError("returned a result with an exception set") from error  # as numba does
 
-    monkeypatch.setattr("pnlcore.pipeline.open_recording", kernel)
+    monkeypatch.setattr("service.terminal.work.run_task", kernel)
     done = pnlsca("separate", "mix.wav", "-o", "out.wav")
     assert (done.exit_code, done.stderr, files()) == (128 + number, "", ["mix.wav"])
 

@@ -16,6 +16,8 @@ from service.workers.nursery import Nursery
 from service.workers.pool import Pool
 from tests.service.calls import PAPER
 
+pytestmark = pytest.mark.slow
+
 ORDER = Order(task="identify", params=PAPER, audio_files=1, calibrated=False)
 
 

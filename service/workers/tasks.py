@@ -1,0 +1,43 @@
+"""The duty of the service's workers: run a task on the files in a folder, or draw its figure."""
+
+import traceback
+from dataclasses import asdict
+from pathlib import Path
+
+from pnlcore.hosting import Progress, no_progress
+from service import task
+from service.operations.problems import ServiceError, explain
+from service.task import workspace
+from service.workers.worker import Message
+
+
+def prepare() -> None:
+    task.warm_up()
+
+
+def answer(request: Message, progress: Progress) -> Message:
+    try:
+        folder = Path(request["folder"])
+        return {"done": _run(request, folder, progress) if "order" in request else _draw(folder)}
+    except MemoryError:
+        detail = "The task needs more memory than a worker may use. Send a shorter recording, or ask for less detail."
+        problem, trace = ServiceError("memory_limit", detail), None
+    except Exception as error:
+        problem = explain(error)
+        trace = traceback.format_exc() if problem.status == 500 else None
+    return {"code": problem.code, "detail": problem.detail, "traceback": trace}
+
+
+def _run(request: Message, folder: Path, progress: Progress) -> Message:
+    order, limits = workspace.Order(**request["order"]), task.Limits(max_samples=request["max_samples"])
+    watched = request["watched"]
+    return asdict(
+        workspace.run_order(order, folder, limits, figure=watched, progress=progress if watched else no_progress)
+    )
+
+
+def _draw(folder: Path) -> Message:
+    from service.figure import draw
+
+    draw(folder / workspace.FIGURE_DATA, folder / workspace.FIGURE)
+    return {}
