@@ -1,18 +1,18 @@
 """All that the figure shows, and its file: a few hundred kilobytes whatever the recording's length."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pnlcore.hosting import Complexes, Floats, Ints
 
-VERSION = 2  # version 1 lacks the fields that have a default
+VERSION = 3  # version 1 ends with `matrix`, and version 2 with `left_out`
 
-
-def _nothing() -> Any:
-    return np.empty(0)
+_NOTHING: Any = partial(np.empty, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,22 +23,33 @@ class FigureData:
     seconds: float
     reference: int
     envelope: Floats  # (channels, 2, columns): the lowest and the highest sample
-    zones: Floats  # (sources, columns): the share of the column that the source's zones cover
-    confidence: Floats  # (3, steps): time in seconds, and the lowest and the highest confidence around it
-    threshold: float
-    points: Floats  # (points, channels): frames spread over the recording, then frames from zones
-    labels: Ints  # (points,): the cluster of each, or -1
-    linear_points: Floats  # (points, channels): the same frames with the sensors undone; NaN beyond the curves
-    curves: Floats  # (sources, channels, 2, steps): the reference channel, and φ of it
-    sensors: Floats  # (channels, 2, steps): what reached the sensor, and what it recorded
-    matrix: Floats  # (channels, sources)
-    corners: Floats = field(default_factory=_nothing)  # (channels,): Hz of each sensor's high-pass, or NaN
-    delays: Floats = field(default_factory=_nothing)  # (sources, channels): seconds, in a room
-    phases: Complexes = field(default_factory=_nothing)  # (sources, channels, bins): see `zone_phases`
+    # (sources, columns): the share of the column that the source's zones cover
+    zones: Floats = field(default_factory=_NOTHING)
+    # (3, steps): time in seconds, and the lowest and the highest confidence around it
+    confidence: Floats = field(default_factory=_NOTHING)
+    threshold: float = 1.0
+    # (points, channels): frames spread over the recording, then frames from zones
+    points: Floats = field(default_factory=_NOTHING)
+    labels: Ints = field(default_factory=_NOTHING)  # (points,): the cluster of each, or -1
+    # (points, channels): the same frames, sensors undone; NaN beyond the curves
+    linear_points: Floats = field(default_factory=_NOTHING)
+    # (sources, channels, 2, steps): the reference channel, and φ of it
+    curves: Floats = field(default_factory=_NOTHING)
+    # (channels, 2, steps): what reached the sensor, and what it recorded
+    sensors: Floats = field(default_factory=_NOTHING)
+    matrix: Floats = field(default_factory=_NOTHING)  # (channels, sources)
+    corners: Floats = field(default_factory=_NOTHING)  # (channels,): Hz of each sensor's high-pass, or NaN
+    delays: Floats = field(default_factory=_NOTHING)  # (sources, channels): seconds, in a room
+    phases: Complexes = field(default_factory=_NOTHING)  # (sources, channels, bins): see `zone_phases`
     bin_hertz: float = 0.0
-    stretch: Floats = field(default_factory=_nothing)  # (3, frames): seconds, as recorded, linearised
-    stretch_channel: int = 0
-    left_out: Ints = field(default_factory=_nothing)  # the channels that were not fitted
+    stretch: Floats = field(default_factory=_NOTHING)  # (3, frames): seconds, as recorded, repaired
+    stretch_channel: int = 0  # of `stretch` or `close_up`
+    left_out: Ints = field(default_factory=_NOTHING)  # the channels that were not fitted
+    summary: str = ""  # the verdict in words
+    # (regions, 3): the channel, and the start and the stop in seconds
+    regions: Floats = field(default_factory=_NOTHING)
+    kinds: NDArray[np.str_] = field(default_factory=_NOTHING)  # (regions,)
+    close_up: Floats = field(default_factory=_NOTHING)  # (2, frames): seconds, and the samples of the worst region
 
     def save(self, path: Path) -> None:
         with path.open("wb") as file:

@@ -1,5 +1,6 @@
 """Draws the figure. It uses no global state of matplotlib, and so needs no display."""
 
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
 from pnlcore.hosting import Floats
 from service.figure.data import FigureData
@@ -20,15 +22,23 @@ _COLOURS = (
     "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9",
     "#332288", "#882255", "#999933", "#000000", "#44AA99", "#AA4499",
 )  # fmt: skip
-_GREY, _INK = "#B8BCC2", "#30343A"
+_GREY, _DARK_GREY, _INK = "#B8BCC2", "#7A7F87", "#30343A"
+_KINDS = {
+    "clipping": ("clipped", "#D7191C"),
+    "saturation": ("saturated", "#F2A900"),
+    "wrap_around": ("wrapped around", "#7B3294"),
+}
+_OTHER_KIND = "overloaded", "#D7191C"
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
 _TALL_STRIPS = 3  # with more channels, the waveforms are drawn smaller
 _LEAST_DELAY = 1e-3  # seconds that the axis of delays reaches on either side
+_CLOCK_STEPS = (10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)  # seconds between the ticks of a long recording
 _NINES = 5  # the confidence axis ends at 0.99999
 
 # The layout, in inches. A layout engine would take longer than the drawing.
 _DPI = 110
 _LEFT, _RIGHT, _HEAD, _STRETCH = 1.15, 0.25, 0.6, 1.5
+_LINE, _LETTERS_PER_INCH = 0.24, 9  # of the heading
 _STRIP_GAP, _AXIS_ROOM, _TITLE_ROOM, _PANEL_GAP = 0.1, 0.55, 0.35, 0.85
 
 
@@ -43,35 +53,40 @@ def compose(data: FigureData) -> Figure:
     side = (width - _LEFT - _RIGHT - (across - 1) * _PANEL_GAP) / across
     if len(panels) == 1:
         side *= 1.6
-    heights = [0.8 if channels <= _TALL_STRIPS else 0.55] * channels
+    heights = [0.55 if channels > _TALL_STRIPS else 0.8 if panels else 1.6] * channels
     if len(data.zones):
         heights += [0.1 + 0.17 * sources, 0.9]
-    strips_end = _HEAD + _TITLE_ROOM + sum(heights) + _STRIP_GAP * len(heights) + _AXIS_ROOM
-    panels_start = strips_end + (_TITLE_ROOM + _STRETCH + _AXIS_ROOM) * bool(len(data.stretch))
+    heading = textwrap.wrap(data.summary, int(_LETTERS_PER_INCH * (width - _LEFT - _RIGHT)))
+    head = _HEAD + _LINE * len(heading) - (0 if data.title else _LINE)
+    strips_end = head + _TITLE_ROOM + sum(heights) + _STRIP_GAP * len(heights) + _AXIS_ROOM
+    panels_start = strips_end + (_TITLE_ROOM + _STRETCH + _AXIS_ROOM) * bool(len(data.stretch) or len(data.close_up))
     row = _TITLE_ROOM + side + _AXIS_ROOM
     figure = Figure((width, panels_start + row * -(-len(panels) // across)), _DPI, facecolor="white")
 
-    top, strips = _HEAD + _TITLE_ROOM, []
+    top, strips = head + _TITLE_ROOM, []
     for height in heights:
         strips.append(_add_axes(figure, _LEFT, top, width - _LEFT - _RIGHT, height))
         top += height + _STRIP_GAP
     _draw_strips(strips, data)
-    if len(data.stretch):
+    if len(data.stretch) or len(data.close_up):
         axes = _add_axes(figure, _LEFT, strips_end + _TITLE_ROOM, width - _LEFT - _RIGHT, _STRETCH)
-        draw_waveform(axes, data.stretch, data.stretch_channel)
+        if len(data.stretch):
+            draw_waveform(axes, data.stretch, data.stretch_channel)
+        else:
+            _draw_close_up(axes, data)
     for index, (paint, channel) in enumerate(panels):
         left, top = _LEFT + index % across * (side + _PANEL_GAP), panels_start + index // across * row + _TITLE_ROOM
         paint(_add_axes(figure, left, top, side, side), data, channel)
-    _draw_head(figure, data)
+    _draw_head(figure, data, heading)
     return figure
 
 
 def _painters(data: FigureData) -> list[Callable[[Axes, FigureData, int], None]]:
     if not len(data.sensors):
-        return [_draw_recorded]
+        return [_draw_recorded] if len(data.points) else []
     if len(data.delays):
         return [_draw_sensor, _draw_phases, _draw_arrivals]
-    return [_draw_recorded, _draw_sensor, _draw_linearised] if len(data.matrix) else [_draw_sensor]
+    return [_draw_recorded, _draw_sensor, _draw_repaired] if len(data.matrix) else [_draw_sensor]
 
 
 def _add_axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
@@ -89,40 +104,74 @@ def _name(axes: Axes, title: str, **labels: str) -> None:
     axes.set(**labels)
 
 
-def _draw_head(figure: Figure, data: FigureData) -> None:
+def _draw_head(figure: Figure, data: FigureData, heading: list[str]) -> None:
     across, down = figure.get_size_inches()
-    figure.text(_LEFT / across, 1 - 0.35 / down, data.title, fontsize=13, weight="bold", va="center")
-    keys = [Line2D([], [], color=_COLOURS[k], linewidth=3, label=f"source {k}") for k in range(len(data.curves))]
-    keys.append(Line2D([], [], color=_GREY, linewidth=3, label="all samples"))
+    for row, line in enumerate([*heading, data.title] if data.title else heading):
+        weight = "bold" if row < max(len(heading), 1) else "normal"
+        place = (_LEFT / across, 1 - (0.35 + row * _LINE) / down)
+        figure.text(*place, line, fontsize=13, weight=weight, va="center", parse_math=False)
+    keys: list[Any] = [
+        Line2D([], [], color=_COLOURS[k], linewidth=3, label=f"source {k}") for k in range(len(data.curves))
+    ]
+    if keys:
+        keys.append(Line2D([], [], color=_GREY, linewidth=3, label="all the sound"))
     if len(data.zones):
-        keys.append(Line2D([], [], color=_INK, linewidth=1, linestyle="--", label="threshold"))
-    place = (1 - _RIGHT / across, 1 - 0.35 / down)
-    figure.legend(
-        handles=keys, loc="center right", bbox_to_anchor=place, ncols=5, frameon=False, fontsize=9, handlelength=1.4
-    )
+        keys.append(Line2D([], [], color=_INK, linewidth=1, linestyle="--", label="sure enough"))
+    for name, colour in dict.fromkeys(_KINDS.get(kind, _OTHER_KIND) for kind in data.kinds.tolist()):
+        keys.append(Patch(color=colour, label=name))
+    if keys:
+        figure.axes[0].legend(
+            handles=keys, loc="lower right", bbox_to_anchor=(1, 1), ncols=min(len(keys), 6), frameon=False, fontsize=9,
+            handlelength=1.4, columnspacing=1.2, borderaxespad=0,
+        )  # fmt: skip
 
 
 def _draw_strips(strips: list[Axes], data: FigureData) -> None:
-    unit, per_unit = ("min", 60) if data.seconds > 300 else ("s", 1)
-    edges = np.linspace(0, data.seconds / per_unit, data.envelope.shape[2] + 1)
+    edges = np.linspace(0, data.seconds, data.envelope.shape[2] + 1)
     for channel, (low, high) in enumerate(data.envelope):
         _draw_waveform(strips[channel], edges, low, high, data.zones)
+        _draw_regions(strips[channel], data, channel)
         strips[channel].set_ylabel(f"{'channel' if len(data.envelope) <= _TALL_STRIPS else 'ch.'} {channel}")
     if len(data.zones):
         _draw_lanes(strips[-2], edges, data.zones)
-        _draw_confidence(strips[-1], data, per_unit)
+        _draw_confidence(strips[-1], data)
+    step = next((each for each in _CLOCK_STEPS if data.seconds <= 12 * each), data.seconds / 12)
     for axes in strips:
-        axes.set_xlim(0, edges[-1])
+        axes.set_xlim(0, data.seconds)
         axes.xaxis.set_major_locator(MaxNLocator(12, steps=[1, 2, 5, 10]))
+        if data.seconds > 60:
+            axes.xaxis.set_major_locator(MultipleLocator(step))
+            axes.xaxis.set_major_formatter(
+                FuncFormatter(lambda seconds, _: f"{seconds // 60:.0f}:{seconds % 60:02.0f}")
+            )
         axes.tick_params(labelbottom=axes is strips[-1])
         axes.yaxis.set_label_coords(-0.7 / (axes.get_position().width * axes.figure.bbox.width / _DPI), 0.5)
-    where = f", coloured where one source {'dominates' if len(data.delays) else 'is alone'}"
-    _name(strips[0], "The recording" + where * bool(len(data.zones)))
-    strips[-1].set_xlabel(f"time ({unit})")
+    _name(strips[0], "The recording")
+    strips[-1].set_xlabel("minutes and seconds" if data.seconds > 60 else "seconds")
+
+
+def _draw_regions(axes: Axes, data: FigureData, channel: int) -> None:
+    """A tint behind the waveform, and a bar over it. The bar's outline keeps the briefest region in sight."""
+    for kind in dict.fromkeys(data.kinds.tolist()):
+        own = data.regions[(data.kinds == kind) & (data.regions[:, 0] == channel)]
+        spans, colour = [(start, stop - start) for _, start, stop in own], _KINDS.get(kind, _OTHER_KIND)[1]
+        place: dict[str, Any] = {"color": colour, "transform": axes.get_xaxis_transform()}
+        limits = axes.get_ylim()
+        axes.broken_barh(spans, (0, 1), alpha=0.16, linewidth=0.8, zorder=0, **place)
+        axes.broken_barh(spans, (0.975, 0.025), linewidth=1.5, **place)
+        axes.set_ylim(limits)
+
+
+def _draw_close_up(axes: Axes, data: FigureData) -> None:
+    seconds, samples = data.close_up
+    axes.plot(1000 * (seconds - seconds[0]), samples, color=_INK, linewidth=1.1)
+    labels = {"xlabel": f"milliseconds from {seconds[0]:.2f} s", "ylabel": f"channel {data.stretch_channel}"}
+    _name(axes, "The worst place, up close", **labels)
+    axes.margins(x=0)
 
 
 def _draw_waveform(axes: Axes, edges: Floats, low: Floats, high: Floats, zones: Floats) -> None:
-    _fill(axes, edges, low, high, _GREY)
+    _fill(axes, edges, low, high, _GREY if len(zones) else _DARK_GREY)
     for source, cover in enumerate(zones):
         leads = (cover > 0) & (cover > 0.75 * zones.sum(axis=0))  # a column that sources share stays grey
         _fill(axes, edges, low, np.where(leads, high, low), _COLOURS[source])
@@ -137,18 +186,18 @@ def _draw_lanes(axes: Axes, edges: Floats, zones: Floats) -> None:
     for source, cover in enumerate(zones):
         half = 0.4 * (cover > 0)
         _fill(axes, edges, source - half, source + half, _COLOURS[source])
-    axes.set(ylim=(len(zones) - 0.4, -0.6), yticks=range(len(zones)), ylabel="zones")
+    axes.set(ylim=(len(zones) - 0.4, -0.6), yticks=range(len(zones)), ylabel="alone")
     axes.set_yticklabels([f"source {source}" for source in range(len(zones))], fontsize=8)
 
 
-def _draw_confidence(axes: Axes, data: FigureData, per_unit: float) -> None:
+def _draw_confidence(axes: Axes, data: FigureData) -> None:
     if len(data.confidence):
         times, lowest, highest = data.confidence
-        axes.fill_between(times / per_unit, _nines(lowest), _nines(highest), color=_GREY, linewidth=0)
-        axes.plot(times / per_unit, _nines(highest), color=_INK, linewidth=0.5)
+        axes.fill_between(times, _nines(lowest), _nines(highest), color=_GREY, linewidth=0)
+        axes.plot(times, _nines(highest), color=_INK, linewidth=0.5)
     level = float(_nines(np.array(data.threshold)))
     axes.axhline(level, color=_INK, linestyle="--", linewidth=1)
-    axes.set(ylim=(0, _NINES + 0.2), ylabel="confidence")
+    axes.set(ylim=(0, _NINES + 0.2), ylabel="sure of\none source")
     axes.set_yticks(range(_NINES), ["0", *(f"0.{'9' * count}" for count in range(1, _NINES))], fontsize=8)
 
 
@@ -158,7 +207,9 @@ def _nines(confidence: Floats) -> Floats:
 
 
 def _draw_recorded(axes: Axes, data: FigureData, channel: int) -> None:
-    _name(axes, "As recorded, with curves φ", xlabel=f"channel {data.reference}", ylabel=f"channel {channel}")
+    _name(
+        axes, "As recorded: curves φ", xlabel=f"channel {data.reference}", ylabel=f"channel {channel}"
+    )
     _scatter(axes, data, data.points, channel)
     for source, (x, y) in enumerate(data.curves[:, channel]):
         _draw_source(axes, source, x, y)
@@ -166,15 +217,15 @@ def _draw_recorded(axes: Axes, data: FigureData, channel: int) -> None:
 
 def _draw_sensor(axes: Axes, data: FigureData, channel: int) -> None:
     paired = channel != data.reference
-    _name(axes, "The sensors" if paired else "The sensor", xlabel="what reached the sensor", ylabel="what it recorded")
-    axes.plot(*data.sensors[data.reference], color="#7A7F87", linewidth=2, label=_sensor_name(data, data.reference))
+    _name(axes, "How the sound was bent", xlabel="what went in", ylabel="what was recorded")
+    axes.plot(*data.sensors[data.reference], color=_DARK_GREY, linewidth=2, label=_sensor_name(data, data.reference))
     if paired:
         axes.plot(
             *data.sensors[channel], color="black", linewidth=1.5, dashes=(4, 1.2), label=_sensor_name(data, channel)
         )
     linear, recorded = data.sensors[channel]
     rest = recorded[np.abs(linear).argmin()] - linear[np.abs(linear).argmin()]
-    axes.axline((0, rest), slope=1, color=_INK, linestyle=":", linewidth=0.8, label="linear")
+    axes.axline((0, rest), slope=1, color=_INK, linestyle=":", linewidth=0.8, label="no distortion")
     axes.legend(frameon=False, fontsize=8, loc="upper left")
 
 
@@ -186,7 +237,7 @@ def _sensor_name(data: FigureData, channel: int) -> str:
 def _draw_phases(axes: Axes, data: FigureData, channel: int) -> None:
     """A delay is a straight line that wraps around. The room scatters the dots about it."""
     ylabel = f"channel {channel} against {data.reference} (degrees)"
-    _name(axes, "Phase in each source's zones", xlabel="frequency (kHz)", ylabel=ylabel)
+    _name(axes, "Phase of each source", xlabel="frequency (kHz)", ylabel=ylabel)
     hertz = np.arange(data.phases.shape[2]) * data.bin_hertz
     fine = np.linspace(0, hertz[-1], 4 * len(hertz))
     for source, (phases, delay) in enumerate(zip(data.phases[:, channel], data.delays[:, channel], strict=True)):
@@ -200,7 +251,7 @@ def _draw_phases(axes: Axes, data: FigureData, channel: int) -> None:
 
 def _draw_arrivals(axes: Axes, data: FigureData, channel: int) -> None:
     """A source that was told apart has one clear peak of its own, at its delay."""
-    _name(axes, "Where each comes from", xlabel=f"delay of channel {channel} (ms)", ylabel="coherence")
+    _name(axes, "Where each comes from", xlabel=f"delay of channel {channel} (ms)", ylabel="how well that delay fits")
     reach = max(1.5 * np.abs(data.delays[:, channel]).max(), _LEAST_DELAY)
     lags = np.linspace(-reach, reach, 601)
     turns = np.exp(2j * np.pi * np.outer(np.arange(data.phases.shape[2]) * data.bin_hertz, lags))
@@ -214,9 +265,9 @@ def _draw_arrivals(axes: Axes, data: FigureData, channel: int) -> None:
     axes.margins(x=0, y=0.12)
 
 
-def _draw_linearised(axes: Axes, data: FigureData, channel: int) -> None:
-    across, up = (f"channel {each}, linearised" for each in (data.reference, channel))
-    _name(axes, "With the sensors undone", xlabel=across, ylabel=up)
+def _draw_repaired(axes: Axes, data: FigureData, channel: int) -> None:
+    across, up = (f"channel {each}, repaired" for each in (data.reference, channel))
+    _name(axes, "Repaired: straight lines", xlabel=across, ylabel=up)
     _scatter(axes, data, data.linear_points, channel)
     for source, column in enumerate(data.matrix.T):
         gains = column[[data.reference, channel]]
