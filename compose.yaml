@@ -6,6 +6,8 @@ x-pnlsca: &pnlsca
     PNLSCA_REDIS_URL: redis://redis:6379/0
     PNLSCA_STORAGE_URL: /shared
     PNLSCA_API_KEYS: ${PNLSCA_API_KEYS:-}
+    PNLSCA_WEBHOOK_HOSTS: ${PNLSCA_WEBHOOK_HOSTS:-}
+    PNLSCA_WEBHOOK_SECRET: ${PNLSCA_WEBHOOK_SECRET:-}
   volumes:
     - files:/shared
   read_only: true

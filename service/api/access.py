@@ -4,9 +4,10 @@ import hashlib
 import hmac
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Annotated
+from typing import Annotated, cast
 
 from fastapi import Depends, Request
+from fastapi.requests import HTTPConnection
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from service.api.runtime import Runtime
@@ -22,7 +23,9 @@ async def _runtime(request: Request) -> Runtime:
 Running = Annotated[Runtime, Depends(_runtime)]
 
 
-async def owner(request: Request, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]) -> str:
+async def owner(
+    request: HTTPConnection, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
+) -> str:
     """The name under which the caller's jobs are kept: a hash of its key."""
     if not (keys := request.app.state.runtime.settings.api_keys):
         return "anyone"
@@ -36,6 +39,11 @@ async def owner(request: Request, given: Annotated[HTTPAuthorizationCredentials 
 
 
 Owner = Annotated[str, Depends(owner)]
+
+
+async def check_key(socket: HTTPConnection) -> None:
+    """For a WebSocket, to which FastAPI does not apply `HTTPBearer`."""
+    await owner(socket, await _bearer(cast(Request, socket)))
 
 
 def _hash(key: str) -> str:

@@ -7,7 +7,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 
-from service.api import direct, jobs, operations, page, spec
+from service.api import direct, jobs, live, operations, page, spec
 from service.api.access import Gate
 from service.api.errors import problem_reply
 from service.api.middleware import Envelope
@@ -44,7 +44,7 @@ def describe_api() -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
         swagger_ui_parameters={"validatorUrl": None},  # it would send the spec's address to another site
     )
-    for router in (direct.router, page.router, jobs.router, operations.router):
+    for router in (direct.router, page.router, jobs.router, live.router, operations.router):
         app.include_router(router)
     described = app.openapi
     app.openapi = lambda: app.openapi_schema or spec.complete(described())  # type: ignore[method-assign]

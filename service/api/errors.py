@@ -2,8 +2,9 @@
 
 import logging
 
-from fastapi import Request, Response
+from fastapi import Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.requests import HTTPConnection
 from starlette.exceptions import HTTPException
 
 from service.api.schemas.problem import Problem
@@ -14,7 +15,7 @@ from service.operations.settings import SetupError
 MEDIA_TYPE = "application/problem+json"
 
 
-async def problem_reply(request: Request, error: Exception) -> Response:
+async def problem_reply(request: HTTPConnection, error: Exception) -> Response:
     problem = _explained(request, error)
     request.state.problem = problem.code
     if problem.status == 500 and problem is not error:
@@ -25,18 +26,20 @@ async def problem_reply(request: Request, error: Exception) -> Response:
 def problem_response(problem: ServiceError, headers: dict[str, str]) -> Response:
     if problem.retry_after:
         headers["Retry-After"] = str(problem.retry_after)
+    if problem.status == 426:
+        headers["Upgrade"] = "websocket"
     if problem.status == 401:
         headers["WWW-Authenticate"] = "Bearer"
     body = Problem.of(problem, request_id.get()).model_dump_json(exclude_none=True)
     return Response(body, problem.status, headers, MEDIA_TYPE)
 
 
-def _explained(request: Request, error: Exception) -> ServiceError:
+def _explained(request: HTTPConnection, error: Exception) -> ServiceError:
     if isinstance(error, RequestValidationError):
         causes = (f"The {each['loc'][0]} value '{each['loc'][-1]}' is wrong: {each['msg']}." for each in error.errors())
         return ServiceError("invalid_request", " ".join(causes))
     if isinstance(error, HTTPException) and error.status_code == 405:
-        return ServiceError("method_not_allowed", f"This route does not take {request.method:.20}. See /docs.")
+        return ServiceError("method_not_allowed", f"This route does not take {request.scope['method']:.20}. See /docs.")
     if isinstance(error, HTTPException):
         return ServiceError("not_found", "There is no such route. /docs lists them.")
     if isinstance(error, SetupError):

@@ -15,8 +15,8 @@ from service.api.access import Owner, Running
 from service.api.replies import outcome_headers, resumable_reply
 from service.api.runtime import Runtime
 from service.api.schemas.job import Job, JobPage
-from service.api.upload import read_upload
-from service.jobs.record import ID_PATTERN, Record
+from service.api.upload import read_job
+from service.jobs.record import ID_PATTERN, Record, Status
 from service.operations.problems import ServiceError
 from service.task import Outcome, TaskName
 from service.task.workspace import FIGURE, FIGURE_DATA, RESULT, result_name
@@ -63,8 +63,8 @@ async def create_job(
     await asyncio.to_thread(ledger.check_room if key is None else ledger.store.check)
     with request.app.state.submit_gate.admit():
         async with runtime.scratch.folder() as folder:
-            order = await read_upload(request, folder, runtime.settings.max_upload_bytes, None)
-            job = await asyncio.to_thread(ledger.submit, owner, order, folder, key)
+            order, webhook_url = await read_job(request, folder, runtime.settings)
+            job = await asyncio.to_thread(ledger.submit, owner, order, folder, key, webhook_url)
     response.headers["Location"] = f"{runtime.settings.root_path}{router.prefix}/{job.id}"
     return Job.of(job)
 
@@ -77,9 +77,10 @@ async def list_jobs(
     cursor: Annotated[
         str | SkipJsonSchema[None], Query(pattern=ID_PATTERN, description="The `next_cursor` of the page before.")
     ] = None,
+    status: Annotated[Status | SkipJsonSchema[None], Query(description="Only the jobs that have this status.")] = None,
 ) -> JobPage:
     """List the jobs of this key, newest first."""
-    jobs, next_cursor = await asyncio.to_thread(runtime.ledger.page, owner, cursor, limit)
+    jobs, next_cursor = await asyncio.to_thread(runtime.ledger.page, owner, cursor, limit, status)
     return JobPage(jobs=[Job.of(job) for job in jobs], next_cursor=next_cursor)
 
 

@@ -56,8 +56,7 @@ def outcome_headers(task: TaskName, outcome: Outcome) -> dict[str, str]:
     if outcome.peak is not None:
         headers |= {PEAK_HEADER: f"{outcome.peak:.9g}", GAIN_HEADER: f"{outcome.gain:.9g}"}
     if task in _FILE_NAMES:
-        extension = getattr(outcome, "extension", None) or outcome.media_type.removeprefix("audio/")
-        headers["Content-Disposition"] = f'attachment; filename="{_FILE_NAMES[task]}.{extension}"'
+        headers["Content-Disposition"] = f'attachment; filename="{_FILE_NAMES[task]}.{outcome.extension}"'
     return headers
 
 
@@ -105,7 +104,6 @@ def _without_body(request: Request, size: int, media_type: str, headers: dict[st
     tag = headers["ETag"]
     if tags("if-match") and not tags("if-match") & {"*", tag}:
         problem = ServiceError("precondition_failed", f"If-Match names another file. This one's ETag is {tag}.")
-        problem.status = 412
         return problem_response(problem, {"ETag": tag})
     if tags("if-none-match") & {"*", tag, f"W/{tag}"}:
         return Response(status_code=304, headers={"ETag": tag})

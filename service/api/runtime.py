@@ -6,7 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
+from service.api.schemas.job import Job
 from service.jobs.bucket import Bucket
+from service.jobs.courier import Courier
 from service.jobs.files import Files, Folder
 from service.jobs.janitor import keep_order
 from service.jobs.leases import Leases
@@ -14,6 +16,7 @@ from service.jobs.ledger import Ledger
 from service.jobs.runner import Runner
 from service.jobs.scheduler import Scheduler
 from service.jobs.sqlite_store import SqliteStore
+from service.live.streams import Streams
 from service.operations.problems import ServiceError
 from service.operations.scratch import Scratch
 from service.operations.settings import Settings, SetupError
@@ -39,6 +42,7 @@ class Runtime:
             raise SetupError(f"Cannot use {error.filename}: {error.strerror}. Set PNLSCA_DATA_DIR.") from error
         self._nursery = Nursery()
         self.direct = Pool("direct", self._nursery, settings)
+        self.streams = Streams(self._nursery, settings)
         self._pools = [self.direct] if serves else []
         self._runner = None
         if not serves or settings.redis_url is None:
@@ -52,6 +56,8 @@ class Runtime:
             async with asyncio.TaskGroup() as group:
                 chores = [group.create_task(pool.keep_full()) for pool in self._pools]
                 chores.append(group.create_task(keep_order(self.ledger, self._scheduler, self.scratch, self.settings)))
+                if self.settings.webhook_hosts:
+                    chores.append(group.create_task(Courier(self.ledger.store, self.settings, Job.posted).run()))
                 jobs = group.create_task(self._runner.run()) if self._runner else None
                 yield
                 self.drain()
@@ -67,6 +73,7 @@ class Runtime:
     def drain(self, *, at_once: bool = False) -> None:
         """Stop taking work. `at_once` also puts the running jobs back in the queue."""
         self.draining = True
+        self.streams.drain()
         if self._runner is not None:
             (self._runner.abort if at_once else self._runner.drain)()
 

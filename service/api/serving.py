@@ -1,31 +1,54 @@
 """Runs a process's HTTP server and its runtime together, until a signal drains both."""
 
 import asyncio
+import resource
 import signal
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import uvicorn
 import uvloop
+from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
 from service.api.app import create_app
 from service.api.runtime import Runtime
+from service.live.conversation import MAX_MESSAGE_BYTES
 from service.operations import logs
 from service.operations.settings import Settings
 
 _BACKLOG = 2048
 _KEEP_ALIVE_SECONDS = 75  # above the 60 s of common load balancers, which must be the ones to close
+_LAST_WORDS_SECONDS = 3
+_OPEN_FILES = 65536
 
 
 def run(settings: Settings, listener: socket.socket | None, *, serves: bool) -> None:
+    _allow_more_files()
     uvloop.run(_run(Runtime(settings, serves=serves), listener, serves=serves))
+
+
+def _allow_more_files() -> None:
+    """Each worker and each stream holds a few sockets, and the usual soft limit is 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(_OPEN_FILES, hard)
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield  # `_run` handles them, because the jobs must drain alongside the requests
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """Streams first return what they hold and say why they close. Uvicorn would cut them off."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(0 if self.force_exit else _LAST_WORDS_SECONDS):
+                while any(isinstance(each, WebSocketsSansIOProtocol) for each in self.server_state.connections):
+                    await asyncio.sleep(0.02)
+        await super().shutdown(sockets)
 
 
 async def _run(runtime: Runtime, listener: socket.socket | None, *, serves: bool) -> None:
@@ -34,7 +57,10 @@ async def _run(runtime: Runtime, listener: socket.socket | None, *, serves: bool
         uvicorn.Config(
             create_app(runtime, serves=serves),
             lifespan="off",
-            ws="none",
+            ws=WebSocketsSansIOProtocol if serves else "none",
+            ws_max_size=4 * MAX_MESSAGE_BYTES,  # up to here a message is read, so that it can be refused in words
+            ws_per_message_deflate=False,  # samples hardly shrink
+            ws_ping_timeout=None,  # a pong waits behind the sound that was sent before it
             log_config=None,
             access_log=False,
             server_header=False,

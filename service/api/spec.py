@@ -12,6 +12,7 @@ from service.api.schemas.job import Job, JobPage
 from service.api.schemas.problem import Problem
 from service.api.schemas.result import Identification
 from service.api.upload import MAX_AUDIO_FILES
+from service.jobs.webhooks import MAX_URL_LENGTH
 from service.task import TaskName
 
 Json = dict[str, Any]
@@ -109,7 +110,15 @@ def _forms() -> Json:
         "description": "Further tasks on the same upload, separated by commas: `inspect` with any task, and "
         "`linearize` and `separate` with `inspect` or `identify`. After `identify`, those two apply its result.",
     }
-    forms = {"IdentifyUpload": identify, "AudioUpload": render, "JobUpload": render | {"task": task, "also": also}}
+    webhook_url = {
+        "type": "string",
+        "maxLength": MAX_URL_LENGTH,
+        "example": "",  # or the docs page would fill in a word
+        "description": "Where the job's JSON is posted when it ends, signed as Standard Webhooks has it. "
+        "Its host must be in the service's `PNLSCA_WEBHOOK_HOSTS`.",
+    }
+    job = render | {"task": task, "also": also, "webhook_url": webhook_url}
+    forms = {"IdentifyUpload": identify, "AudioUpload": render, "JobUpload": job}
     shape = {"type": "object", "required": ["audio"], "additionalProperties": False}
     return {name: {"title": name, **shape, "properties": fields} for name, fields in forms.items()}
 

@@ -13,7 +13,9 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 
 from pnlcore.params import MAX_CHANNELS, MAX_TRACKS, SPECS, resolve
+from service.jobs.webhooks import checked_url
 from service.operations.problems import ServiceError
+from service.operations.settings import Settings
 from service.task import TaskName
 from service.task.jsontext import parse_json_object
 from service.task.workspace import CALIBRATION, Order, audio_name
@@ -24,27 +26,39 @@ _STALL_SECONDS = 60
 _BATCH_BYTES = 1 << 20  # more than this is written by a thread, so that a slow disk holds up no other request
 _EXAMPLE = "curl -F audio=@mix.wav"
 _BARE_TYPES = (b"audio/", b"video/", b"application/octet-stream", b"application/ogg", b"application/mxf")
-_NEVER_IN_QUERY = {"task", "also", "calibration", *SPECS}
+_NEVER_IN_QUERY = {"task", "also", "calibration", "webhook_url", *SPECS}
 
 
 async def read_upload(request: Request, folder: Path, max_bytes: int, task: TaskName | None) -> Order:
     """`task` is None where the form names it. Raises `ServiceError` or `InputError`."""
-    kind, options = parse_options_header(request.headers.get("content-type"))
+    kind, _ = parse_options_header(request.headers.get("content-type"))
     if task is not None and kind.lower().startswith(_BARE_TYPES):
         return await _read_bare(request, folder, max_bytes, task)
+    return (await _read_form(request, folder, max_bytes, () if task else ("task", "also"))).order(task)
+
+
+async def read_job(request: Request, folder: Path, settings: Settings) -> tuple[Order, str | None]:
+    """The order of a job, and the URL of its webhook if it has one."""
+    form = await _read_form(request, folder, settings.max_upload_bytes, ("task", "also", "webhook_url"))
+    url = form.text("webhook_url")
+    return form.order(None), str(checked_url(url, settings)) if url else None
+
+
+async def _read_form(request: Request, folder: Path, max_bytes: int, job_fields: tuple[str, ...]) -> "_Form":
+    kind, options = parse_options_header(request.headers.get("content-type"))
     if kind.lower() != b"multipart/form-data":
-        bare = ", or as the body itself with the header 'Content-Type: application/octet-stream'" if task else ""
+        bare = "" if job_fields else ", or as the body itself with the header 'Content-Type: application/octet-stream'"
         raise ServiceError("not_multipart", f"Send the recording as multipart/form-data ({_EXAMPLE}){bare}.")
     if not options.get(b"boundary"):
         raise _malformed("its Content-Type has no boundary; let your HTTP library set that header")
-    form = _Form(folder, options[b"boundary"], takes_task=task is None)
+    form = _Form(folder, options[b"boundary"], job_fields)
     if misplaced := sorted(request.query_params.keys() & {"params", *_NEVER_IN_QUERY}):
         raise ServiceError("unknown_field", f"'{misplaced[0]}' is not read from the URL. {form.advice(misplaced[0])}")
     try:
         await _pour(request, form.feed, max_bytes)
     finally:
         form.close_file()
-    return form.order(task)
+    return form
 
 
 async def _read_bare(request: Request, folder: Path, max_bytes: int, task: TaskName) -> Order:
@@ -96,9 +110,9 @@ def _malformed(cause: str) -> ServiceError:
 class _Form:
     """The parts as they arrive: audio and calibration go to files, params and task stay in memory."""
 
-    def __init__(self, folder: Path, boundary: bytes, *, takes_task: bool) -> None:
+    def __init__(self, folder: Path, boundary: bytes, job_fields: tuple[str, ...]) -> None:
         self._folder = folder
-        self._fields = ("audio", "params", "calibration", *(["task", "also"] if takes_task else []))
+        self._fields = ("audio", "params", "calibration", *job_fields)
         self._audio_files, self._complete = 0, False
         self._texts: dict[str, bytearray] = {}
         self._unnamed: set[str] = set()  # the parts that came as text fields, not as files
@@ -152,6 +166,9 @@ class _Form:
             task=task, params=params, audio_files=self._audio_files, calibrated=calibrated, also=self._also(task)
         )
 
+    def text(self, name: str) -> str:
+        return self._texts.get(name, b"").decode("utf-8-sig", "replace").strip()
+
     def advice(self, name: str) -> str:
         if name in SPECS:
             return f"""It goes in the JSON of the form field 'params': -F 'params={{"{name}": ...}}'."""
@@ -162,14 +179,14 @@ class _Form:
         return name in self._texts and (size > 0 or name not in self._unnamed)
 
     def _task(self) -> TaskName:
-        name = self._texts.get("task", b"").decode(errors="replace").strip() or "identify"
+        name = self.text("task") or "identify"
         if name not in get_args(TaskName):
             detail = f"'task' must be one of {', '.join(get_args(TaskName))}, not {name!r:.80}."
             raise ServiceError("invalid_task", detail)
         return cast(TaskName, name)
 
     def _also(self, task: TaskName) -> tuple[TaskName, ...]:
-        names = self._texts.get("also", b"").decode(errors="replace").replace(",", " ").split()
+        names = self.text("also").replace(",", " ").split()
         allowed = [name for name in ("inspect", "linearize", "separate") if name != task]
         allowed = allowed if task in ("identify", "inspect") else ["inspect"]
         if not set(names) <= set(allowed):

@@ -1,5 +1,6 @@
 """The scheduler of one machine: the table is the queue, and a running job's record holds its lease."""
 
+import math
 import secrets
 import threading
 import time
@@ -18,16 +19,22 @@ class Leases:
     def __init__(self, store: SqliteStore, ledger: Ledger, settings: Settings) -> None:
         self.store, self.ledger, self.seconds = store, ledger, settings.job_lease_seconds
         self.looking = threading.Lock()  # or every idle slot would wake for each job
+        self._last_search, self._patient_until = math.inf, 0.0
 
     def slot(self, holder: str, number: int) -> "_Slot":
         return _Slot(self, holder)
 
     def recover(self, dead: Collection[str]) -> None:
         def abandoned(job: Record) -> bool:
-            return job.lease is not None and job.lease.is_over(dead)
+            patient = time.time() < self._patient_until
+            return job.lease is not None and (job.lease.holder in dead if patient else job.lease.is_over(dead))
 
+        # Where the machine slept or the store was down, no runner could renew its lease either.
+        if time.time() - self._last_search > self.seconds / 2:
+            self._patient_until = time.time() + self.seconds / 2
         for job in filter(abandoned, self.store.running()):
             self.ledger.change(job.id, lambda job: self.ledger.retried(job) if abandoned(job) else None)
+        self._last_search = time.time()
 
 
 class _Slot:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from service.jobs.files import Files
-from service.jobs.record import Failure, Record, is_id, new_id, time_of
+from service.jobs.record import Failure, Record, Status, Webhook, is_id, new_id, time_of
 from service.jobs.scheduler import Verdict
 from service.jobs.store import Change, Store, queue_full
 from service.operations import metrics
@@ -39,12 +39,16 @@ class Ledger:
         if self.store.count_queued() >= self._settings.max_queued_jobs:
             raise queue_full(self._settings.max_queued_jobs)
 
-    def submit(self, owner: str, order: Order, folder: Path, idempotency_key: str | None) -> Record:
+    def submit(
+        self, owner: str, order: Order, folder: Path, idempotency_key: str | None, webhook_url: str | None = None
+    ) -> Record:
         """Make a job of the upload in `folder`. When this returns, both the files and the record are durable."""
         job = Record(id=new_id(), owner=owner, order=order, created_at=time.time(), request_id=request_id.get())
+        if webhook_url is not None:
+            job = job.but(webhook=Webhook(url=webhook_url))
         if idempotency_key is not None:
             key = hashlib.sha256(f"{owner}:{idempotency_key}".encode()).hexdigest()
-            job = job.but(idempotency_key=key, fingerprint=_fingerprint(order, folder))
+            job = job.but(idempotency_key=key, fingerprint=_fingerprint(order, folder, webhook_url))
         try:
             self.files.keep(job.id, [folder / name for name in order.inputs])
             while (stored := self.store.add(job, self._settings.max_queued_jobs)).expired:
@@ -60,8 +64,8 @@ class Ledger:
         if stored.fingerprint != job.fingerprint:
             raise ServiceError(
                 "idempotency_key_reused",
-                f"This Idempotency-Key belongs to job {stored.id}, which had another upload, task or params. "
-                "Use a new key for new work.",
+                f"This Idempotency-Key belongs to job {stored.id}, which had another upload, task, params or "
+                "webhook_url. Use a new key for new work.",
             )
         return stored
 
@@ -71,9 +75,11 @@ class Ledger:
             raise ServiceError("job_not_found", "There is no such job. It may have expired, or have been erased.")
         return job
 
-    def page(self, owner: str, cursor: str | None, limit: int) -> tuple[list[Record], str | None]:
+    def page(
+        self, owner: str, cursor: str | None, limit: int, status: Status | None = None
+    ) -> tuple[list[Record], str | None]:
         """The owner's jobs, newest first, and the cursor of the next page if there is one."""
-        jobs = self.store.page(owner, cursor, limit + 1)
+        jobs = self.store.page(owner, cursor, limit + 1, status)
         return [job for job in jobs[:limit] if not job.expired], jobs[limit - 1].id if len(jobs) > limit else None
 
     def cancel(self, job_id: str) -> None:
@@ -153,7 +159,8 @@ class Ledger:
     def _ended(self, job: Record, status: str) -> Record:
         now = time.time()
         expires_at = now + self._settings.job_ttl_seconds
-        return job.but(status=status, stage=None, lease=None, finished_at=now, expires_at=expires_at)
+        webhook = job.webhook and job.webhook.but(due=now)
+        return job.but(status=status, stage=None, lease=None, finished_at=now, expires_at=expires_at, webhook=webhook)
 
 
 def note_retry(job_id: str, attempts: int, submitted_by: str | None) -> None:
@@ -161,9 +168,10 @@ def note_retry(job_id: str, attempts: int, submitted_by: str | None) -> None:
     warn("job queued again", job=job_id, attempts=attempts, request_id=submitted_by)
 
 
-def _fingerprint(order: Order, folder: Path) -> str:
+def _fingerprint(order: Order, folder: Path, webhook_url: str | None) -> str:
     """Equal for the same task, params and file contents, whatever the files' names or the order of the params."""
-    digest = hashlib.sha256(json.dumps([order.task, order.params, order.inputs, *order.also], sort_keys=True).encode())
+    asked = [order.task, order.params, order.inputs, *order.also, *([webhook_url] if webhook_url else [])]
+    digest = hashlib.sha256(json.dumps(asked, sort_keys=True).encode())
     for name in order.inputs:
         with (folder / name).open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())

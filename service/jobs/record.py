@@ -14,6 +14,7 @@ from service.task.workspace import Order
 
 ID_PATTERN = "^[0-9a-f]{32}$"
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+Delivery = Literal["pending", "delivered", "failed"]
 
 _TIME_DIGITS = 14
 
@@ -50,6 +51,19 @@ class Lease(BaseModel, frozen=True):
         return self.holder in dead or self.until < time.time()
 
 
+class Webhook(BaseModel, frozen=True, extra="allow"):
+    url: str
+    status: Delivery = "pending"
+    attempts: int = 0
+    due: float | None = None
+    """When the next attempt may start. None until the job has ended, and once there will be no more."""
+    last_status: int | None = None
+    last_error: str | None = None
+
+    def but(self, **changes: object) -> "Webhook":
+        return self.model_copy(update=changes)
+
+
 class Record(BaseModel, frozen=True, extra="allow"):
     """Times are Unix seconds. Fields that a newer release added are kept as they are."""
 
@@ -72,6 +86,7 @@ class Record(BaseModel, frozen=True, extra="allow"):
     expires_at: float | None = None
     outcome: Outcome | None = None
     failure: Failure | None = None
+    webhook: Webhook | None = None
 
     @property
     def finished(self) -> bool:
@@ -80,6 +95,10 @@ class Record(BaseModel, frozen=True, extra="allow"):
     @property
     def expired(self) -> bool:
         return self.expires_at is not None and self.expires_at <= time.time()
+
+    @property
+    def webhook_due(self) -> float | None:
+        return None if self.webhook is None else self.webhook.due
 
     def queued(self) -> "Record":
         return self.but(status="queued", stage=None, progress=0.0, lease=None, started_at=None)

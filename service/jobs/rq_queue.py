@@ -1,5 +1,7 @@
 """The RQ queue. Each job has a ticket in it: an RQ job of the same id, which tells whether it waits or runs."""
 
+import math
+import time
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -15,6 +17,14 @@ from service.jobs.record import Record
 from service.operations.settings import Settings
 
 QUEUE_NAME = "pnlsca"
+
+_LAST_UPKEEP = "pnlsca:upkeep"
+# A script, because a worker may move the ticket between any two of these questions.
+_PUT_BACK = """
+if redis.call('HGET', KEYS[1], 'status') ~= 'queued' then return 0 end
+if redis.call('LPOS', KEYS[2], ARGV[1]) or redis.call('LPOS', KEYS[3], ARGV[1]) then return 0 end
+return redis.call('LPUSH', KEYS[2], ARGV[1])
+"""
 
 
 class Ticket(Job):
@@ -40,6 +50,7 @@ class Tickets(Queue):
     def __init__(self, connection: Any, settings: Settings) -> None:
         super().__init__(QUEUE_NAME, connection, job_class=Ticket, serializer=JSONSerializer)
         self._settings = settings
+        self.lease = max(2, math.ceil(settings.job_lease_seconds))  # RQ rounds its clock down to whole seconds
 
     def issue(self, job: Record, pipeline: Any, *, at_front: bool = False) -> None:
         ticket = self.create_job(
@@ -71,6 +82,22 @@ class Tickets(Queue):
                 ticket.cancel()
         if status == JobStatus.STARTED:
             send_command(self.connection, ticket.worker_name, "stop-job", job_id=job_id)
+
+    def put_back(self, ticket: Any) -> bool:
+        """Return a waiting ticket to the head of the queue, if the queue has lost it."""
+        keys = (ticket.key, self.key, self.intermediate_queue_key)
+        return bool(self.connection.eval(_PUT_BACK, len(keys), *keys, ticket.id))
+
+    def excuse_outage(self) -> None:
+        """Call it before RQ's upkeep. Where no process could do any for a while, no worker could show that it lives
+        either, so each running job gets a new lease."""
+        now, last = time.time(), self.connection.get(_LAST_UPKEEP)
+        if last is not None and now - float(last) > self.lease / 2:
+            started = self.started_job_registry.key
+            running: Any = self.connection.zrange(started, 0, -1)
+            if running:
+                self.connection.zadd(started, dict.fromkeys(running, now + self.lease), xx=True)
+        self.connection.set(_LAST_UPKEEP, now)
 
     @property
     def intermediate_queue(self) -> IntermediateQueue:

@@ -1,13 +1,14 @@
 """The scheduler of scale-out is RQ. This prompts its upkeep, and brings what it decided into the records."""
 
 import math
+import time
 from collections.abc import Collection
 from contextlib import suppress
 
 from rq.executions import Execution
 from rq.job import JobStatus
 
-from service.jobs.ledger import Ledger
+from service.jobs.ledger import Ledger, note_retry
 from service.jobs.redis_store import RedisStore, explained
 from service.jobs.rq_worker import RqWorker, note_abandoned
 from service.operations.settings import Settings
@@ -28,6 +29,7 @@ class RqScheduler:
         self._store.upgrade(dead)
         with explained():
             self._shorten_locks()
+            self._tickets.excuse_outage()
             if dead:
                 self._expire_executions(dead)
             self._started.cleanup(exception_handlers=[note_abandoned])
@@ -48,15 +50,20 @@ class RqScheduler:
                     self._started.add_execution(execution, self._redis, ttl=0, xx=True)
 
     def _settle(self) -> None:
-        """End the jobs whose tickets RQ gave up, or an operator stopped, cancelled or deleted."""
+        """See to the unfinished jobs that RQ neither holds in its queue nor counts as running."""
         unfinished = set(self._store.unfinished())
-        for job_id in unfinished.difference(self._tickets.get_job_ids(), self._started.get_job_ids(cleanup=False)):
+        astray = unfinished.difference(self._tickets.get_job_ids(), self._started.get_job_ids(cleanup=False))
+        for job_id in sorted(astray, reverse=True):  # each goes to the head of the queue, and so the oldest last
             ticket = self._tickets.find(job_id)
             status = ticket and ticket.get_status(refresh=False)
             if status == JobStatus.FAILED:
                 self._ledger.finish(job_id, self._ledger.given_up)
-            elif status in (None, JobStatus.STOPPED, JobStatus.CANCELED):
-                # With a lease, it has no ticket because a worker of format 1 runs it.
-                self._ledger.change(
-                    job_id, lambda job: None if job.finished or job.lease else self._ledger.cancelled(job)
-                )
+            elif status in (JobStatus.STOPPED, JobStatus.CANCELED):  # by an operator
+                self._ledger.cancel(job_id)
+            # In the other cases, Redis has lost a key: the ticket, the queue, or the list of what runs.
+            elif status is None and (job := self._store.reissue(job_id)):
+                note_retry(job_id, job.attempts, job.request_id)
+            elif status == JobStatus.QUEUED and self._tickets.put_back(ticket):
+                note_retry(job_id, ticket.meta.get("attempts"), ticket.meta.get("request_id"))
+            elif status == JobStatus.STARTED and time.time() - ticket.last_heartbeat.timestamp() > self._tickets.lease:
+                self._redis.zadd(self._started.key, {f"{job_id}:lost": 0})  # the next upkeep takes it for abandoned

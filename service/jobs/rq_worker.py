@@ -42,7 +42,6 @@ class RqWorker(BaseWorker):
 
     def __init__(self, name: str, store: RedisStore, ledger: Ledger, settings: Settings) -> None:
         self._store, self._tickets, self._ledger, self._settings = store, store.tickets, ledger, settings
-        self._lease = max(2, math.ceil(settings.job_lease_seconds))  # RQ rounds its clock down to whole seconds
         self._stopped = False
         super().__init__(
             self._tickets,
@@ -184,11 +183,11 @@ class RqWorker(BaseWorker):
         return TIMEOUT_SECONDS
 
     def get_heartbeat_ttl(self, job: Any, working_time: float = 0.0) -> int:
-        return self._lease
+        return self._tickets.lease
 
     def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
         with explained():  # also the way out of RQ's wait for Redis, which has no end
-            super().heartbeat(self._lease, pipeline)
+            super().heartbeat(self._tickets.lease, pipeline)
 
     def run_maintenance_tasks(self) -> None:
         # A worker that was cut off for a lease has been struck from the list, and RQ does not put it back.
@@ -197,6 +196,7 @@ class RqWorker(BaseWorker):
             worker_registration.register(self, pipeline)
             self.heartbeat(pipeline=pipeline)
             pipeline.execute()
+        self._tickets.excuse_outage()
         self.clean_registries()
 
     def kill_horse(self, sig: Any = None) -> None:

@@ -8,29 +8,33 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from service.jobs.record import Record
+from service.jobs.record import Record, Status
 from service.jobs.store import Change, check_version, queue_full
 from service.operations.problems import storage_full, store_unavailable
 from service.operations.settings import SetupError
 
-FORMAT = 1
+# Each step leads from one format to the next. A new store takes them all.
+_STEPS = (
+    (
+        """CREATE TABLE jobs (
+            id TEXT PRIMARY KEY,
+            owner TEXT NOT NULL,
+            status TEXT NOT NULL,
+            expires_at REAL,
+            idempotency_key TEXT UNIQUE,
+            record TEXT NOT NULL
+        )""",
+        "CREATE INDEX by_owner ON jobs (owner, id)",
+        "CREATE INDEX by_status ON jobs (status, id)",
+        "CREATE INDEX by_expiry ON jobs (expires_at)",
+    ),
+    (
+        "ALTER TABLE jobs ADD COLUMN webhook_due REAL",
+        "CREATE INDEX by_webhook ON jobs (webhook_due) WHERE webhook_due IS NOT NULL",
+    ),
+)
+FORMAT = len(_STEPS)
 
-_SCHEMA = f"""
-BEGIN IMMEDIATE;
-CREATE TABLE IF NOT EXISTS jobs (
-    id TEXT PRIMARY KEY,
-    owner TEXT NOT NULL,
-    status TEXT NOT NULL,
-    expires_at REAL,
-    idempotency_key TEXT UNIQUE,
-    record TEXT NOT NULL
-);
-CREATE INDEX IF NOT EXISTS by_owner ON jobs (owner, id);
-CREATE INDEX IF NOT EXISTS by_status ON jobs (status, id);
-CREATE INDEX IF NOT EXISTS by_expiry ON jobs (expires_at);
-PRAGMA user_version = {FORMAT};
-COMMIT;
-"""
 _COUNT_QUEUED = "SELECT count(*) FROM jobs WHERE status = 'queued'"
 _BUSY_SECONDS = 30
 
@@ -45,11 +49,7 @@ class SqliteStore:
             os.close(os.open(path, os.O_CREAT, 0o666))  # SQLite would deny the group what the umask allows it
         try:
             with closing(self._connect()) as database:
-                version = database.execute("PRAGMA user_version").fetchone()[0]
-                check_version(version, FORMAT, str(path))
-                if version == 0:
-                    database.execute("PRAGMA journal_mode = WAL")
-                    database.executescript(_SCHEMA)
+                self._upgrade(database)
             self._reader, self._writer = self._connect(), self._connect()
         except sqlite3.Error as error:
             raise SetupError(f"The job store {path} cannot be opened: {error}.") from error
@@ -87,8 +87,10 @@ class SqliteStore:
         with self._transaction() as database:
             database.execute("DELETE FROM jobs WHERE id = ?", (job_id,))
 
-    def page(self, owner: str, before: str | None, limit: int) -> list[Record]:
-        return self._records("WHERE owner = ? AND id < ? ORDER BY id DESC LIMIT ?", owner, before or "g", limit)
+    def page(self, owner: str, before: str | None, limit: int, status: Status | None) -> list[Record]:
+        only, value = ("AND status = ?", [status]) if status else ("", [])
+        clause = f"WHERE owner = ? AND id < ? {only} ORDER BY id DESC LIMIT ?"
+        return self._records(clause, owner, before or "g", *value, limit)
 
     def next_queued(self, seconds: float) -> str | None:
         """Wait that long for a job that may be free to claim."""
@@ -107,11 +109,28 @@ class SqliteStore:
     def expired(self, now: float) -> list[str]:
         return self._select("SELECT id FROM jobs WHERE expires_at <= ?", now)
 
+    def webhooks_due(self, now: float, limit: int) -> list[str]:
+        return self._select("SELECT id FROM jobs WHERE webhook_due <= ? ORDER BY webhook_due LIMIT ?", now, limit)
+
     def close(self) -> None:
         self._queued.set()
         with self._read_lock, self._write_lock:
             self._reader.close()
             self._writer.close()
+
+    def _upgrade(self, database: sqlite3.Connection) -> None:
+        def version() -> int:
+            check_version(found := database.execute("PRAGMA user_version").fetchone()[0], FORMAT, str(self._path))
+            return found
+
+        if version() < FORMAT:
+            database.execute("PRAGMA journal_mode = WAL")
+            with database:
+                database.execute("BEGIN IMMEDIATE")
+                for step in _STEPS[version() :]:  # asked again: another process may have been first
+                    for statement in step:
+                        database.execute(statement)
+                database.execute(f"PRAGMA user_version = {FORMAT}")
 
     def _connect(self) -> sqlite3.Connection:
         database = sqlite3.connect(self._path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False)
@@ -134,7 +153,9 @@ class SqliteStore:
     @staticmethod
     def _save(database: sqlite3.Connection, record: Record) -> None:
         row = (record.id, record.owner, record.status, record.expires_at, record.idempotency_key)
-        database.execute("REPLACE INTO jobs VALUES (?, ?, ?, ?, ?, ?)", (*row, record.model_dump_json()))
+        database.execute(
+            "REPLACE INTO jobs VALUES (?, ?, ?, ?, ?, ?, ?)", (*row, record.model_dump_json(), record.webhook_due)
+        )
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from service.jobs.record import Record
+from service.jobs.record import Record, Status
 from service.operations.problems import ServiceError
 from service.operations.settings import SetupError
 
@@ -25,12 +25,15 @@ class Store(Protocol):
 
     def remove(self, job_id: str) -> None: ...
 
-    def page(self, owner: str, before: str | None, limit: int) -> list[Record]:
-        """The owner's jobs, newest first, from the first id below `before`."""
+    def page(self, owner: str, before: str | None, limit: int, status: Status | None) -> list[Record]:
+        """The owner's jobs, newest first, from the first id below `before`. Only those of `status`, if given."""
 
     def count_queued(self) -> int: ...
 
     def expired(self, now: float) -> list[str]: ...
+
+    def webhooks_due(self, now: float, limit: int) -> list[str]:
+        """The jobs whose webhook is due, the longest overdue first."""
 
     def close(self) -> None: ...
 

@@ -15,6 +15,7 @@ _TYPES: dict[Encoding, np.dtype] = {
     "pcm_f32le": np.dtype("<f4"),
     "pcm_mulaw": np.dtype("u1"),
 }
+_FILE_MARKS = {b"RIFF": "WAV", b"fLaC": "FLAC", b"OggS": "Ogg", b"\x1aE\xdf\xa3": "WebM"}
 _FULL_SCALE = np.float32(32768)
 
 
@@ -41,8 +42,10 @@ class SampleDecoder:
         self._encoding, self._channels, self._rest = encoding, channels, b""
 
     def decode(self, piece: bytes) -> Floats:
-        """(frames, channels) of float32, with full scale at 1. Raises `InputError` for a float that is no number."""
+        """(frames, channels) of float32, with full scale at 1. Raises `InputError` for what are no samples."""
         data = self._rest + piece
+        if not self.frames:
+            _refuse_files(data)
         whole = len(data) - len(data) % frame_bytes(self._encoding, self._channels)
         self._rest = data[whole:]
         raw = np.frombuffer(data[:whole], _TYPES[self._encoding]).reshape(-1, self._channels)
@@ -66,6 +69,15 @@ class SampleDecoder:
                 f"The sound ended {len(self._rest)} of {frame_bytes(self._encoding, self._channels)} bytes into a "
                 f"frame, which was left out. Check that it is {self._encoding} with {self._channels} channel(s).",
             )
+
+
+def _refuse_files(start: bytes) -> None:
+    if kind := _FILE_MARKS.get(start[:4]):
+        raise InputError(
+            "not_raw_samples",
+            f"The sound starts as {kind} files do, but a stream is samples with no header. "
+            "Convert it, as with: ffmpeg -i FILE -f s16le -",
+        )
 
 
 def encode_samples(block: Floats) -> bytes:

@@ -1,5 +1,6 @@
 """Every setting of the service. Each is read from the variable `PNLSCA_` plus its name in capitals."""
 
+import base64
 import os
 import re
 from pathlib import Path
@@ -14,6 +15,8 @@ from service.task import Limits
 _PREFIX = "PNLSCA_"
 _LINK_SCHEMES = ("tcp://", "udp://", "sctp://")
 _LINK_NAME = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP|SCTP)")  # Kubernetes' other variables for a Service
+_HOST = re.compile(r"(?:(?P<name>[a-z0-9_.-]+)|\[(?P<address>[0-9a-f:.]+)\])(?::(?P<port>\d{1,5}))?", re.ASCII)
+_NEW_SECRET = "make one with: echo whsec_$(openssl rand -base64 32)"
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 
 
@@ -56,6 +59,13 @@ class Settings(BaseSettings):
     job_max_attempts: int = Field(10, ge=1)  # with 5, a spell of crashes from other causes failed sound jobs
     job_lease_seconds: float = Field(30, ge=1, le=1e9)
 
+    webhook_hosts: Annotated[tuple[tuple[str, int | None], ...], NoDecode] = ()
+    webhook_secret: SecretStr | None = Field(None, validate_default=True)
+    webhook_timeout_seconds: Seconds = 10
+
+    max_live_streams: int = Field(64, ge=0)
+    live_idle_seconds: Seconds = 60
+
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"
 
@@ -63,6 +73,10 @@ class Settings(BaseSettings):
     def chore_seconds(self) -> float:
         """The pause between two searches for dead workers and expired jobs."""
         return min(self.job_lease_seconds / 6, self.job_ttl_seconds, 5)
+
+    @property
+    def webhook_key(self) -> bytes:
+        return b"" if self.webhook_secret is None else _key_of(self.webhook_secret)
 
     @field_validator("port", "worker_port", mode="before")
     @classmethod
@@ -83,6 +97,27 @@ class Settings(BaseSettings):
             raise ValueError("a key must be printable ASCII, to travel in a header")
         return keys
 
+    @field_validator("webhook_hosts", mode="before")
+    @classmethod
+    def _split_hosts(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        hosts = []
+        for text in value.lower().replace(",", " ").split():
+            if not (host := _HOST.fullmatch(text)) or not 0 < int(host["port"] or 1) < 1 << 16:
+                raise ValueError("give hosts as example.com, example.com:8443 or [::1]:80, with no scheme, path or *")
+            hosts.append((host["name"] or host["address"], host["port"]))
+        return hosts
+
+    @field_validator("webhook_secret")
+    @classmethod
+    def _check_secret(cls, value: SecretStr | None, info: ValidationInfo) -> SecretStr | None:
+        if value is None and info.data.get("webhook_hosts"):
+            raise ValueError(f"is needed to sign webhooks; {_NEW_SECRET}")
+        if value is not None and not _key_of(value):
+            raise ValueError(f"must be whsec_ and then base64; {_NEW_SECRET}")
+        return value
+
     @field_validator("data_dir")
     @classmethod
     def _absolute(cls, value: Path) -> Path:
@@ -94,13 +129,25 @@ class Settings(BaseSettings):
         return value.lower()
 
 
+def _key_of(secret: SecretStr) -> bytes:
+    """The bytes that a Standard Webhooks secret stands for. Empty where it is none."""
+    text = secret.get_secret_value().strip().removeprefix("whsec_")
+    try:
+        return base64.b64decode(text + "=" * (-len(text) % 4), validate=True)
+    except ValueError:
+        return b""
+
+
 def load_settings(**given: Any) -> Settings:
     """The settings from the environment, with each of `given` that is not None in its place."""
     try:
         return Settings(**{name: value for name, value in given.items() if value is not None})
     except ValidationError as error:
         # The values stay out of the message: they may be secrets.
-        causes = (f"{_PREFIX}{str(each['loc'][0]).upper()}: {each['msg']}" for each in error.errors())
+        causes = (
+            f"{_PREFIX}{str(each['loc'][0]).upper()}: {each['msg'].removeprefix('Value error, ')}"
+            for each in error.errors()
+        )
         raise SetupError("; ".join(causes)) from None
 
 

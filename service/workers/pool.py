@@ -13,6 +13,7 @@ from service.task import Outcome
 from service.task.workspace import Order
 from service.workers.dispatcher import Dispatcher
 from service.workers.nursery import Nursery
+from service.workers.tasks import result_of
 from service.workers.worker import Message, Progress, Worker
 
 Lane = Literal["direct", "jobs"]
@@ -40,8 +41,7 @@ class Pool(Dispatcher):
             "max_samples": self._settings.max_samples,
         }
         outcome = Outcome(**await self._ask(request, progress))
-        for stage, seconds in outcome.stage_seconds.items():
-            metrics.STAGE_SECONDS.labels(order.task, stage).observe(seconds)
+        metrics.count_task(order.task, outcome)
         return outcome
 
     async def draw(self, folder: Path) -> None:
@@ -77,11 +77,7 @@ class Pool(Dispatcher):
             worker.kill("recycled")
         else:
             self.give_back(worker)
-        if "done" in reply:
-            return reply["done"]
-        if reply["traceback"]:
-            log("task failed", logging.ERROR, traceback=reply["traceback"])
-        raise ServiceError(reply["code"], reply["detail"])
+        return result_of(reply)
 
     async def _take(self) -> Worker:
         seconds, patient = self._settings.max_wait_seconds, self._lane != "direct"

@@ -1,11 +1,14 @@
-"""The duty of the service's workers: run a task on the files in a folder, or draw its figure."""
+"""The duty of the service's workers: run a task on the files in a folder, draw its figure, or serve a stream."""
 
+import logging
 import traceback
 from dataclasses import asdict
 from pathlib import Path
 
 from pnlcore.hosting import Progress, no_progress
 from service import task
+from service.live import work as live
+from service.operations.logs import log
 from service.operations.problems import ServiceError, explain
 from service.task import workspace
 from service.workers.worker import Message
@@ -17,6 +20,8 @@ def prepare() -> None:
 
 def answer(request: Message, progress: Progress) -> Message:
     try:
+        if "step" in request:
+            return {"done": live.answer(request)}
         folder = Path(request["folder"])
         return {"done": _run(request, folder, progress) if "order" in request else _draw(folder)}
     except MemoryError:
@@ -26,6 +31,15 @@ def answer(request: Message, progress: Progress) -> Message:
         problem = explain(error)
         trace = traceback.format_exc() if problem.status == 500 else None
     return {"code": problem.code, "detail": problem.detail, "traceback": trace}
+
+
+def result_of(reply: Message) -> Message:
+    """For the server: what `answer` made. Raises the `ServiceError` that it met."""
+    if "done" in reply:
+        return reply["done"]
+    if reply["traceback"]:
+        log("task failed", logging.ERROR, traceback=reply["traceback"])
+    raise ServiceError(reply["code"], reply["detail"])
 
 
 def _run(request: Message, folder: Path, progress: Progress) -> Message:

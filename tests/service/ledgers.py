@@ -1,5 +1,6 @@
 """A ledger and its scheduler in the test's own process, with no workers behind them."""
 
+import math
 import time
 from contextlib import ExitStack, closing, contextmanager
 
@@ -24,9 +25,9 @@ class Bench:
         self.ledger, self.scheduler = ledger, scheduler
         self._folder, self._monkeypatch, self._stack = folder, monkeypatch, stack
 
-    def submit(self, key=None):
+    def submit(self, key=None, webhook_url=None):
         (self._folder / audio_name(0)).write_bytes(b"audio")
-        return self.ledger.submit("me", ORDER, self._folder, key).id
+        return self.ledger.submit("me", ORDER, self._folder, key, webhook_url).id
 
     def job(self, job_id):
         return self.ledger.find("me", job_id)
@@ -34,9 +35,9 @@ class Bench:
     def slot(self, holder="first"):
         return self._stack.enter_context(closing(self.scheduler.slot(holder, 0)))
 
-    def run(self, key=None):
+    def run(self, key=None, webhook_url=None):
         """The id of a new job that has succeeded."""
-        job = self.submit(key)
+        job = self.submit(key, webhook_url)
         with closing(self.scheduler.slot(job, 0)) as slot:
             assert slot.end(slot.take(), self.success)
         return job
@@ -51,6 +52,12 @@ class Bench:
         later = time.time() + seconds
         self._monkeypatch.setattr(time, "time", lambda: later)
         self._monkeypatch.setattr("rq.registry.current_timestamp", lambda: int(later))
+
+    def keep_order_for(self, seconds):
+        """Let that much time pass, with the janitor's search at its usual intervals."""
+        for _ in range(math.ceil(seconds / SETTINGS.chore_seconds)):
+            self.advance(SETTINGS.chore_seconds)
+            self.scheduler.recover(())
 
 
 @contextmanager

@@ -8,6 +8,8 @@ from benchmarks.deployment import S3Server
 from service.jobs.bucket import Bucket
 from service.operations.problems import ServiceError
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def s3(tmp_path_factory):

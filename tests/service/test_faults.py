@@ -1,4 +1,4 @@
-"""Jobs when workers, servers and Redis die."""
+"""Jobs, webhooks and streams when workers, servers and Redis die."""
 
 import signal
 
@@ -8,11 +8,24 @@ from rq.command import send_stop_job_command
 
 from benchmarks.deployment import PATIENCE, Deployment, client, is_alive, send, until
 from tests.service.calls import backends, needs_redis, post, problem, reach, submit
+from tests.service.live.streaming import END, SECONDS_LIVE, connect, last_word, refusal
+from tests.service.receiver import HANG, SECRET, Receiver
+
+pytestmark = pytest.mark.slow
+one_backend = pytest.mark.parametrize("deployment", ["sqlite"], indirect=True)
+
+
+@pytest.fixture(scope="module")
+def receiver():
+    with Receiver() as receiver:
+        yield receiver
 
 
 @pytest.fixture(scope="module", params=backends("sqlite", "redis"))
-def deployment(request, tmp_path_factory):
+def deployment(request, tmp_path_factory, receiver):
     settings = {"workers": 2, "log_level": "debug", "job_max_attempts": 2, "drain_seconds": 1}
+    settings |= {"webhook_hosts": receiver.host, "webhook_secret": SECRET, "webhook_timeout_seconds": 2}
+    settings |= {"max_live_streams": 2}
     with Deployment(tmp_path_factory.mktemp("faults"), request.param, **settings) as running:
         yield running
 
@@ -55,33 +68,73 @@ def test_a_job_whose_worker_always_dies_fails_in_the_end(deployment, http, mix):
     problem(http.get(f"{job}/result"), 422, "too_many_attempts")
 
 
-def test_jobs_outlive_every_process_and_no_worker_outlives_its_server(deployment, http, mix, expected):
+def test_jobs_and_webhooks_outlive_every_process_and_no_worker_does(deployment, http, mix, expected, receiver):
     [runner] = deployment.runners
-    done = submit(http, mix)
+    receiver.reset(HANG)
+    done = submit(http, mix, webhook_url=receiver.url)
     reach(http, done)
+    until(lambda: receiver.calls, "a delivery to be under way")
     processes = {deployment.api, runner}
     with runner.frozen("jobs"):
-        jobs = [submit(http, mix, headers=named(f"kill-{i}")) for i in range(3)]
-        runner.worker_of("kill-1")
+        jobs = [submit(http, mix, headers=named(f"kill-{i}"), webhook_url=receiver.url) for i in range(4)]
+        runner.worker_of("kill-1")  # so a receiver that hangs holds up no job
         family = [each.pid for process in processes for each in process.family()]
+        cancelled = http.post(f"{jobs.pop()}/cancel").json()
         for process in processes:
             process.kill()
     until(lambda: not any(map(is_alive, family)), "the workers to end")
+    [cut_off, *_] = receiver.reset(204)
     for process in processes:
         process.start()
     deployment.api.wait_ready()
     assert [reach(http, job)["attempts"] for job in jobs] == [2, 2, 1]
     assert [http.get(f"{job}/result").content for job in (done, *jobs)] == [expected] * 4
     until(lambda: not [path for path in deployment.files() if "scratch" in path.parts], "the temporary files to go")
+    ended = [done, *jobs, f"/v1/jobs/{cancelled['id']}"]
+    until(lambda: all(http.get(job).json()["webhook"]["status"] == "delivered" for job in ended), "the webhooks")
+    heard = {call.id: call.job() for call in receiver.calls}
+    assert sorted(heard.values(), key=lambda job: job["id"]) == [
+        {name: value for name, value in http.get(job).json().items() if name != "webhook"} for job in ended
+    ]
+    assert heard[cut_off.id] == cut_off.job()
+    assert not [process for process in processes if "token" in process.log.read_text()]
 
 
-def test_a_job_that_outlasts_the_drain_goes_back_to_the_queue(deployment, http, mix, expected):
-    [runner] = deployment.runners
-    with runner.frozen("jobs"):
+@one_backend
+def test_a_webhook_to_a_port_that_is_not_listed_is_refused(http, mix):
+    with Receiver() as other:
+        assert "PNLSCA_WEBHOOK_HOSTS" in problem(
+            post(http, "jobs", mix, webhook_url=other.url), 422, "webhook_not_allowed"
+        )
+
+
+@one_backend
+def test_streams_are_limited_and_each_has_a_worker_of_its_own(deployment):
+    api = deployment.api
+    with connect(api.url) as first:
+        [worker] = api.workers("live")
+        with connect(api.url) as second:
+            assert "limit of 2" in refusal(api.url, 429, "too_many_streams")
+            send(worker, signal.SIGKILL)
+            assert last_word(first, 1011)["code"] == "worker_crashed"
+            with connect(api.url):
+                second.send(bytes(640))
+                second.send(END)
+                assert last_word(second, 1000) == {"type": "end", "frames": 320}
+    until(lambda: not api.workers("live"), "the workers to end with their streams")
+
+
+def test_a_shutdown_queues_a_job_again_and_returns_the_sound_that_a_stream_holds(deployment, http, mix, expected):
+    [runner], seconds = deployment.runners, deployment.api.metric(SECONDS_LIVE)
+    with runner.frozen("jobs"), connect(deployment.api.url) as stream:
+        stream.send(bytes(2 * 16_000))
+        until(lambda: deployment.api.metric(SECONDS_LIVE) > seconds + 0.99, "the sound to arrive")
         job = submit(http, mix, headers=named("drain"))
         runner.worker_of("drain")
         family = [each.pid for each in runner.family()]
         runner.popen.terminate()
+        if runner is deployment.api:
+            assert last_word(stream, 1012).items() >= {"code": "shutting_down", "frames": 16_000}.items()
         assert runner.popen.wait(PATIENCE) == 0
         until(lambda: not any(map(is_alive, family)), "the workers to end")
     runner.start()

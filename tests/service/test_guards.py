@@ -10,6 +10,8 @@ import pytest
 from benchmarks.deployment import PATIENCE, Deployment, client, is_alive, send, until
 from tests.service.calls import begin_request, encode, form, post, problem, reach, status_of, submit
 
+pytestmark = pytest.mark.slow
+
 MAX_BYTES = 2_000_000
 WAITING = 'pnlsca_queue_depth{lane="direct"}'
 

@@ -7,7 +7,9 @@ from datetime import datetime, timedelta
 import pytest
 
 from benchmarks.deployment import Deployment, client, is_alive, until
-from tests.service.calls import KEY, OTHER_KEY, PAPER, backends, post, problem, reach, submit
+from tests.service.calls import KEY, OTHER_KEY, PAPER, backends, clipped_take, post, problem, reach, submit
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module", params=backends("sqlite", "s3"))
@@ -68,8 +70,28 @@ def test_a_failed_job_returns_the_direct_routes_problem(http):
     assert problem(http.get(f"{job}/result"), 415, "not_audio") == detail
 
 
+def test_the_list_takes_a_status_and_the_metrics_count_sound_and_verdicts(deployment, http):
+    names = ['pnlsca_sound_seconds_total{task="inspect"}', 'pnlsca_verdicts_total{task="inspect",verdict="damaged"}']
+    before = [deployment.runners[0].metric(name) for name in names]
+    jobs = {"succeeded": submit(http, clipped_take(), params={}, task="inspect"), "failed": submit(http, b"text")}
+    ended = {status: [reach(http, job, status)] for status, job in jobs.items()} | {"queued": []}
+    assert {status: http.get("/v1/jobs", params={"status": status}).json()["jobs"] for status in ended} == ended
+    assert "'cancelled'" in problem(http.get("/v1/jobs?status=done"), 422, "invalid_request")
+    assert [deployment.runners[0].metric(name) for name in names] == pytest.approx([before[0] + 2, before[1] + 1])
+
+
+def test_a_count_has_its_series_before_its_first_event(http):
+    series = (
+        'jobs_finished_total{status="cancelled"}',
+        'webhook_attempts_total{result="failed"} 0',
+        'verdict="unsure"',
+    )
+    text = http.get("/metrics").text
+    assert [name for name in series if name not in text] == []
+
+
 def test_bad_params_or_task_make_no_job(http, mix):
-    problem(post(http, "jobs", mix, {"n_sources": 0}), 422, "invalid_param")
+    problem(post(http, "jobs", mix, {"n_sources": -1}), 422, "invalid_param")
     assert "separate" in problem(post(http, "jobs", mix, task="split"), 422, "invalid_task")
     assert http.get("/v1/jobs").json() == {"jobs": []}
 

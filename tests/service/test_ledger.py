@@ -10,7 +10,7 @@ import pytest
 
 from service.jobs.ledger import ORPHAN_SECONDS
 from service.jobs.record import new_id
-from service.jobs.sqlite_store import SqliteStore
+from service.jobs.sqlite_store import FORMAT, SqliteStore
 from service.operations.problems import ServiceError
 from service.operations.settings import SetupError
 from tests.service.calls import backends
@@ -24,6 +24,7 @@ def bench(request, tmp_path, monkeypatch):
         yield bench
 
 
+@pytest.mark.slow
 def test_one_of_many_slots_gets_a_job(bench):
     job = bench.submit()
     with ThreadPoolExecutor(4) as threads:
@@ -35,8 +36,7 @@ def test_a_lease_that_is_renewed_is_kept(bench):
     job, slot = bench.submit(), bench.slot()
     attempt = slot.take()
     for _ in range(3):
-        bench.advance(SETTINGS.job_lease_seconds * 0.6)
-        bench.scheduler.recover(())
+        bench.keep_order_for(SETTINGS.job_lease_seconds * 0.6)
         assert slot.renew(attempt, "zones", 0.5)
     assert (bench.job(job).status, bench.job(job).stage, bench.job(job).progress) == ("running", "zones", 0.5)
 
@@ -46,14 +46,44 @@ def test_a_silent_runners_job_goes_to_another_before_newer_jobs(bench):
     silent, other = bench.slot("first"), bench.slot("second")
     stale = silent.take()
     silent.renew(stale, "zones", 0.5)
-    bench.advance(SETTINGS.job_lease_seconds + 1)
-    bench.scheduler.recover(())
+    bench.keep_order_for(SETTINGS.job_lease_seconds + 1)
     assert (bench.job(job).status, bench.job(job).progress, bench.job(job).started_at) == ("queued", 0, None)
     fresh = other.take()
     assert (fresh.id, fresh.attempts, fresh.progress) == (job, 2, 0)
     assert not silent.renew(stale, "zones", 0.6)
     assert not silent.end(stale, bench.failure)
     assert other.end(fresh, bench.success)
+
+
+def test_after_an_outage_a_runner_gets_time_to_show_that_it_lives(bench):
+    healthy, dead = bench.submit(), bench.submit()
+    attempt = (slot := bench.slot("healthy")).take()
+    bench.slot("dead").take()
+    bench.scheduler.recover(())
+    bench.advance(SETTINGS.job_lease_seconds * 3)
+    bench.submit()
+    bench.slot("idle").take()  # RQ's workers clean up too
+    for _ in range(4):
+        bench.keep_order_for(SETTINGS.job_lease_seconds / 3)
+        assert slot.renew(attempt, None, 0)
+    assert [bench.job(job).status for job in (healthy, dead)] == ["running", "queued"]
+    assert bench.job(healthy).attempts == 1
+
+
+def test_pages_hold_only_the_status_that_is_asked_for(bench, monkeypatch):
+    monkeypatch.setattr("service.jobs.redis_store._BATCH", 2)
+    made, slot = {"failed": [], "succeeded": [], "cancelled": []}, bench.slot()
+    for _ in range(3):
+        for status, verdict in (("failed", bench.failure), ("succeeded", bench.success)):
+            made[status].append(bench.submit())
+            slot.end(slot.take(), verdict)
+    made |= {"running": [bench.submit()], "queued": [bench.submit(), bench.submit()]}
+    slot.take()
+    for status, jobs in made.items():
+        first, cursor = bench.ledger.page("me", None, 2, status)
+        rest, last = bench.ledger.page("me", cursor, 2, status) if cursor else ([], None)
+        assert ([job.id for job in first + rest], last, bool(cursor)) == (jobs[::-1], None, len(jobs) > 2)
+    assert bench.ledger.page("another", None, 9, "failed") == ([], None)
 
 
 def test_a_job_that_takes_down_its_whole_server_fails_in_the_end(bench):
@@ -110,7 +140,7 @@ def test_only_old_files_without_a_job_are_removed(bench, tmp_path):
 
 def test_a_database_of_a_newer_release_is_refused(tmp_path):
     with closing(sqlite3.connect(tmp_path / "jobs.sqlite3")) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute(f"PRAGMA user_version = {FORMAT + 1}")
     with pytest.raises(SetupError, match="newer release"):
         SqliteStore(tmp_path / "jobs.sqlite3")
 

@@ -55,7 +55,7 @@ def test_a_full_redis_is_not_ready_and_erasing_and_expiry_still_work(bench, empt
             ledger.erase(job)
         bench.advance(SETTINGS.job_ttl_seconds + 1)
         ledger.expire()
-        assert (client.keys("pnlsca:*"), client.keys("rq:job:*")) == ([b"pnlsca:version"], [])
+        assert (set(client.keys("pnlsca:*")), client.keys("rq:job:*")) == ({b"pnlsca:version", b"pnlsca:upkeep"}, [])
         assert ledger.files.job_ids() == []
     finally:
         client.config_set("maxmemory", 0)
@@ -113,6 +113,24 @@ def test_a_start_whose_reply_is_lost_leaves_no_job_running_without_a_worker(benc
 def test_a_worker_leaves_the_time_out_of_its_process_alone(bench):
     bench.slot()
     assert bench.ledger.store.tickets.connection.get_connection_kwargs()["socket_timeout"] == 5
+
+
+def test_the_connections_of_sixty_workers_leave_room_for_the_probe(bench):
+    pool = bench.ledger.store.tickets.connection.connection_pool
+    held = [pool.get_connection() for _ in range(2 * 60)]
+    bench.ledger.check()
+    assert bench.job(bench.run()).status == "succeeded" and len(set(held)) == 120
+
+
+@pytest.mark.parametrize(("policy", "warnings"), [("allkeys-lru", 1), ("noeviction", 0)])
+def test_a_redis_that_may_evict_is_warned_of_once(bench, empty_redis, caplog, policy, warnings):
+    empty_redis.client().config_set("maxmemory-policy", policy)
+    try:
+        bench.ledger.check()
+        bench.ledger.check()
+    finally:
+        empty_redis.client().config_set("maxmemory-policy", "noeviction")
+    assert caplog.text.count("Redis may drop jobs") == warnings
 
 
 def test_redis_of_a_newer_release_is_refused(bench, empty_redis):

@@ -78,14 +78,52 @@ def test_a_cancel_whose_command_is_lost_is_noticed_at_the_next_heartbeat(bench, 
     assert not slot.renew(attempt, None, 0)
 
 
-@pytest.mark.parametrize("action", ["cancel", "delete"])
-def test_a_waiting_job_that_an_operator_removes_is_cancelled(bench, queue, action):
+def test_a_waiting_job_that_an_operator_cancels_is_cancelled(bench, queue):
     job, other = bench.submit(), bench.submit()
-    getattr(queue.fetch_job(job), action)()
+    queue.fetch_job(job).cancel()
     bench.scheduler.recover(())
     assert (bench.job(job).status, bench.job(other).status) == ("cancelled", "queued")
 
 
+@pytest.mark.parametrize("lost", ["queue", "tickets and queue"])
+def test_jobs_whose_place_redis_lost_are_queued_again_once_and_in_order(bench, queue, lost):
+    jobs = [bench.submit() for _ in range(3)]
+    queue.connection.delete(queue.key) if lost == "queue" else queue.empty()
+    jobs.append(bench.submit())
+    for _ in range(2):
+        bench.scheduler.recover(())
+    assert (queue.get_job_ids(), {bench.job(job).status for job in jobs}) == (jobs, {"queued"})
+    slot = bench.slot()
+    assert slot.end(slot.take(), bench.success)
+
+
+def test_a_job_on_its_way_to_a_worker_is_not_queued_twice(bench, queue):
+    bench.submit()
+    Queue.dequeue_any([queue], None, queue.connection, serializer="json")
+    bench.scheduler.recover(())
+    assert queue.count == 0
+
+
+def test_a_running_job_whose_ticket_is_lost_runs_again(bench, queue):
+    job, slot = bench.submit(), bench.slot()
+    attempt = slot.take()
+    queue.connection.delete(f"rq:job:{job}")
+    assert not slot.renew(attempt, None, 0) and not slot.end(attempt, bench.ledger.released)
+    bench.scheduler.recover(())
+    assert slot.end(slot.take(), bench.success) and bench.job(job).status == "succeeded"
+
+
+def test_a_dead_workers_job_runs_again_though_the_list_of_running_jobs_is_lost(bench, queue):
+    job = bench.submit()
+    bench.slot("dead").take()
+    queue.connection.delete(queue.started_job_registry.key)
+    bench.keep_order_for(SETTINGS.job_lease_seconds / 2)
+    assert bench.job(job).status == "running"
+    bench.keep_order_for(SETTINGS.job_lease_seconds)
+    assert bench.slot().take().attempts == 2
+
+
+@pytest.mark.slow
 def test_suspended_workers_take_no_job(bench, queue):
     job, slot = bench.submit(), bench.slot()
     suspend(queue.connection)
@@ -118,6 +156,7 @@ def test_a_worker_is_listed_for_a_lease_and_again_when_it_is_back(bench, queue):
     assert [worker.queue_names() for worker in Worker.all(queue.connection)] == [["pnlsca"]]
 
 
+@pytest.mark.slow
 def test_a_job_is_not_lost_between_the_queue_and_its_worker(empty_redis, queue, tmp_path, monkeypatch):
     with bench_for(
         empty_redis.url, tmp_path, monkeypatch, SETTINGS.model_copy(update={"job_lease_seconds": 1})
@@ -159,4 +198,4 @@ def test_redis_holds_json_and_in_the_end_nothing_of_a_job(bench, queue):
         bench.ledger.erase(job)
     assert not slot.end(attempt, bench.success)
     lasting = {key.decode() for key in redis.scan_iter() if not key.startswith(b"rq:worker")}
-    assert lasting == {"pnlsca:version", "rq:queues"}
+    assert lasting == {"pnlsca:version", "pnlsca:upkeep", "rq:queues"}

@@ -40,6 +40,9 @@ def test_an_argument_beats_a_variable_and_that_the_default(monkeypatch):
         ("API_KEYS", "secrét", "printable ASCII"),
         ("REDIS_URL", "secret@nowhere", "PNLSCA_REDIS_URL"),
         ("STORAGE_URL", "ftp://secret@localhost", "PNLSCA_STORAGE_URL"),
+        ("WEBHOOK_HOSTS", "127.0.0.1", "PNLSCA_WEBHOOK_SECRET: is needed"),
+        ("WEBHOOK_HOSTS", "http://localhost/secret", "no scheme, path"),
+        ("WEBHOOK_SECRET", "a secret!", "base64"),
         ("DATA_DIR", os.devnull + "/data", "Not a directory"),
     ],
 )
@@ -95,6 +98,7 @@ def test_the_ipv6_wildcard_takes_ipv4_too(monkeypatch):
 
 
 @pytest.mark.parametrize("command", ["serve", "worker"])
+@pytest.mark.slow
 def test_a_system_without_posix_is_told_what_runs_there(command):
     block = "import sys; sys.modules.update(dict.fromkeys(['fcntl', 'resource', 'uvloop', 'termios', 'pwd', 'grp']))"
     code = f"{block}; from service.terminal.cli import main; main()"

@@ -8,8 +8,27 @@ from pydantic import Field
 from pnlcore.result import Verdict
 from service.api.schemas.base import Schema
 from service.api.schemas.problem import Notice, Problem
-from service.jobs.record import Record, Status
+from service.jobs.record import Delivery, Record, Status, Webhook
 from service.task import TaskName
+
+
+class WebhookState(Schema):
+    """How the delivery of a job's webhook stands."""
+
+    status: Delivery
+    """`pending` until the receiver answers with 2xx, or until the last attempt has failed."""
+    attempts: int
+    """Times it was posted."""
+    last_status: int | None = None
+    """The HTTP status of the last attempt, if it got one."""
+    last_error: str | None = None
+    """Why the last attempt failed, for people."""
+    next_attempt_at: datetime | None = None
+    """When it is posted again, unless an attempt that is under way succeeds."""
+
+    @classmethod
+    def of(cls, hook: Webhook) -> "WebhookState":
+        return cls(**hook.model_dump(), next_attempt_at=_time(hook.due))
 
 
 class Job(Schema):
@@ -47,10 +66,16 @@ class Job(Schema):
     """After linearize and separate: the largest magnitude in the audio before `gain`. Full scale is 1."""
     gain: float | None = None
     """After linearize and separate: what all channels were multiplied by to fit 16 or 24 bits, or 1."""
+    limited_db: float | None = None
+    """After linearize and separate: the most that the limiter turned a peak down, or 0."""
     also: list[str] | None = None
     """The further tasks that have a result. One that was refused is among the warnings."""
     error: Problem | None = None
     """Why it failed."""
+    webhook_url: str | None = None
+    """Where the job is posted when it ends."""
+    webhook: WebhookState | None = None
+    """How that delivery stands."""
 
     @classmethod
     def of(cls, job: Record) -> "Job":
@@ -71,9 +96,17 @@ class Job(Schema):
             restored_share=job.outcome.restored_share if job.outcome else None,
             peak=job.outcome.peak if job.outcome else None,
             gain=job.outcome.gain if job.outcome else None,
+            limited_db=job.outcome.limited_db if job.outcome else None,
             also=list(job.outcome.also) if job.outcome and job.order.also else None,
             error=Problem.of(job.failure.error(), job.request_id) if job.failure else None,
+            webhook_url=job.webhook.url if job.webhook else None,
+            webhook=WebhookState.of(job.webhook) if job.webhook else None,
         )
+
+    @classmethod
+    def posted(cls, job: Record) -> bytes:
+        """The body of its webhook. It leaves out the delivery's own state, and so is the same in each attempt."""
+        return cls.of(job).model_dump_json(exclude_none=True, exclude={"webhook"}).encode()
 
 
 class JobPage(Schema):

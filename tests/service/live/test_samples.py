@@ -42,3 +42,10 @@ def test_a_stream_that_stops_inside_a_frame_says_so():
     assert len(decoder.decode(bytes(7))) == 1
     with pytest.raises(InputError, match="3 of 4 bytes"):
         decoder.check_end()
+
+
+@pytest.mark.parametrize("kind", ["WAV", "FLAC", "OGG"])
+def test_a_file_is_not_taken_for_samples(kind):
+    soundfile.write(file := io.BytesIO(), np.zeros(800), 8000, format=kind)
+    with pytest.raises(InputError, match=f"(?i)starts as {kind} files do"):
+        SampleDecoder("pcm_s16le", 1).decode(file.getvalue())
