@@ -13,6 +13,7 @@ from pnlcore.params import MAX_CHANNELS, MAX_TRACKS
 from pnlcore.result import Notice
 from service.audio import sndfile
 from service.audio.faults import common_length, file_faults, length_faults, lossy_coding
+from service.audio.flac_metadata import from_flac
 from service.audio.headers import chunks, find_data, skip_id3
 from service.audio.labels import Labels, from_wav
 from service.audio.store import MEMORY_SAMPLES, keep, side_by_side
@@ -27,12 +28,28 @@ _KNOWN = {
 
 
 @dataclass(frozen=True)
+class Upload:
+    """The one file that a recording came from, and all channels of the streams that were read."""
+
+    path: Path
+    whole: Window
+    file: Window
+    """`whole` after any ID3 tags."""
+    tracks: Sequence[Track]
+    lengths: Sequence[int]
+    samples: Samples
+    picks: Sequence[int]
+
+
+@dataclass(frozen=True)
 class Audio:
     samples: Samples
     """float32, (frames, channels). Integer PCM is scaled to [-1, 1]; floats are unchanged."""
     sample_rate: int
     warnings: tuple[Notice, ...]
     labels: Labels
+    upload: Upload | None = None
+    """Where it was opened to be written again."""
 
 
 @contextmanager
@@ -45,6 +62,7 @@ def open_audio(
     channels: Sequence[int] | None = None,
     audio_stream: int | None = None,
     most_channels: int = MAX_CHANNELS,
+    to_rewrite: bool = False,
 ) -> Iterator[Audio]:
     """The recording, readable until the context ends. What can be refused from the headers is refused undecoded."""
     if not paths:
@@ -54,12 +72,17 @@ def open_audio(
         _check_channels(len(paths), channels, most_channels)
     names = [f"The file for channel {c}" if several else "The file" for c in range(len(paths))]
     with ExitStack() as stack:
-        files = [_open_file(*each, audio_stream, max_samples, stack) for each in zip(paths, names, strict=True)]
+        wholes = [_window(path, stack) for path in paths]
+        files = [
+            _open_file(*each, audio_stream, max_samples, to_rewrite, stack)
+            for each in zip(paths, wholes, names, strict=True)
+        ]
         if several:
             _check_channel_files(files, names)
         tracks = [track for file in files for track in file]
         names = names if several else names * len(tracks)
         _check_channels(sum(track.channels for track in tracks), channels, most_channels)
+        picks, channels = channels, None if to_rewrite else channels
         if channels and len(tracks) > 1:  # the others need not be decoded
             tracks, names, channels = [tracks[c] for c in channels], [names[c] for c in channels], None
         labels = _labels(tracks, channels)
@@ -70,13 +93,24 @@ def open_audio(
         samples = side_by_side(parts, common_length(lengths, rate) if several else max(lengths))
         if samples.shape[0] * samples.shape[1] <= MEMORY_SAMPLES:
             samples = samples[:]
-            stack.close()
-        yield Audio(samples, rate, tuple(dict.fromkeys(notices)), labels)
+            if not to_rewrite:
+                stack.close()
+        upload = None
+        if to_rewrite:
+            every = range(samples.shape[1])
+            upload = Upload(paths[0], wholes[0], skip_id3(wholes[0]), tracks, lengths, samples, picks or every)
+            samples = pick(samples, picks)
+        yield Audio(samples, rate, tuple(dict.fromkeys(notices)), labels, upload)
 
 
-def _open_file(path: Path, name: str, audio_stream: int | None, max_samples: int, stack: ExitStack) -> list[Track]:
+def _window(path: Path, stack: ExitStack) -> Window:
     raw = stack.enter_context(path.open("rb", buffering=0))
-    whole = Window(raw, 0, os.fstat(raw.fileno()).st_size)
+    return Window(raw, 0, os.fstat(raw.fileno()).st_size)
+
+
+def _open_file(
+    path: Path, whole: Window, name: str, audio_stream: int | None, max_samples: int, to_rewrite: bool, stack: ExitStack
+) -> list[Track]:
     file = skip_id3(whole)
     if not file.size:
         raise InputError("empty_audio", f"{name} is empty. Check that it was saved or sent whole.")
@@ -84,7 +118,7 @@ def _open_file(path: Path, name: str, audio_stream: int | None, max_samples: int
     track = sndfile.open_track(path, file, data, stack)
     if track is None:
         tracks = _ffmpeg().open_tracks(
-            file.part(0, data.stop) if data and data.state == "open" else file, audio_stream, max_samples
+            file.part(0, data.stop) if data and data.state == "open" else file, audio_stream, max_samples, to_rewrite
         )
     elif audio_stream:
         raise InputError("invalid_param", f"'audio_stream' is {audio_stream}, but the file has only stream 0.")
@@ -98,6 +132,8 @@ def _open_file(path: Path, name: str, audio_stream: int | None, max_samples: int
         _ffmpeg().add_labels(whole, first)
     if is_wav:
         first.labels = from_wav(file, first.labels)
+    elif file.at(0, 4) == b"fLaC":
+        first.labels = from_flac(file, first.labels)
     if data is not None:
         first.cut |= data.state == "cut"
         first.unread_bytes = file.size - data.stop if data.state == "followed" else 0

@@ -47,18 +47,25 @@ def write_audio(
         return Level(meter.peak)
     with ExitStack() as stack:
         held = Held(info, blocks, fit, scratch, stack)
-        meter, most = held.meter, float("inf") if bits == 32 else 1.0
+        meter = held.meter
         gain = lowering(meter.peak, bits) if how == "lower" else 1.0
         limited = None
-        if how == "limit" and (meter.changed.any() or meter.peak > most):
-            limited = held.limited(fit.spans if meter.peak_outside_spans <= most else None)
+        if how == "limit" and (meter.changed.any() or (meter.peak > 1 and bits < 32)):
+            limited = held.limited(holds_overs=bits == 32)
+        if meter.changed.any() or gain != 1 or limited:
+            labels = labels.unmeasured()
         samples = limited or scaled(held.samples, gain)
         if not split:
-            _write(output, info, _rounded(samples, range(info.channels), bits), output_format, bits, labels)
+            write_samples(output, info, samples, labels, output_format, bits)
         for c in range(info.channels) if split else ():
             one = replace(info, channels=1)
             _write(numbered(output, c), one, _rounded(samples, [c], bits), output_format, bits, labels.of_others(1))
     return Level(meter.peak, gain, limited.deepest_db if limited else 0.0)
+
+
+def write_samples(output: Path, info: AudioInfo, samples: Samples, labels: Labels, kind: str, bits: int) -> None:
+    """For samples that fit."""
+    _write(output, info, _rounded(samples, range(info.channels), bits), kind, bits, labels)
 
 
 def numbered(path: Path, channel: int) -> Path:

@@ -6,6 +6,7 @@ from pnlcore.errors import InputError
 from pnlcore.result import Notice
 from service.audio.track import Track
 
+_LEAD_IN_FRAMES = 2112  # the most that an encoder puts before the sound
 _PADDING_SECONDS = 0.1  # a recorder's buffer, or a codec's padding
 _LEAST_LENGTH_SHARE = 0.8  # files that differ by more are hardly of one take
 
@@ -20,9 +21,11 @@ def file_faults(track: Track, name: str, frames: int) -> Iterator[Notice]:
             "Check that it was saved and sent whole.",
         )
     if track.damaged:
-        fate = "Silence takes their place" if track.gaps else "They were left out, so what follows them comes early"
-        yield Notice("damaged_audio", f"{name} has parts that do not decode. {fate}. Copy or export it again.")
-    if track.gaps:
+        fate = "They were left out, so what follows them comes early"
+        if inner := [start for start, _ in track.gaps if start] or [start for start, _ in track.gaps]:
+            fate = f"Silence takes their place, first at {inner[0] / track.sample_rate:.2f} s"
+        yield Notice("damaged_audio", f"{name} has damaged parts that cannot be read. {fate}. Copy or export it again.")
+    elif any(start or length > _LEAD_IN_FRAMES for start, length in track.gaps):
         seconds, first = sum(length for _, length in track.gaps) / track.sample_rate, track.gaps[0][0]
         where = (
             "starts late" if len(track.gaps) == 1 and not first else f"has a gap at {first / track.sample_rate:.2f} s"
@@ -30,6 +33,22 @@ def file_faults(track: Track, name: str, frames: int) -> Iterator[Notice]:
         yield Notice(
             "audio_gap",
             f"{name} has audio that {where}. In all, {seconds:.3f} s of silence were put in to keep it in sync.",
+        )
+    if track.early > _LEAD_IN_FRAMES:
+        fate = (
+            "The recording is taken to start with the picture, so WAV and FLAC output leave that part out. "
+            "The format 'source' keeps it as it is"
+            if track.lead
+            else "Place WAV or FLAC output that much before the picture, or ask for the format 'source'"
+        )
+        seconds = track.early / track.sample_rate
+        yield Notice("early_audio", f"{name} has sound that starts {seconds:.3f} s before the picture. {fate}.")
+    if track.other_rate:
+        yield Notice(
+            "changing_format",
+            f"{name} changes from {track.sample_rate} Hz to {track.other_rate[1]} Hz at "
+            f"{track.other_rate[0] / track.sample_rate:.1f} s, as where files were joined. All of it was brought to "
+            f"{track.sample_rate} Hz. For the best repair, send each part on its own.",
         )
     if track.open_order:
         yield Notice(
@@ -72,6 +91,6 @@ def lossy_coding(tracks: Sequence[Track]) -> Iterator[Notice]:
     if codecs:
         yield Notice(
             "lossy_audio",
-            f"The audio has been through lossy coding ({', '.join(codecs)}), which changes the waveform and harms "
-            "the estimate. Send the original WAV or FLAC if you have it.",
+            f"The sound was saved in a lossy format ({', '.join(codecs)}), which makes an overload harder to find and "
+            "to repair. Use the original WAV or FLAC if you have it.",
         )

@@ -1,43 +1,61 @@
 """FLAC, ALAC, the lossy formats and whatever libsndfile cannot read, through PyAV."""
 
+import re
 from collections.abc import Generator, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
 
 import av
-import numpy as np
 from av.container import InputContainer
 from av.stream import Discard
 
-from pnlcore.errors import InputError
 from pnlcore.hosting import Floats
 from pnlcore.params import MAX_TRACKS
-from service.audio import streams
-from service.audio.headers import ogg_is_cut
-from service.audio.timeline import Timeline
-from service.audio.track import Track
+from service.audio import frames, mp4, ogg, streams
+from service.audio.gathering import gather, without_lead
+from service.audio.timeline import LEAST_GAP_SECONDS, LEAST_GAP_WITH_PICTURE, ROUNDING_SECONDS, Timeline
+from service.audio.track import Coded, Plain, Track
 from service.audio.window import Window
 
 # Only formats that hold their own samples, no way to open a file or URL, and no decoding of pictures while probing.
 _OPTIONS = {
     "format_whitelist": (
-        "wav,w64,aiff,caf,au,nistsphere,flac,wv,tta,ape,mp3,aac,ac3,eac3,mov,ogg,matroska,asf,avi,mxf,mpegts,mpeg"
+        "wav,w64,aiff,caf,au,nistsphere,flac,wv,tta,ape,mp3,aac,ac3,eac3,amr,gsm,mov,ogg,matroska,asf,avi,mxf,mpegts,mpeg"
     ),
     "protocol_whitelist": "none",
     "codec_whitelist": ",".join(name for name in av.codecs_available if name.startswith(streams.AUDIO_CODECS)),
 }
 _STATES_LENGTH = ("flac", "mov", "matroska", "wv", "tta", "ape", "mxf")  # for the rest FFmpeg guesses from the bit rate
 _STATES_TIMES = ("mov", "matroska", "mxf", "mpeg")  # the rest only count their samples
+_HOLDS_PLAIN_SAMPLES = ("mov", "mxf", "avi")  # and no checksum of them
+_PLAIN = {"u8": "PCM_U8", "s8": "PCM_S8", "s16": "PCM_16", "s24": "PCM_24", "s32": "PCM_32", "f32": "FLOAT",
+          "f64": "DOUBLE", "alaw": "ALAW", "mulaw": "ULAW"}  # fmt: skip
+_MXF_KEY = b"\6\x0e+4"
 _PROBED_PACKETS = 64  # in which a stream's first frame is looked for
 _SLACK_SECONDS = 0.2  # encoder delay and padding, which a stated length may or may not include
-_BLOCK_FRAMES = 1 << 15
+_MOST_LEAD_SECONDS = 1.0  # more sound than this before the picture is part of the programme
+_NO_LIMIT = 1 << 62
 
 
-def open_tracks(file: Window, asked: int | None, max_samples: int) -> list[Track]:
+@dataclass
+class _Probe:
+    """What is known of a stream before it is decoded."""
+
+    position: int
+    """Among the audio streams."""
+    track: Track
+    start: float | None
+    least: int
+    """A file that gives fewer frames than this was cut."""
+    frame_size: int
+    edits: list[mp4.Edit]
+
+
+def open_tracks(file: Window, asked: int | None, max_samples: int, to_rewrite: bool = False) -> list[Track]:
     """One track, or one for each mono stream. There is none where the file has no audio that can be decoded."""
     try:
-        with _open(file) as container:
+        with open_container(file) as container:
             chosen = streams.choose(container, asked)[: MAX_TRACKS + 1]
             others = [index for index in range(len(container.streams.audio)) if asked is None and index not in chosen]
             unused = (
@@ -46,53 +64,84 @@ def open_tracks(file: Window, asked: int | None, max_samples: int) -> list[Track
                 else ""
             )
             picture, name = streams.picture_start(container), container.format.name
-        with _open(file) as container:
-            counts = _count_frames(container, chosen, max_samples)
-        probes = [_probe(file, index) for index in chosen]
+        movie = mp4.read_movie(file) if name.startswith("mov") else None
+        probes = [_probe(file, index, movie) for index in chosen]
+        counts = [probe.least for probe in probes]  # enough to show progress by
+        if max_samples < _NO_LIMIT or not all(count > 0 for count in counts):
+            with open_container(file) as container:
+                counts = _count_frames(container, chosen, max_samples)
     except av.FFmpegError:
         return []
-    origin = min((start for start in (picture, *(start for _, start, _ in probes)) if start is not None), default=0.0)
-    for index, frames, (track, _, least) in zip(chosen, counts, probes, strict=True):
-        timed = picture is not None or name.startswith(_STATES_TIMES)
-        timeline = Timeline(origin, track.sample_rate, picture is not None, name.startswith("mpeg")) if timed else None
-        track.frames, track.unused_streams = frames, unused
-        track.blocks = _decode(file, index, track, least, timeline)
-    return [track for track, _, _ in probes]
+    origin = min((start for start in (picture, *(probe.start for probe in probes)) if start is not None), default=0.0)
+    early = 0 if picture is None or not probes else _early_frames(picture - origin, probes[0])
+    for count, probe in zip(counts, probes, strict=True):
+        track, timeline = probe.track, None
+        if picture is not None or name.startswith(_STATES_TIMES):
+            least_gap = LEAST_GAP_SECONDS if picture is None else LEAST_GAP_WITH_PICTURE
+            least_gap = ROUNDING_SECONDS if len(probe.edits) > 1 else least_gap
+            timeline = Timeline(origin, track.sample_rate, least_gap, name.startswith("mpeg"))
+        track.frames, track.unused_streams, track.early = count, unused, early
+        track.blocks = _decode(file, probe, timeline, to_rewrite)
+        if 0 < early <= _MOST_LEAD_SECONDS * track.sample_rate:
+            track.blocks = without_lead(track.blocks, track, early)
+    return [probe.track for probe in probes]
+
+
+def open_container(file: Window, **options: str) -> InputContainer:
+    # Tags in another encoding than UTF-8 can then be written again as they are.
+    return av.open(file.part(), "r", container_options=_OPTIONS | options, metadata_errors="surrogateescape")
 
 
 def add_labels(file: Window, track: Track) -> None:
     """For a file whose samples another library reads."""
-    with suppress(av.FFmpegError), _open(file) as container:
+    with suppress(av.FFmpegError), open_container(file) as container:
         for stream in container.streams.audio[:1]:
             if stream.codec_context is not None and stream.channels == track.channels:
                 track.labels, track.open_order = (
                     streams.labels(container, stream),
                     streams.open_order(container, stream),
                 )
+                track.labels = replace(track.labels, flac_blocks=streams.covers(container))
 
 
-def _probe(file: Window, index: int) -> tuple[Track, float | None, int]:
-    """The stream as a track, the time of its first frame, and the frames that it should at least have."""
-    with _open(file) as container:
-        stream = _only(container, index)
-        track = Track(
-            stream.sample_rate,
-            stream.channels,
-            0,
-            labels=streams.labels(container, stream),
-            open_order=streams.open_order(container, stream),
-            cut=container.format.name == "ogg" and ogg_is_cut(file),
-        )
-        start, first_packet = None, b""
+def _early_frames(seconds: float, probe: _Probe) -> int:
+    """Where the sound leads the picture by one packet, that is an encoder's lead-in, and its time is only rounded."""
+    rate = probe.track.sample_rate
+    if seconds <= ROUNDING_SECONDS:
+        return 0
+    return probe.frame_size if abs(seconds * rate - probe.frame_size) <= rate / 2000 else round(seconds * rate)
+
+
+def _probe(file: Window, position: int, movie: mp4.Box | None) -> _Probe:
+    with open_container(file) as container:
+        covers = streams.covers(container)
+        stream = _only(container, position)
+        coded, rate, channels, frame_size = Coded(stream.index), stream.sample_rate, stream.channels, 0
         with suppress(av.FFmpegError):
             for packet in islice(container.demux(stream), _PROBED_PACKETS):
-                first_packet = first_packet or bytes(packet)
+                if not coded.first_packet:
+                    coded.first_packet = bytes(packet)
+                    if packet.has_sidedata("skip_samples"):
+                        coded.skip = int.from_bytes(bytes(packet.get_sidedata("skip_samples"))[:4], "little")
                 with suppress(av.FFmpegError):
-                    if frames := packet.decode():
-                        start = frames[0].time
+                    if decoded := packet.decode():
+                        coded.start, rate, frame_size = decoded[0].time, decoded[0].sample_rate, decoded[0].samples
                         break
-        track.lossy_codec = streams.lossy_codec(stream, first_packet)
-        return track, start, _least_frames(file, container, stream)
+        edits = mp4.edits_of(movie, stream.id)
+        if len(edits) == 1 and not edits[0].start and coded.skip:  # the lead-in is stated elsewhere, as by iTunes
+            edits = []
+        if edits:
+            coded.start, coded.skip, coded.edited = edits[0].time, round(edits[0].start * rate), True
+        track = Track(
+            rate,
+            channels,
+            0,
+            lossy_codec=streams.lossy_codec(stream, coded.first_packet),
+            labels=replace(streams.labels(container, stream), flac_blocks=covers),
+            open_order=streams.open_order(container, stream),
+            coded=coded,
+        )
+        return _Probe(position, track, coded.start, _least_frames(file, container, stream), frame_size, edits)
 
 
 def _only(container: InputContainer, index: int) -> av.AudioStream:
@@ -104,15 +153,11 @@ def _only(container: InputContainer, index: int) -> av.AudioStream:
     return stream
 
 
-def _open(file: Window) -> InputContainer:
-    return av.open(file.part(), "r", container_options=_OPTIONS, metadata_errors="replace")
-
-
 def _count_frames(container: InputContainer, chosen: list[int], max_samples: int) -> list[int]:
     """Add up the packets' lengths without decoding them, and stop past the limit. A header's word is not taken."""
     wanted = [container.streams.audio[index] for index in chosen]
     scales = {stream.index: float((stream.time_base or 0) * stream.sample_rate) for stream in wanted}
-    frames, firsts = dict.fromkeys(scales, 0.0), dict[int, int]()
+    counts, firsts = dict.fromkeys(scales, 0.0), dict[int, int]()
     gaps_count = container.format.name.startswith(("mov", "matroska"))
     most = max_samples / max([stream.channels for stream in wanted], default=1)
     for stream in container.streams.video:
@@ -121,15 +166,15 @@ def _count_frames(container: InputContainer, chosen: list[int], max_samples: int
         for packet in container.demux(wanted) if wanted else ():
             index = packet.stream.index
             if gaps_count and packet.pts is not None:
-                frames[index] = max(frames[index], (packet.pts - firsts.setdefault(index, packet.pts)) * scales[index])
-            frames[index] += max(packet.duration or 0, 0) * scales[index]
-            if frames[index] > most:
+                counts[index] = max(counts[index], (packet.pts - firsts.setdefault(index, packet.pts)) * scales[index])
+            if 0 < (packet.duration or 0) < 1 << 31:  # Ogg's last can be negative, and then comes as a huge one
+                counts[index] += (packet.duration or 0) * scales[index]
+            if counts[index] > most:
                 break
-    return [round(count) for count in frames.values()]
+    return [round(count) for count in counts.values()]
 
 
 def _least_frames(file: Window, container: InputContainer, stream: av.AudioStream) -> int:
-    """A file that gives fewer frames than this was cut."""
     name = container.format.name
     has_frame_count = name == "mp3" and any(mark in file.at(0, 64) for mark in (b"Xing", b"Info", b"VBRI"))
     if not (name.startswith(_STATES_LENGTH) or has_frame_count):
@@ -143,62 +188,57 @@ def _least_frames(file: Window, container: InputContainer, stream: av.AudioStrea
     return round((seconds - (0 if name == "flac" else _SLACK_SECONDS)) * stream.sample_rate)
 
 
-def _decode(file: Window, index: int, track: Track, least: int, timeline: Timeline | None) -> Generator[Floats]:
-    frames = 0
-    converter, layout = None, None
-    with _open(file) as container:
-        for frame in _frames(container, _only(container, index), track):
-            if (frame.sample_rate, frame.layout.nb_channels) != (track.sample_rate, track.channels):
-                raise InputError(
-                    "changing_format",
-                    f"Near {frames / track.sample_rate:.1f} s the audio changes between {track.sample_rate} Hz in "
-                    f"{track.channels} channels and {frame.sample_rate} Hz in {frame.layout.nb_channels}, "
-                    "as where files were joined. Send one of the parts.",
-                )
-            silence = timeline.silence_before(frame.time, frame.samples) if timeline else 0
-            if silence or converter is None or layout != (frame.format.name, frame.layout.name):
-                yield from _convert(converter, None)
-                # Only the number type changes: the rate and the channels are the frame's own.
-                converter = av.AudioResampler("flt", frame.layout, frame.sample_rate, _BLOCK_FRAMES)
-                layout = frame.format.name, frame.layout.name
-            if silence:
-                track.gaps.append((frames, silence))
-            for done in range(0, silence, _BLOCK_FRAMES):
-                yield np.zeros((min(_BLOCK_FRAMES, silence - done), track.channels), np.float32)
-            frames += silence + frame.samples
-            frame.pts = None
-            yield from _convert(converter, frame)
-    yield from _convert(converter, None)
-    track.cut |= frames < least and not track.damaged
+def _decode(file: Window, probe: _Probe, timeline: Timeline | None, to_rewrite: bool) -> Generator[Floats]:
+    track = probe.track
+    with open_container(file, **({"ignore_editlist": "1"} if probe.edits else {})) as container:
+        stream, name = _only(container, probe.position), container.format.name
+        _configure(stream, name, probe)
+        if probe.edits:
+            pieces = frames.edited(file, container, stream, track, probe.edits)
+        else:
+            pieces = frames.decoded(file, container, stream, track)
+        if name == "ogg":
+            survey = ogg.survey(file)
+            track.cut, track.damaged = survey.cut, bool(survey.losses)
+            if survey.losses and timeline is None:
+                pieces = frames.around_lost_pages(pieces, survey, track.sample_rate)
+                timeline = Timeline(0.0, track.sample_rate, ROUNDING_SECONDS)
+            elif survey.frames and stream.codec_context.name == "vorbis":  # FFmpeg leaves a short file's padding on
+                pieces = frames.up_to(pieces, survey.frames)
+        kind = re.fullmatch(r"pcm_(\w+?)([bl]e)?", stream.codec_context.name)
+        if to_rewrite and kind and kind[1] in _PLAIN and name.startswith(_HOLDS_PLAIN_SAMPLES):
+            track.plain = Plain(_PLAIN[kind[1]], "BIG" if kind[2] == "be" else "LITTLE")
+            pieces = _located(pieces, file, track)
+        count = yield from gather(pieces, track, timeline)
+    track.cut |= count < probe.least and not track.damaged
+    if timeline and track.coded:
+        track.coded.late = sum(length for start, length in track.gaps[:1] if not start)
+        track.coded.lags = timeline.lags
 
 
-def _frames(container: InputContainer, stream: av.AudioStream, track: Track) -> Iterator[av.AudioFrame]:
-    """Every frame that decodes. A bad packet is damage if good ones follow it, and otherwise a cut or a tag."""
-    name, lossless = container.format.name, track.lossy_codec is None
+def _configure(stream: av.AudioStream, container: str, probe: _Probe) -> None:
+    lossless = probe.track.lossy_codec is None
     options = {"err_detect": "crccheck+explode"} if lossless else {}
-    if lossless and name == "caf":
-        options["flags2"] = "+skip_manual"  # else ALAC's last packet, short already, is trimmed once more
+    # In CAF, ALAC's last packet, short already, would be trimmed once more.
+    if probe.edits or (lossless and container == "caf"):
+        options["flags2"] = "+skip_manual"
+    if stream.codec_context.name in ("ac3", "eac3"):
+        options["drc_scale"] = "0"  # else the gain would vary, as for listening at night
     stream.codec_context.options, stream.codec_context.thread_count = options, 1
-    failed, position = False, None
-    try:
-        for packet in container.demux(stream):
-            try:
-                frames = packet.decode()
-            except av.FFmpegError:
-                failed = True
-                continue
-            track.damaged |= failed and bool(frames)
-            if name == "flac" and packet.pts is not None:  # its parser skips bad frames, and only their numbers tell
-                track.damaged |= position is not None and packet.pts > position
-                position = packet.pts + sum(frame.samples for frame in frames)
-            yield from frames
-    except av.FFmpegError:
-        track.cut = True
-    track.cut |= failed and lossless and not track.damaged
 
 
-def _convert(converter: Any, frame: av.AudioFrame | None) -> Iterator[Floats]:
-    for block in converter.resample(frame) if converter else ():
-        yield np.frombuffer(block.planes[0], np.float32, block.samples * block.layout.nb_channels).reshape(
-            block.samples, -1
-        )
+def _located(pieces: Iterator[frames.Piece], file: Window, track: Track) -> Iterator[frames.Piece]:
+    """Note where each piece lies in the file. If one is not there as it is, the track is not plain after all."""
+    position = gaps = 0
+    for piece in pieces:
+        yield piece  # any silence before it is known only afterwards
+        position += sum(length for _, length in track.gaps[gaps:])
+        gaps, data, start = len(track.gaps), bytes(piece.packet), piece.packet.pos or 0
+        if (key := file.at(start, 17)).startswith(_MXF_KEY) and len(key) == 17:
+            start += 17 + (key[16] - 128 if key[16] > 127 else 0)
+        if track.plain and file.at(start, len(data)) == data:
+            start += piece.first * (len(data) // piece.frame.samples)
+            track.plain.extents.extend((start, position, piece.last - piece.first))
+        else:
+            track.plain = None
+        position += piece.last - piece.first

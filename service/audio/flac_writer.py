@@ -1,4 +1,4 @@
-"""FLAC, through PyAV: libsndfile can write neither a channel layout nor tags of our choosing."""
+"""FLAC, through PyAV's encoder: libsndfile can write neither a channel layout nor tags of our choosing."""
 
 from collections.abc import Iterable
 from typing import Any, BinaryIO
@@ -8,7 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnlcore.result import AudioInfo
+from service.audio.flac_metadata import flac_header
 from service.audio.labels import SPEAKERS, Labels, full_range_mask
+
+_IMPLIED_MASKS = (0, 0x4, 0x3, 0x7, 0x33, 0x607, 0x60F, 0x70F, 0x63F)
 
 
 def write_flac(file: BinaryIO, info: AudioInfo, blocks: Iterable[NDArray[Any]], bits: int, labels: Labels) -> None:
@@ -18,15 +21,21 @@ def write_flac(file: BinaryIO, info: AudioInfo, blocks: Iterable[NDArray[Any]], 
         "+".join(name for bit, name in enumerate(SPEAKERS) if mask >> bit & 1) or ("mono", "stereo")[info.channels - 1]
     )
     kind, dtype, shift = ("s16", np.int16, 0) if bits == 16 else ("s32", np.int32, 8)
-    with av.open(file, "w", "flac", container_options={"fflags": "+bitexact"}) as container:
-        container.metadata.update(labels.as_tags())
-        stream = container.add_stream("flac", info.sample_rate, {"flags": "+bitexact"}, layout=layout, format=kind)
-        assert isinstance(stream, av.AudioStream)
-        position = 0
-        for block in blocks:
-            samples = np.ascontiguousarray(block << shift, dtype).reshape(1, -1)
-            frame = av.AudioFrame.from_ndarray(samples, kind, layout)  # type: ignore[arg-type]
-            frame.sample_rate, frame.pts = info.sample_rate, position
-            container.mux(stream.encode(frame))
-            position += len(block)
-        container.mux(stream.encode(None))
+    encoder = av.CodecContext.create("flac", "w")
+    encoder.sample_rate, encoder.layout, encoder.format = info.sample_rate, layout, kind
+    encoder.open()
+    comments = labels.as_comments(bits) + [b"WAVEFORMATEXTENSIBLE_CHANNEL_MASK=0x%x" % mask] * (
+        mask not in _IMPLIED_MASKS
+    )
+    file.write(flac_header(encoder.extradata or b"", comments, labels.flac_blocks))
+    position = 0
+    for block in blocks:
+        samples = np.ascontiguousarray(block << shift, dtype).reshape(1, -1)
+        frame = av.AudioFrame.from_ndarray(samples, kind, layout)  # type: ignore[arg-type]
+        frame.sample_rate, frame.pts = info.sample_rate, position
+        file.writelines(map(bytes, encoder.encode(frame)))
+        position += len(block)
+    last = encoder.encode(None)
+    file.writelines(map(bytes, last))
+    file.seek(8)
+    file.write(bytes(last[-1].get_sidedata("new_extradata")))  # now with the length and the checksum

@@ -12,7 +12,6 @@ from service.audio.window import Window
 _MAX_CHUNKS = 4096
 _TAIL_BYTES = 1 << 20  # searched for tags where no size says where the samples end
 _PADDING_BYTES = 4096  # fewer unexplained bytes than this after the samples are not worth a warning
-_OGG_PAGE_BYTES = 65_307
 _SPHERE_BYTES = 1024
 
 # What recorders write while they do not know the length. Some round it down to whole frames.
@@ -107,11 +106,22 @@ def chunks(file: Window) -> Iterator[tuple[bytes, int, int]]:
         position = start + size + -size % family.align
 
 
-def ogg_is_cut(file: Window) -> bool:
-    """A whole Ogg file ends with a whole page that is marked as its stream's last."""
-    tail = file.at(max(file.size - 2 * _OGG_PAGE_BYTES, 0), 2 * _OGG_PAGE_BYTES)
-    page = tail[tail.rfind(b"OggS\0") :]
-    return len(page) < 27 or not page[5] & 4 or len(page) < 27 + page[26] + sum(page[27 : 27 + page[26]])
+def end_of_tags(file: Window, position: int) -> int:
+    """Past the ID3 and APE tags that start here."""
+    for _ in range(_MAX_CHUNKS):
+        if not (size := _tag_size(file.at(position, 32))):
+            break
+        position += size
+    return position
+
+
+def start_of_end_tags(file: Window) -> int:
+    """Where the ID3v1 and APE tags at the end of a file start."""
+    end = file.size - 128 * (file.at(file.size - 128, 3) == b"TAG")
+    footer = file.at(end - 32, 32)
+    if footer.startswith(b"APETAGEX"):
+        end -= int.from_bytes(footer[12:16], "little") + 32 * (footer[23] >> 7)  # the bit says that it has a header
+    return max(end, 0)
 
 
 def _chunk_at(file: Window, position: int, family: _Chunks) -> tuple[bytes, int, int] | None:
@@ -167,13 +177,18 @@ def _start_of_tags(file: Window, family: _Chunks, start: int) -> int:
 
 
 def _trailer_size(file: Window, family: _Chunks, position: int) -> int:
-    head = file.at(position, 32)
+    chunk = _chunk_at(file, position, family)
+    return _tag_size(file.at(position, 32)) or (
+        chunk[1] - position + chunk[2] + -chunk[2] % family.align if chunk else 0
+    )
+
+
+def _tag_size(head: bytes) -> int:
     if head.startswith(b"TAG"):
         return 128
     if head.startswith(b"APETAGEX"):
         return 32 + int.from_bytes(head[12:16], "little")
-    chunk = _chunk_at(file, position, family)
-    return _id3_size(head) or (chunk[1] - position + chunk[2] + -chunk[2] % family.align if chunk else 0)
+    return _id3_size(head)
 
 
 def _id3_size(head: bytes) -> int:

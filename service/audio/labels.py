@@ -26,6 +26,18 @@ _BEXT_TEXT = {
     "origination_date": slice(320, 330), "origination_time": slice(330, 338),
 }  # fmt: skip
 _BEXT_TIME, _BEXT_VERSION, _BEXT_LOUDNESS, _BEXT_BYTES = slice(338, 346), slice(346, 348), slice(412, 422), 602
+_BEXT_UMID = slice(348, 412)
+_OF_THE_ORIGINAL = (
+    b"LOUDNESS", b"FILE_UID", b"BWF_UMID", b"BWF_ORIGINATOR_REFERENCE", b"BWF_LOUDNESS_VALUE", b"BWF_LOUDNESS_RANGE",
+    b"BWF_MAX_TRUE_PEAK_LEVEL", b"BWF_MAX_MOMENTARY_LOUDNESS", b"BWF_MAX_SHORT_TERM_LOUDNESS",
+)  # fmt: skip
+_BIT_DEPTH = re.compile(rb"<AUDIO_BIT_DEPTH>[^<]*<")
+_MEASURED_TAG = re.compile(rb"replaygain_|r128_|itunnorm=|accuraterip", re.IGNORECASE)
+_CONTAINER_TAG = re.compile(
+    r"(encoder|major_brand|minor_version|compatible_brands|handler_name|vendor_id|duration|itunsmpb|umid|bps)$"
+    r"|_statistics_|number_of_|id3v2_priv"
+)
+_COMMENT_NAMES = {"track": "TRACKNUMBER", "disc": "DISCNUMBER", "album_artist": "ALBUMARTIST", "comment": "DESCRIPTION"}
 _MAX_CHUNK_BYTES = 2 << 20  # far above any recorder's, and a few of them fit in one block of a FLAC file
 _MAX_TAG_BYTES = 1 << 16
 _TRACK_LIST = re.compile(rb"<TRACK_LIST>(?:(?!<TRACK_LIST>).)*</TRACK_LIST>", re.DOTALL)
@@ -42,6 +54,10 @@ class Labels:
     ixml: bytes = b""
     markers: tuple[tuple[bytes, bytes], ...] = ()
     """The names and bodies of a WAV file's chunks for cue points. The output has the same frames, so they hold."""
+    comments: tuple[bytes, ...] = ()
+    """All tags, known or not, as FLAC holds them. Empty where `tags` has them all."""
+    flac_blocks: tuple[tuple[int, bytes], ...] = ()
+    """The kinds and bodies of FLAC's other blocks, such as a cover."""
 
     def of_channels(self, channels: Sequence[int]) -> "Labels":
         """For some of the channels. A mask can only list speakers in its own order."""
@@ -54,15 +70,42 @@ class Labels:
         """For channels that are not the file's own, such as separated sources."""
         return replace(self, mask=full_range_mask(count), ixml=_TRACK_LIST.sub(b"", self.ixml))
 
-    def as_tags(self) -> dict[str, str]:
-        """For a format that has tags alone. `from_tags` reads them back."""
-        tags = dict(self.tags)
+    def unmeasured(self) -> "Labels":
+        """For other samples than the file's: without the tags that state their loudness, peak or checksum."""
+        return replace(self, comments=tuple(text for text in self.comments if not _MEASURED_TAG.match(text)))
+
+    def as_comments(self, bits: int) -> list[bytes]:
+        """FLAC's tags, each as name=value. `from_tags` reads them back."""
+        own = {"ixml": self.ixml_at(bits)}
         if self.bext:
-            tags |= {name: self.bext[place] for name, place in _BEXT_TEXT.items()}
-            tags["time_reference"] = b"%d" % int.from_bytes(self.bext[_BEXT_TIME], "little")
-            tags["coding_history"] = self.bext[_BEXT_BYTES:]
-        texts = {name: _text(value) for name, value in (tags | {"ixml": self.ixml}).items()}
-        return {name: text for name, text in texts.items() if text}
+            own |= {name: self.bext[place] for name, place in _BEXT_TEXT.items()}
+            own["time_reference"] = b"%d" % int.from_bytes(self.bext[_BEXT_TIME], "little")
+            own["coding_history"] = self.bext[_BEXT_BYTES:]
+        replaced = {name.encode() for name in (*own, "waveformatextensible_channel_mask")}
+        kept = [text for text in self.comments if text.partition(b"=")[0].lower() not in replaced]
+        return kept + _as_comments(own if self.comments else {**self.tags, **own})
+
+    def ixml_at(self, bits: int) -> bytes:
+        return _BIT_DEPTH.sub(b"<AUDIO_BIT_DEPTH>%d<" % bits, self.ixml)
+
+
+def renewed_bext(bext: bytes) -> bytes:
+    """For a new file, which has neither the unique ids nor the loudness of the original."""
+    body = bytearray(bext.ljust(_BEXT_BYTES, b"\0"))
+    for place in (_BEXT_TEXT["originator_reference"], _BEXT_UMID):
+        body[place] = bytes(place.stop - place.start)
+    if int.from_bytes(body[_BEXT_VERSION], "little") >= 2:
+        body[_BEXT_LOUDNESS] = 5 * b"\xff\x7f"  # "not measured"
+    return bytes(body) if bext else b""
+
+
+def renewed_ixml(ixml: bytes) -> bytes:
+    """As `renewed_bext`. The id of the take, which all its files share, stays."""
+    for name in _OF_THE_ORIGINAL:
+        before, found, rest = ixml.partition(b"<%s>" % name)
+        _, closed, after = rest.partition(b"</%s>" % name)
+        ixml = before + after if found and closed else ixml
+    return ixml
 
 
 def full_range_mask(channels: int) -> int:
@@ -71,7 +114,7 @@ def full_range_mask(channels: int) -> int:
 
 def from_tags(tags: Mapping[str, str], speakers: Sequence[str]) -> Labels:
     """From what FFmpeg read."""
-    given = {name.lower(): value.encode(errors="replace") for name, value in tags.items()}
+    given = {name.lower(): value.encode(errors="surrogateescape") for name, value in tags.items()}
     bits = [SPEAKERS.index(name) for name in speakers if name in SPEAKERS]
     mask = sum(1 << bit for bit in bits) if len(bits) == len(speakers) and bits == sorted(set(bits)) else 0
     bext = bytearray()
@@ -82,7 +125,9 @@ def from_tags(tags: Mapping[str, str], speakers: Sequence[str]) -> Labels:
         bext[_BEXT_TIME] = int(given["time_reference"]).to_bytes(8, "little")
     kept = {name: given[name][:_MAX_TAG_BYTES] for name in INFO_NAMES if given.get(name)}
     ixml = given.get("ixml", b"")
-    return Labels(mask, kept, bytes(bext), ixml if len(ixml) <= _MAX_CHUNK_BYTES else b"")
+    ixml = renewed_ixml(ixml) if len(ixml) <= _MAX_CHUNK_BYTES else b""
+    others = {name: value for name, value in given.items() if not _CONTAINER_TAG.match(name) and value != b"und"}
+    return Labels(mask, kept, renewed_bext(bytes(bext)), ixml, comments=tuple(_as_comments(others)))
 
 
 def from_wav(file: Window, beside: Labels = Labels()) -> Labels:
@@ -93,18 +138,22 @@ def from_wav(file: Window, beside: Labels = Labels()) -> Labels:
             key = file.at(start, 4) if name == b"LIST" else name
             if key in (b"INFO", b"adtl", name) and key not in bodies:
                 bodies[key] = file.at(start, size)
-    fmt, bext = bodies.get(b"fmt ", b""), bytearray(bodies.get(b"bext", b""))
+    fmt, bext = bodies.get(b"fmt ", b""), bodies.get(b"bext", b"")
     mask = int.from_bytes(fmt[20:24], "little") % (1 << len(SPEAKERS)) if fmt[:2] == b"\xfe\xff" else 0
-    if int.from_bytes(bext[_BEXT_VERSION], "little") >= 2 and len(bext) >= _BEXT_BYTES:
-        bext[_BEXT_LOUDNESS] = 5 * b"\xff\x7f"  # "not measured": the output's loudness and peak are others
     markers = tuple((name, bodies[key]) for name, key in ((b"cue ", b"cue "), (b"LIST", b"adtl")) if key in bodies)
     return Labels(
         mask if mask.bit_count() == int.from_bytes(fmt[2:4], "little") else 0,
         {**beside.tags, **_info(bodies.get(b"INFO", b""))},
-        bytes(bext).ljust(_BEXT_BYTES, b"\0") if bext else b"",
-        bodies.get(b"iXML", b""),
+        renewed_bext(bext),
+        renewed_ixml(bodies.get(b"iXML", b"")),
         markers,
+        flac_blocks=beside.flac_blocks,
     )
+
+
+def _as_comments(tags: Mapping[str, bytes]) -> list[bytes]:
+    texts = {_COMMENT_NAMES.get(name, name): _text(value) for name, value in tags.items()}
+    return [f"{name}={text}".encode() for name, text in texts.items() if text and re.fullmatch(r"[ -<>-}]+", name)]
 
 
 def _info(body: bytes) -> dict[str, bytes]:

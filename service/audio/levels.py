@@ -38,6 +38,8 @@ class Level:
     gain: float = 1.0
     limited_db: float = 0.0
     """The most that the limiter turned a peak down."""
+    copied: bool = False
+    """Whether the output is the upload itself."""
 
 
 class Meter:
@@ -71,10 +73,12 @@ class Held:
     def __init__(
         self, info: AudioInfo, blocks: Iterable[Floats], fit: Fit, scratch: Path | None, stack: ExitStack
     ) -> None:
-        self.meter, self._rate = Meter(info.channels, fit), info.sample_rate
+        self.meter, self._rate, self._spans = Meter(info.channels, fit), info.sample_rate, fit.spans
         self.samples = keep(self.meter.measure(blocks), info.channels, MEMORY_SAMPLES, scratch, stack)
 
-    def limited(self, spans: Spans | None, margin_db: float = 0.0) -> Limited:
+    def limited(self, holds_overs: bool, margin_db: float = 0.0) -> Limited:
+        """Inside the spans, unless the format would then clip what is outside them."""
+        spans = self._spans if holds_overs or self.meter.peak_outside_spans <= 1 else None
         return Limited(self.samples, self._rate, 10 ** ((CEILING_DB - _METER_MARGIN_DB - margin_db) / 20), spans)
 
 

@@ -1,6 +1,7 @@
 """The true peak, and a limiter that holds it down. Both take any stretch of a recording on its own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -42,6 +43,20 @@ def true_peaks(x: Floats, least: float) -> Floats:
         some = places[first : first + _PIECE]
         peaks[some] = np.maximum(peaks[some], np.abs(_BETWEEN.T @ windows[some].T).max(axis=0))
     return peaks
+
+
+def true_peak(blocks: Iterable[Floats], least: float) -> float:
+    """Of consecutive blocks. Exact only from `least` up."""
+    peak, carried, reach = 0.0, None, _TAPS // 2
+    for block in chain(blocks, [None]):
+        if carried is None and block is None:
+            break
+        silence = np.zeros((reach, (carried if block is None else block).shape[1]), np.float32)  # type: ignore[union-attr]
+        joined = np.concatenate([silence if part is None else part for part in (carried, block)])
+        for column in joined.T:
+            peak = max(peak, float(true_peaks(column, least)[reach:-reach].max(initial=0)))
+        carried = joined[-_TAPS:]
+    return peak
 
 
 def in_frames(spans: Sequence[tuple[float, float]] | None, info: AudioInfo) -> Spans | None:

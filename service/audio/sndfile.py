@@ -1,6 +1,7 @@
 """WAV, W64, AIFF, CAF, AU and SPHERE, through libsndfile."""
 
 import os
+from array import array
 from collections.abc import Generator
 from contextlib import ExitStack
 from functools import partial
@@ -12,7 +13,7 @@ from pnlcore.hosting import Floats, Samples
 from service.audio.headers import DataChunk, chunks
 from service.audio.pcm import WIDTHS, Pcm
 from service.audio.store import Lazy
-from service.audio.track import Track
+from service.audio.track import Plain, Track
 from service.audio.window import Window
 
 # libsndfile would also take a guess at headerless and exotic formats, and read noise as audio.
@@ -57,7 +58,11 @@ def open_track(path: Path, file: Window, data: DataChunk | None, stack: ExitStac
         if data is not None and (data.state == "open" or sound.format == "W64"):
             sound = stack.enter_context(_headerless(sound, subtype, file, data))
         samples = Lazy(sound.frames, sound.channels, partial(_read, sound))
-    return Track(sound.samplerate, sound.channels, samples.shape[0], direct=samples)
+    track = Track(sound.samplerate, sound.channels, samples.shape[0], direct=samples)
+    if data is not None:
+        endian = sound.endian if sound.endian != "FILE" else "BIG" if data.big_endian else "LITTLE"
+        track.plain = Plain(subtype, endian, array("q", (data.start, 0, track.frames)))
+    return track
 
 
 def _source(path: Path, file: Window) -> Window | str | bytes:

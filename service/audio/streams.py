@@ -9,13 +9,15 @@ from av.container import InputContainer
 from av.stream import Disposition
 
 from pnlcore.errors import InputError
+from service.audio.flac_metadata import picture_block
 from service.audio.labels import Labels, from_tags
 
 AUDIO_CODECS = (
     "pcm_", "adpcm_", "flac", "alac", "wavpack", "tta", "ape", "mp1", "mp2", "mp3", "aac", "ac3", "eac3", "wma",
-    "vorbis", "opus", "libopus", "gsm", "s302m", "dca", "truehd", "mlp",
+    "vorbis", "opus", "libopus", "gsm", "amr", "s302m", "dca", "truehd", "mlp",
 )  # fmt: skip
 
+_COVER_TYPES = {b"\xff\xd8\xff": "image/jpeg", b"\x89PNG": "image/png"}
 _MOST_NAMED = 8
 _MOST_CHANNELS = 1024  # a header that states more is damaged, and just to name millions takes minutes
 _WAVPACK_HYBRID = 24, 0x08  # the byte of a block's header, and its bit
@@ -53,17 +55,30 @@ def describe(container: InputContainer, indices: Sequence[int]) -> str:
     return ", ".join(map(one, indices[:_MOST_NAMED])) + more
 
 
-def picture_start(container: InputContainer) -> float | None:
-    """In seconds. None where there is no moving picture: a cover is none. Reads on in the container."""
-    pictures = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
-    starts = [
-        stream.start_time * stream.time_base
-        for stream in pictures
-        if stream.start_time is not None and stream.time_base
-    ]
-    # Pictures are not decoded, so for H.264 in Matroska FFmpeg gives the audio's start as theirs.
+def pictures(container: InputContainer) -> list[av.VideoStream]:
+    """The moving ones: a cover is none."""
+    return [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
+
+
+def covers(container: InputContainer) -> tuple[tuple[int, bytes], ...]:
+    """As blocks of a FLAC file. They are the first packets of a container that was just opened."""
+    count = len(container.streams.video) - len(pictures(container))
+    found = []
     with suppress(av.FFmpegError):
-        for packet in islice(container.demux(pictures), 1) if pictures else ():
+        for packet in islice(container.demux(), count):
+            data = bytes(packet)
+            found += [picture_block(kind, data) for magic, kind in _COVER_TYPES.items() if data.startswith(magic)]
+    return tuple(found)
+
+
+def picture_start(container: InputContainer) -> float | None:
+    """In seconds. None where there is no moving picture. Reads on in the container."""
+    moving = pictures(container)
+    # Pictures are not decoded, so for H.264 in Matroska FFmpeg gives the audio's start as theirs.
+    stated = [] if container.format.name.startswith("matroska") else moving
+    starts = [each.start_time * each.time_base for each in stated if each.start_time is not None and each.time_base]
+    with suppress(av.FFmpegError):
+        for packet in islice(container.demux(moving), 1) if moving else ():
             if packet.pts is not None and packet.time_base and not packet.is_discard:
                 starts.append(packet.pts * packet.time_base)
     return float(min(starts)) if starts else None

@@ -1,5 +1,6 @@
 """What both decoders give for one file, or for one stream of it."""
 
+from array import array
 from collections.abc import Generator
 from dataclasses import dataclass, field
 
@@ -8,8 +9,43 @@ from service.audio.labels import Labels
 
 
 @dataclass
+class Plain:
+    """Where uncompressed samples lie in a file, so that others can be written over them."""
+
+    subtype: str
+    """By libsndfile's name."""
+    endian: str
+    extents: "array[int]" = field(default_factory=lambda: array("q"))
+    """Three numbers for each stretch: its first byte, its first frame and its length in frames."""
+
+
+@dataclass
+class Coded:
+    """How a stream lies in its container, so that another can take its place."""
+
+    index: int
+    """Among all of the container's streams."""
+    start: float | None = None
+    """The time of the first frame that is heard."""
+    skip: int = 0
+    """Frames that are decoded before that one, and thrown away."""
+    first_packet: bytes = b""
+    size: int = 0
+    """Bytes in all packets."""
+    packets: int = 0
+    frames: int = 0
+    """Decoded from those packets."""
+    late: int = 0
+    """Frames of silence that were put before it."""
+    lags: list[tuple[int, float]] = field(default_factory=list)
+    """From each of these frames on, the container's clock is ahead of the count of frames by these seconds."""
+    edited: bool = False
+    """Whether an edit list was followed."""
+
+
+@dataclass
 class Track:
-    """An opened file whose samples are not yet decoded. `cut`, `damaged` and `gaps` are final after `blocks`."""
+    """An opened file whose samples are not yet decoded. What tells of faults is final after `blocks`."""
 
     sample_rate: int
     channels: int
@@ -26,6 +62,14 @@ class Track:
     """Names the container's other audio streams."""
     gaps: list[tuple[int, int]] = field(default_factory=list)
     """The first frame and the length of each stretch of silence that was put in."""
+    early: int = 0
+    """Frames of sound that come before the picture."""
+    lead: list[Floats] = field(default_factory=list)
+    """All that comes before it, where that was taken off the front."""
+    other_rate: tuple[int, int] | None = None
+    """The first frame that was resampled, and the rate that it had."""
     unread_bytes: int = 0
     cut: bool = False
     damaged: bool = False
+    plain: Plain | None = None
+    coded: Coded | None = None

@@ -11,6 +11,7 @@ from pnlcore.result import AudioInfo
 from service.audio.labels import INFO_NAMES, Labels
 
 _MAX_RIFF_BYTES = 0xFFFFFFFF
+_MAX_HEADER_BYTES = 1 << 14  # libsndfile gives up on a file with much more before its samples
 _PCM, _IEEE_FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _SUBFORMAT_END = bytes.fromhex("000000001000800000aa00389b71")
 _IMPLIED_MASKS = (0, 0x4, 0x3)  # none, mono and stereo need no extensible header
@@ -33,6 +34,7 @@ def write_wav(
     if frames != info.frames:
         raise RuntimeError(f"{frames} frames were written where the header promises {info.frames}")
     file.write(bytes(frames * info.channels * bits // 8 % 2))
+    file.write(_label_chunks(labels, bits)[1])
 
 
 def wav_header(info: AudioInfo, bits: int = 32, labels: Labels = _NO_LABELS) -> bytes:
@@ -41,8 +43,9 @@ def wav_header(info: AudioInfo, bits: int = 32, labels: Labels = _NO_LABELS) -> 
     chunks = _chunk(b"fmt ", _format(info, bits, labels.mask))
     if bits == 32:
         chunks += _chunk(b"fact", struct.pack("<I", min(info.frames, _MAX_RIFF_BYTES)))
-    chunks += b"".join(_chunk(name, body) for name, body in _label_chunks(labels) if body)
-    total = 4 + len(chunks) + 8 + data + data % 2
+    before, after = _label_chunks(labels, bits)
+    chunks += before
+    total = 4 + len(chunks) + 8 + data + data % 2 + len(after)
     if total < _MAX_RIFF_BYTES:
         return struct.pack("<4sI4s", b"RIFF", total, b"WAVE") + chunks + struct.pack("<4sI", b"data", data)
     sizes = struct.pack("<4sIQQQI", b"ds64", 28, total + 36, data, info.frames, 0)
@@ -57,8 +60,19 @@ def _format(info: AudioInfo, bits: int, mask: int) -> bytes:
     return struct.pack("<H", _EXTENSIBLE) + shape + struct.pack("<HHIH", 22, bits, mask, tag) + _SUBFORMAT_END
 
 
-def _label_chunks(labels: Labels) -> Iterator[tuple[bytes, bytes]]:
-    yield from ((b"bext", labels.bext), (b"iXML", labels.ixml), *labels.markers)
+def _label_chunks(labels: Labels, bits: int) -> tuple[bytes, bytes]:
+    """Those that go before the samples, and those that go after them."""
+    before = after = b""
+    for chunk in (_chunk(name, body) for name, body in _labelled(labels, bits) if body):
+        if len(before) + len(chunk) <= _MAX_HEADER_BYTES:
+            before += chunk
+        else:
+            after += chunk
+    return before, after
+
+
+def _labelled(labels: Labels, bits: int) -> Iterator[tuple[bytes, bytes]]:
+    yield from ((b"bext", labels.bext), (b"iXML", labels.ixml_at(bits)), *labels.markers)
     if labels.tags:
         tags = (_chunk(code, labels.tags[name] + b"\0") for name, code in INFO_NAMES.items() if name in labels.tags)
         yield b"LIST", b"INFO" + b"".join(tags)

@@ -2,12 +2,16 @@
 
 import json
 import math
+import re
 from collections import Counter
 from typing import Any, NoReturn
 
 from pnlcore.errors import InputError
 
 _MAX_DEPTH = 32  # a result nests 7 deep; far deeper values overflow the stack of whatever walks them next
+# Parsed, a value takes up to 50 times its bytes. The largest result has fewer than these, its details apart.
+_MAX_CONTAINERS, _MAX_VALUES = 1_000_000, 3_000_000
+_DETAILS = re.compile(rb'("(?:features|values)"\s*+:\s*+\[)[^][{}"]*+\]')  # of zones; no calibration applies them
 _KINDS = {list: "a list", str: "a string", bool: "true or false", type(None): "null"}
 
 
@@ -26,7 +30,7 @@ def parse_json_object(raw: bytes | str, what: str) -> dict[str, Any]:
 
 
 def _parse(raw: bytes | str) -> dict[str, Any]:
-    text = _text(raw).lstrip("\ufeff").rstrip("\x1a\0")  # old Windows tools end a file with Ctrl-Z
+    text = _text(_of_bounded_size(raw)).lstrip("\ufeff").rstrip("\x1a\0")  # old Windows tools end a file with Ctrl-Z
     if not text.strip():
         raise ValueError("the text is empty")
     try:
@@ -43,6 +47,23 @@ def _parse(raw: bytes | str) -> dict[str, Any]:
         raise ValueError(f"the JSON is {_KINDS.get(type(value), 'a number')}, not an object")
     _check_depth(value)
     return value
+
+
+def _of_bounded_size(raw: bytes | str) -> bytes | str:
+    if len(raw) < _MAX_CONTAINERS:
+        return raw
+    if isinstance(raw, str) or not json.detect_encoding(raw).startswith("utf-8"):
+        raw = _text(raw).encode(errors="replace")
+    if raw.count(b"{") + raw.count(b"[") <= _MAX_CONTAINERS:
+        if _values(raw) > _MAX_VALUES:
+            raw = _DETAILS.sub(rb"\1]", raw)
+        if _values(raw) <= _MAX_VALUES:
+            return raw
+    raise ValueError("it holds far more values than any result")
+
+
+def _values(raw: bytes) -> int:
+    return raw.count(b",") + raw.count(b":")
 
 
 def _text(raw: bytes | str) -> str:

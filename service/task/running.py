@@ -23,6 +23,7 @@ from service.task.progress import Tracker
 if TYPE_CHECKING:
     from pnlcore.hosting import Calibration
     from service.audio import Audio
+    from service.audio.source import SourceWriter
 
 TaskName = Literal["identify", "inspect", "linearize", "separate"]
 
@@ -95,6 +96,9 @@ def run_task(
     from service.audio.encoding import numbered
 
     resolved, _ = resolve(params)  # also keeps names such as `sample_rate` from reaching the core as arguments
+    to_rewrite = task not in REPORTS and resolved.output_format == "source"
+    if to_rewrite:
+        _check_source(task, resolved, len(audio), split)
     saved, rig = (None, None) if calibration is None else load_calibration(task, calibration)
     chosen = {name: value for name in sorted(INPUT_PARAMS) if (value := getattr(resolved, name)) is not None}
     applied_here = INPUT_PARAMS if task in REPORTS else INPUT_PARAMS | FILE_PARAMS
@@ -107,7 +111,9 @@ def run_task(
     found: Identification | None = None
     report: Inspection | None = None
     with (
-        open_audio(audio, limits.max_samples, scratch, tracker, most_channels=most_channels, **chosen) as sound,
+        open_audio(
+            audio, limits.max_samples, scratch, tracker, most_channels=most_channels, to_rewrite=to_rewrite, **chosen
+        ) as sound,
         _removed_on_failure(output, figure, *(numbered(output, c) for c in range(MAX_SOURCES * split))),
     ):
         tracker("decoding", 1.0)
@@ -121,15 +127,19 @@ def run_task(
             outcome = Outcome("application/json", [], None, {})
         elif task == "inspect":
             report = pnlcore.inspect(sound.samples, sound.sample_rate, progress=tracker, **params)
-            warnings = (*sound.warnings, *report.warnings)
+            # Lossy coding matters only to a repair, and a clean file needs none.
+            told = (each for each in sound.warnings if (each.code, report.verdict) != ("lossy_audio", "clean"))
+            warnings = (*told, *report.warnings)
             tracker("writing", 0.0)
             output.write_bytes(to_json(replace(report, warnings=warnings).to_dict()))
             outcome = Outcome("application/json", [], None, {})
         else:
+            source = _source_writer(sound, tracker) if to_rewrite else None
             made = pnlcore.stream(task, sound.samples, sound.sample_rate, calibration=saved, progress=tracker, **params)
             on_stream(made)
-            outcome = _write(task, made, sound, resolved, output, split, scratch)
+            outcome = _write(task, made, sound, source, resolved, output, split, scratch)
             found, report, warnings = made.identification, made.inspection, (*sound.warnings, *made.warnings)
+            warnings += tuple(source.warnings) if source else ()
             tracker("writing", 0.0)
         if figure is not None and (shown := found or rig):
             from service.figure.collecting import collect
@@ -149,8 +159,37 @@ def warm_up() -> None:
     exercise()
 
 
+def _check_source(task: TaskName, params: Params, files: int, split: bool) -> None:
+    """Refuse what does not fit into the upload's own file."""
+    conflicts = {
+        "Separated sources are other channels than the file has": task == "separate" and not params.remove_bleed,
+        "There are several files": files > 1,
+        "A file for each channel was asked for": split,
+        "changes_only gives the repair without the recording": params.changes_only,
+        "output_bits asks for other bits than the file's own": params.output_bits is not None,
+    }
+    for conflict in (text for text, holds in conflicts.items() if holds):
+        raise InputError(
+            "conflicting_params",
+            f"The format 'source' puts the repaired sound back into its own file. {conflict}, so ask for WAV or FLAC.",
+        )
+
+
+def _source_writer(sound: "Audio", progress: Progress) -> "SourceWriter":
+    from service.audio.source import SourceWriter
+
+    return SourceWriter(sound, progress)
+
+
 def _write(
-    task: TaskName, made: Stream, sound: "Audio", params: Params, output: Path, split: bool, scratch: Path | None
+    task: TaskName,
+    made: Stream,
+    sound: "Audio",
+    source: "SourceWriter | None",
+    params: Params,
+    output: Path,
+    split: bool,
+    scratch: Path | None,
 ) -> Outcome:
     from service.audio import write_audio
     from service.audio.levels import Fit
@@ -159,13 +198,16 @@ def _write(
     fit = Fit(params.fit_peaks)
     if task == "linearize" and not params.changes_only:
         fit = Fit(params.fit_peaks, in_frames(params.spans, made.audio), sound.samples)
+    if source:
+        level = source.write(output, made.blocks, fit, scratch)
+        return Outcome(source.media_type, [], made.restored_share, {}, extension=source.extension, **asdict(level))
     are_sources = task == "separate" and not params.remove_bleed
     labels = sound.labels.of_others(made.audio.channels) if are_sources else sound.labels
     kind, bits = params.output_format, params.output_bits
     level = write_audio(
         output, made.audio, made.blocks, labels, output_format=kind, bits=bits, fit=fit, split=split, scratch=scratch
     )
-    return Outcome(f"audio/{kind}", [], made.restored_share, {}, level.peak, level.gain, limited_db=level.limited_db)
+    return Outcome(f"audio/{kind}", [], made.restored_share, {}, **asdict(level))
 
 
 def _identify(

@@ -94,8 +94,17 @@ def test_audio_beyond_a_stale_header_is_named(tmp_path):
     np.testing.assert_array_equal(got.x, X[:RATE])
 
 
-def test_joined_files_are_not_resampled(tmp_path):
-    joined = b"".join(by_ffmpeg(X, "adts", "aac", rate=rate) for rate in (16_000, 44_100))
+@pytest.mark.parametrize(("format", "codec"), [("adts", "aac"), ("mp3", "libmp3lame")])
+def test_files_joined_at_two_rates_come_at_the_first(tmp_path, format, codec):
+    got = read(tmp_path, b"".join(by_ffmpeg(X, format, codec, rate=rate) for rate in (16_000, 32_000)))
+    assert (got.rate, got.codes) == (16_000, ["changing_format", "lossy_audio"])
+    assert len(got.x) == pytest.approx(1.5 * len(X), abs=3000)
+    pitches = [np.abs(np.fft.rfft(part[:, 0])).argmax() * 2 for part in (got.x[:8000], got.x[-9000:-1000])]
+    assert pitches == [170, 340]
+
+
+def test_files_joined_with_other_channels_are_not_mixed(tmp_path):
+    joined = by_ffmpeg(X, "adts", "aac") + by_ffmpeg(X[:, :1], "adts", "aac")
     assert refusal(tmp_path, joined).code == "changing_format"
 
 

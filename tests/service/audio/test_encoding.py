@@ -133,7 +133,7 @@ def test_labels_survive_flac_and_back(tmp_path):
 
 def test_a_title_in_a_code_page_keeps_its_bytes(tmp_path):
     labels = read(tmp_path, broadcast(by_sndfile(tones()), "Café".encode("cp1252"))).labels
-    assert (labels.tags["title"], labels.as_tags()["title"]) == (b"Caf\xe9", "Café")
+    assert (labels.tags["title"], labels.as_comments(24)[0]) == (b"Caf\xe9", "title=Café".encode())
 
 
 @pytest.mark.parametrize("format", ["AIFF", "CAF", "FLAC", "OGG", "RF64"])

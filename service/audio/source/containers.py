@@ -1,0 +1,107 @@
+"""For each kind of container, the way in which encoded sound gets into it."""
+
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import IO, Literal
+
+import av
+import numpy as np
+
+from service.audio import mp4, ogg
+from service.audio.ffmpeg import open_container
+from service.audio.headers import start_of_end_tags
+from service.audio.source.encoder import Encoder, encoder_like
+from service.audio.source.new_sound import NewSound
+from service.audio.source.remuxing import remux
+from service.audio.source.splicing import splice
+from service.audio.track import Track
+from service.audio.window import Window
+
+_BARE = {"mp3": "mp3", "mp2": "mp2", "aac": "adts", "ac3": "ac3", "eac3": "eac3"}
+"""The muxers of formats that are only packets, with perhaps tags at either end."""
+_REMUXED = {"mkv": "matroska", "mka": "matroska", "webm": "webm", "ts": "mpegts", "m2ts": "mpegts"}
+_OPTIONS = {
+    "mp3": {"id3v2_version": "0"},
+    "ts": {"mpegts_copyts": "1"},
+    "m2ts": {"mpegts_copyts": "1", "mpegts_m2ts_mode": "1"},
+}
+_COPY_BYTES = 1 << 20
+
+
+@dataclass
+class Container:
+    whole: Window
+    file: Window
+    """`whole` after any ID3 tags."""
+    way: Literal["bare", "ogg", "splice", "remux"]
+    muxer: str
+    options: dict[str, str]
+    encoders: list[Encoder] = field(default_factory=list)
+    track_ids: list[int] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    """What cannot be kept."""
+
+    def write(self, sounds: Sequence[NewSound], output: IO[bytes]) -> Iterator[float]:
+        """Yields the share that is done, first before anything but a header is written."""
+        if self.way == "remux":
+            self.left_out.clear()
+            return remux(self.file, sounds, output, self.muxer, self.options, self.left_out)
+        if self.way == "splice":
+            return self._copy(splice(self.file, sounds), output)
+        if self.way == "ogg":
+            return self._copy(ogg.with_tags_of(self.file, sounds[0].file), output)
+        tags = self.whole.part(0, self.file.start), self.file.part(start_of_end_tags(self.file))
+        return self._copy([tags[0], sounds[0].file, tags[1]], output)
+
+    def _copy(self, parts: Iterable[Window | bytes], output: IO[bytes]) -> Iterator[float]:
+        yield 0.0
+        told = 0
+        for part in parts:
+            pieces = (
+                [part]
+                if isinstance(part, bytes)
+                else (part.at(at, _COPY_BYTES) for at in range(0, part.size, _COPY_BYTES))
+            )
+            for piece in pieces:
+                output.write(piece)
+                if output.tell() > told + 16 * _COPY_BYTES:
+                    yield min((told := output.tell()) / self.whole.size, 1.0)
+
+
+def container_for(whole: Window, file: Window, extension: str, tracks: Sequence[Track]) -> Container | None:
+    """None unless a trial with a moment of silence shows that the file can be written."""
+    with open_container(file) as source:
+        options = _OPTIONS.get(extension, {})
+        if source.format.name.startswith("mov"):
+            muxer = "mov" if extension == "mov" else "mp4"
+            container = Container(whole, file, "splice" if _has_index(file) else "remux", muxer, options)
+        elif extension in _BARE:
+            container = Container(whole, file, "bare", _BARE[extension], options)
+        elif extension in _REMUXED:
+            container = Container(whole, file, "remux", _REMUXED[extension], options)
+        elif extension in ("ogg", "opus") and len(source.streams.audio) == 1:
+            container = Container(whole, file, "ogg", "ogg", options)
+        else:
+            return None
+        trials = []
+        for track in tracks:
+            assert track.coded is not None
+            stream = source.streams[track.coded.index]
+            assert isinstance(stream, av.AudioStream)
+            encoder = encoder_like(stream, track, container.muxer, options)
+            if encoder is None or (container.way == "splice" and encoder.muxer == "ogg"):
+                return None
+            container.encoders.append(encoder)
+            container.track_ids.append(stream.id)
+            encoder.encode([np.zeros((1 << 13, track.channels), np.float32)], trial := io.BytesIO())
+            trials.append(NewSound(Window(trial, 0, len(trial.getvalue())), encoder, track.coded, stream.id))
+    try:
+        next(container.write(trials, io.BytesIO()))
+    except (av.FFmpegError, *mp4.MALFORMED):
+        return None
+    return container
+
+
+def _has_index(file: Window) -> bool:
+    return mp4.read_movie(file) is not None
