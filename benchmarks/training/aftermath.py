@@ -39,7 +39,7 @@ def level_for(z: np.ndarray, decibels: float) -> float:
 
 def clipped(z: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
     """The clipped sound, and its lost samples. Some rails are unequal, and some have a small knee."""
-    level = level_for(z, rng.uniform(5, 14) if rng.random() < 0.6 else rng.uniform(2, 28))
+    level = level_for(z, rng.uniform(5, 14) if rng.random() < 0.55 else rng.uniform(2, 33))
     limit = np.where(z > 0, level * (1 if rng.random() < 0.75 else between(rng, 0.8, 2.5)), level)
     if rng.random() < 0.85:
         return z.clip(-limit, limit), np.abs(z) > limit

@@ -1,66 +1,48 @@
-"""Train the declipper's network.
+"""Train the declipper's networks."""
 
-python -m benchmarks.training.declipping FONT.sf2... --speech FILE... --music FILE...
-"""
-
-import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import soundfile as sf
 
-from benchmarks.training import instruments
+from benchmarks.training.corpus import Sound, sounds_of
 from benchmarks.training.learning import Adam, take_pass, untrained
-from benchmarks.training.lessons import Sound, draw_lesson
+from benchmarks.training.lessons import Lesson, draw_lesson
 from pnlcore.numerics.blas import one_thread
 from pnlcore.repair.declipping import network
 from pnlcore.repair.declipping.restoring import PASSES
 
-_SHARES = 0.48, 0.44, 0.08  # of the lessons: instruments, speech, and other music
-_SOFT = 0.25  # share of the lessons in soft saturation, for the weights that serve it
+_SHARES = {"fluid_r3": 0.46, "librispeech": 0.26, "common_voice": 0.2, "sonic_pi": 0.08}
+_SPEECH = "librispeech", "common_voice"
 _POOL = 100  # lessons under way at once, so that neighbouring steps differ
-_RATE = 1e-3
 
 
-def train(kinds: list[list[Sound]], layers: network.Layers, steps: int, out: Path, soft: bool) -> None:
-    adam, rng = Adam(layers), np.random.default_rng(1)
-    pool, gains = [], []
+def train_rails(data: Path, out: Path, seed: int, steps: int = 150_000) -> None:
+    """For samples that are known to be clipped."""
+    rng = np.random.default_rng(seed)
+    corpus = {name: sounds_of(name, data, rng) for name in _SHARES}
+    _train(lambda: _plain_lesson(corpus, False, rng), untrained(rng), steps, 1e-3, out, rng)
+
+
+def _plain_lesson(corpus: dict[str, list[Sound]], soft: bool, rng: np.random.Generator) -> Lesson | None:
+    name = rng.choice(list(_SHARES), p=list(_SHARES.values()))
+    return draw_lesson(corpus[name], name in _SPEECH, soft, rng)
+
+
+@one_thread()
+def _train(
+    draw: Callable[[], Lesson | None], layers: network.Layers, steps: int, rate: float, out: Path, rng: np.random.Generator
+) -> None:
+    adam, pool, gains = Adam(layers), [], []
     for step in range(steps):
         while len(pool) < _POOL:
-            if lesson := draw_lesson(kinds[rng.choice(len(kinds), p=_SHARES)], rng, soft and rng.random() < _SOFT):
+            if lesson := draw():
                 pool.append(lesson)
         lesson = pool[rng.integers(_POOL)]
-        adam.step(take_pass(lesson, layers), _RATE * min(step / 100, 1.01 - step / steps))
+        adam.step(take_pass(lesson, layers), rate * min(step / 100, 1.01 - step / steps))
         if (work := lesson.restoration).passes == PASSES:
             pool = [other for other in pool if other is not lesson]
             gains.append(lesson.error(work.unknowns.seen) / lesson.error(work.values))
         if (step + 1) % 5000 == 0 or step + 1 == steps:
-            print(f"step {step + 1}: the last lessons gained {10 * np.log10(gains[-500:]).mean():.2f} dB", flush=True)
+            print(f"step {step + 1}: the last lessons gained {10 * np.log10(gains[-800:]).mean():.2f} dB", flush=True)
             np.savez(out, *layers)
-
-
-def _read(path: Path) -> Sound:
-    x, rate = sf.read(path, always_2d=True, dtype="float32")
-    return Sound(x[:, 0], rate)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("fonts", type=Path, nargs="+", help="General MIDI sound fonts")
-    parser.add_argument("--speech", type=Path, nargs="+", required=True)
-    parser.add_argument("--music", type=Path, nargs="+", required=True)
-    parser.add_argument("--steps", type=int, default=130_000)
-    parser.add_argument("--soft", action="store_true", help="make the weights for deep soft saturation")
-    parser.add_argument("--out", type=Path, help="in place of the product's own file")
-    args, rng = parser.parse_args(), np.random.default_rng(0)
-    kinds = [
-        [Sound(phrase, instruments.RATE) for font in args.fonts for phrase in instruments.play(font, 450, rng)],
-        [_read(path) for path in args.speech],
-        [_read(path) for path in args.music],
-    ]
-    with one_thread():
-        train(kinds, untrained(rng), args.steps, args.out or network.weights_file(args.soft), args.soft)
-
-
-if __name__ == "__main__":
-    main()

@@ -29,6 +29,7 @@ def take_pass(lesson: Lesson, layers: network.Layers) -> network.Layers:
     done = work.advance(layers)
     adjoint = _adjoint(done.solver, work.values, 2 * (work.values - lesson.truth) / lesson.error(work.values))
     slopes = _slopes(done, *(work.sums(done.frames.analyze(each)) for each in (adjoint, work.values - before)))
+    slopes = np.add.reduceat(slopes, np.cumsum(done.described.widths) - done.described.widths, axis=-1)
     return _backward(layers, *(each.reshape(len(each), -1) for each in (done.described.features, slopes)))
 
 

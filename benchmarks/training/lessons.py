@@ -6,19 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import signal
 
+from benchmarks.training.corpus import Sound
 from pnlcore.repair.declipping.restoring import Restoration
 from pnlcore.repair.declipping.unknowns import Unknowns
 
 _SECONDS = 0.9
 _RATES = 8_000, 11_025, 11_025, 11_025, 16_000, 16_000, 22_050, 44_100  # a low rate teaches as much for less
-_SPEECH_RATES = 8_000, *[16_000] * 8, 44_100
+_SPEECH_RATES = 8_000, *[16_000] * 7, 48_000, 48_000
 _CHANNELS = *[1] * 12, *[2] * 6, 3
-
-
-@dataclass(frozen=True)
-class Sound:
-    samples: np.ndarray
-    rate: int
 
 
 @dataclass(frozen=True)
@@ -32,10 +27,10 @@ class Lesson:
         return float(np.sum((values - self.truth) ** 2)) + 1e-12
 
 
-def draw_lesson(sounds: Sequence[Sound], rng: np.random.Generator, soft: bool = False) -> Lesson | None:
+def draw_lesson(sounds: Sequence[Sound], speech: bool, soft: bool, rng: np.random.Generator) -> Lesson | None:
     """At a rail, or deep in soft saturation. None where the excerpt is too quiet for that."""
     channels = int(rng.choice(_CHANNELS))
-    rates = _RATES if sounds[0].rate > 16_000 else _SPEECH_RATES
+    rates = _SPEECH_RATES if speech else _RATES
     rate = int(rng.choice(rates if channels == 1 else rates[:-2]))
     count, roomy = rng.choice([1, 1, 1, 1, 1, 2] if channels == 1 else [1, 2, 2, 2, 2, 3]), rng.random() < 0.5
     excerpts = (_excerpt(sounds[rng.integers(len(sounds))], rate, rng) for _ in range(count))

@@ -12,7 +12,7 @@ from benchmarks.training.corpus import sounds_of
 from benchmarks.training.marker_lessons import Lesson, draw_lesson
 from pnlcore.damage.marker_input import FOLD, STRIDE, VIEWS, views_of
 
-STEPS = 14_000
+STEPS = 48_000
 _BATCH, _CROP, _LEAD = 10, 64, 40  # excerpts, their length in the network's steps, and the steps that set their scale
 _FIRST_LESSONS, _POOL = 200, 12_000
 _RATE, _MATRIX_RATE, _DECAY = 2e-3, 8e-3, 0.02
@@ -91,7 +91,7 @@ def _losses(model: Marker, crops: list[tuple[np.ndarray, ...]]) -> torch.Tensor:
         damage_odds, soft_odds, odds, guess, error = (made.float() for made in model(views))
     surprise, squares = F.binary_cross_entropy_with_logits, (guess - excess).square()
     return torch.stack([
-        0.3 * surprise(damage_odds, damaged.clamp(0), (damaged > 0) + 2.0 * (damaged == 0)),
+        0.45 * surprise(damage_odds, damaged.clamp(0), (damaged > 0) + 2.0 * (damaged == 0)),
         0.1 * surprise(soft_odds, soft[:, None].expand_as(soft_odds), 1.0 * (damaged > 0)),
         1.5 * surprise(odds, lost),
         0.15 * torch.log1p(squares.mean(1) / (2e-3 + 0.05 * excess.square().mean(1))).mean(),

@@ -13,10 +13,10 @@ from benchmarks.training.synthesizers import synthetic
 from pnlcore.damage.marker_input import RATE, STRIDE
 
 _FRAMES = 216 * STRIDE
-_SHARES = {"common_voice": 0.52, "librispeech": 0.16, "fluid_r3": 0.2, "sonic_pi": 0.12}
-_SYNTHETIC, _CLIPPED, _SATURATED = 0.07, 0.53, 0.17
+_SHARES = {"common_voice": 0.5, "librispeech": 0.14, "fluid_r3": 0.25, "sonic_pi": 0.11}
+_SYNTHETIC, _CLIPPED, _SATURATED = 0.08, 0.55, 0.11
 _CODECS = [("aac", (48, 64, 64, 96, 128, 128)), ("libopus", (24, 32, 48, 48, 96)), ("libmp3lame", (48, 64, 96, 128))]
-_PLAIN_CLIPPING, _PLAIN_SATURATION, _NONE = 10**-3.0, 10**-2.2, 10**-4.2  # distortion of 80 ms, against the sound
+_PLAIN_CLIPPING, _PLAIN_SATURATION, _NONE = 10**-3.5, 10**-2.0, 10**-4.6  # distortion of 80 ms, against the sound
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def draw_lesson(corpus: dict[str, list[Sound]], rng: Generator) -> Lesson:
     soft = _CLIPPED < kind < _CLIPPED + _SATURATED
     z = x = _synthetic(corpus, rng) if kind < 0 else _natural(corpus, rng)
     if 0 < kind < _CLIPPED + _SATURATED:
-        x, lost = (aftermath.saturated if soft else aftermath.clipped)(z, rng)
+        z, x, lost = _overloaded(z, soft, rng)
     elif rng.random() < 0.4 * (kind > 0):
         z = x = aftermath.limited(z, rng)
     pair = _edited(np.array([x, z]), lost, corpus, rng)
@@ -48,6 +48,15 @@ def draw_lesson(corpus: dict[str, list[Sound]], rng: Generator) -> Lesson:
     excess = truth - np.where(lost, heard, edited)
     return Lesson((heard * 16_000).clip(-32_000, 32_000).round().astype(np.int16), lost,
                   (excess * 16_000).clip(-6e4, 6e4).astype(np.float16), damaged.astype(np.int8), soft)  # fmt: skip
+
+
+def _overloaded(z: np.ndarray, soft: bool, rng: Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The truth, the overloaded sound and its lost samples. Some devices overload at a low sample rate."""
+    down = rng.choice([1] * 16 + [2, 3, 3, 3, 6])
+    z = signal.resample_poly(z, 1, down, window=("kaiser", 8))
+    x, lost = (aftermath.saturated if soft else aftermath.clipped)(z, rng)
+    z, x = signal.resample_poly([z, x], down, 1, axis=1, window=("kaiser", 7))
+    return z, x, np.roll(lost.repeat(down), -(down // 2))
 
 
 def _excerpt(corpus: dict[str, list[Sound]], rng: Generator, name: str | None = None) -> np.ndarray:
@@ -111,16 +120,21 @@ def _edited(pair: np.ndarray, lost: np.ndarray, corpus: dict[str, list[Sound]], 
 def _delivered(pair: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
     """What the file holds, and the pair at its rate without its codec. Both are back at the marker's rate."""
     u = rng.random()
-    telephone, down = u < 0.09, 6 if u < 0.11 else 3 if u < 0.27 else 2 if u < 0.3 else 1
+    telephone, down = u < 0.11, 6 if u < 0.13 else 3 if u < 0.25 else 2 if u < 0.28 else 1
     if telephone:
         pair = filtered(pair, rng.choice([1, 2, 2, 2]), (between(rng, 120, 330), rng.uniform(3200, 3700)), "band")
     pair = signal.resample_poly(pair, 1, down, axis=1, window=("kaiser", rng.uniform(5, 10)))
     pair *= rng.uniform(0.4, 0.9) / np.abs(pair[0]).max()
     heard, rate, u = pair[0], RATE // down, rng.random()
+    if rng.random() < 0.05:  # 8 bits, or a very quiet passage
+        step = between(rng, 0.003, 0.2 if np.array_equal(*pair) else 0.02)
+        heard = np.round(heard / step) * step
     if down > 1 and u < (0.7 if telephone else 0.15):
         heard = aftermath.coded(heard, rng.choice(["pcm_mulaw", "pcm_mulaw", "adpcm_ima_wav"]), 64, rate)
     elif u < (0.62 if down == 1 else 0.45 if down < 6 else 0):
         codec, rates = _CODECS[rng.choice(len(_CODECS), p=[0.42, 0.26, 0.32])]
+        if down == 1 and rng.random() < 0.12:  # a browser's recording, saved again
+            heard = aftermath.coded(heard, "libopus", int(rng.choice([32, 64, 96])))
         heard = aftermath.coded(
             heard, codec, int(rng.choice(rates)) if down == 1 else int(rng.choice([24, 32, 48])), rate
         )

@@ -9,7 +9,7 @@ from benchmarks.training.aftermath import RATE, Generator, between, filtered
 def synthetic(frames: int, rng: Generator) -> np.ndarray:
     """A few notes of one voice, with a peak of about 1."""
     voice, z = _kick if rng.random() < 0.2 else _oscillator, np.zeros(frames)
-    seed, pitch, start = rng.integers(1 << 32), between(rng, 40, 2500), 0
+    seed, pitch, start = rng.integers(1 << 32), between(rng, 25, 2500 if rng.random() < 0.8 else 20_000), 0
     while start < frames:
         length = min(round(between(rng, 0.08, 2) * RATE), frames - start)
         z[start : start + length] = voice(np.arange(length) / RATE, pitch, np.random.default_rng(seed))

@@ -1,5 +1,7 @@
 """What the marker's network is shown: the samples against the peaks near them, which no later gain changes."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
@@ -15,6 +17,37 @@ VIEWS = 5
 
 _NEAR, _FAR, _AHEAD = 101, 801, 160  # frames: 25 ms about a sample, and 200 ms that reach 40 ms ahead of it
 _SILENCE = 1e-20
+
+
+class MarkerRate(NamedTuple):
+    """The whole factors, one of them 1, that bring a sample rate near `RATE`."""
+
+    up: int
+    down: int
+
+    @classmethod
+    def near(cls, sample_rate: int) -> "MarkerRate":
+        return cls(max(round(RATE / sample_rate), 1), max(round(sample_rate / RATE), 1))
+
+    @property
+    def step(self) -> float:
+        """`STRIDE` in the recording's own frames."""
+        return STRIDE * self.down / self.up
+
+    def converted(self, x: Floats) -> Floats:
+        """Float32, with silence up to a whole number of steps."""
+        if self.up > 1 or self.down > 1:
+            from scipy.signal import resample_poly
+
+            x = resample_poly(x, self.up, self.down, window=("kaiser", 7.0))
+        return np.pad(x.astype(np.float32, copy=False), (0, -len(x) % STRIDE))
+
+    def restored(self, values: Floats) -> Floats:
+        """From the marker's samples to the recording's."""
+        if self.down == 1:
+            return values[:: self.up]
+        places = np.arange(len(values) * self.down) / self.down
+        return np.interp(places, np.arange(len(values)), values).astype(np.float32)
 
 
 def views_of(x: Floats) -> tuple[Floats, Floats]:

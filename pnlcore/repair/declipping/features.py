@@ -1,10 +1,12 @@
 """What the network is told of each bin. No feature depends on the level."""
 
 from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Complexes, Floats
+from pnlcore.numerics.arrays import Complexes, Floats, Ints
 from pnlcore.numerics.hermitian import squared
 from pnlcore.repair.declipping.coherence import Coherence, coherence_of
 from pnlcore.repair.declipping.frames import Frames
@@ -14,6 +16,7 @@ _FLOORS = 3e-2, 3e-4  # under a variance, as shares of the frame's mean: in the 
 _FAINT = 1e-8  # share of the frame's mean power that counts as nothing
 _LEAK = 1e-4  # of the loudest sum of channels into the others. One that cancels exactly would swamp single precision
 _SILENT = 1e-9  # for channels of unit power
+_FINE_HZ = 4000  # above it one bin stands for a narrow band, as little of a crest lies there
 _NARROW, _WIDE = 8, 4  # bins in a narrow band, and narrow bands on either side in a wide one
 
 
@@ -22,6 +25,8 @@ class Description:
     """Arrays end in (channels, frames, bins)."""
 
     features: Floats
+    widths: Ints
+    """How many bins each column of the features stands for."""
     level: Floats
     """(channels, frames): the power of the samples."""
     variance: Floats
@@ -43,33 +48,41 @@ def describe(
     level = lasting.mean(axis=2, keepdims=True) + np.float32(_SILENT)
     beside = _beside(lasting)
     smooth = 0.7 * lasting + 0.3 * beside + _FAINT * level
-    log_smooth, unit, added_power, moved_power = np.log(smooth), 1 / smooth, squared(added), squared(moved)
-    narrow, banded = _bands(log_smooth), _bands(smooth)
+    unit, added_power, moved_power = 1 / smooth, squared(added), squared(moved)
+    narrow, banded = _bands(np.log(smooth)), _bands(smooth)
     above = np.cumsum(banded[..., ::-1], axis=2)[..., ::-1]
     coherence = coherence_of(around, own, level) if len(around) > 1 else None
-    parts = spectra, added * (1 + added_power * unit) ** -0.5, moved * (1 + moved_power * unit) ** -0.5
-    features = np.empty((COUNT, *power.shape), dtype=np.float32)
+    parts = spectra, added / np.sqrt(1 + added_power * unit), moved / np.sqrt(1 + moved_power * unit)
+    told, widths = _told_bins(power.shape[2], frames.length / rate)
+    features = np.empty((COUNT, *power.shape[:2], len(told)), dtype=np.float32)
     rows = iter(features)
 
     def tell(*values: Floats | float) -> None:
         for value in values:
             next(rows)[...] = value
 
+    def at(values: np.ndarray) -> np.ndarray:
+        return values.take(told, axis=-1)
+
+    def spread(bands: Floats) -> Floats:
+        return bands.take(told // _NARROW, axis=-1, mode="clip")
+
     # The bin, against those around it.
-    far, wider = (powers[:, own - 2] + powers[:, own + 2]) / 2, _beside(_beside(beside))
-    for other in (power, before, after, far, beside, wider, added_power):
+    few, unit, log_smooth, told_parts = at(powers), at(unit), np.log(at(smooth)), [at(part) for part in parts]
+    far, wider = (few[:, own - 2] + few[:, own + 2]) / 2, at(_beside(_beside(beside)))
+    for other in (few[:, own], few[:, own - 1], few[:, own + 1], far, at(beside), wider, at(added_power)):
         tell(np.log(other * unit + np.float32(0.01)) / 2)
-    tell(np.log(moved_power * unit + np.float32(1e-3)) / 2 + 1, (log_smooth - np.log(level)) / 5 + 1)
-    tell((log_smooth - _spread(narrow)) / 2, (log_smooth - _spread(_running_mean(narrow, _WIDE))) / 2)
+    tell(np.log(at(moved_power) * unit + np.float32(1e-3)) / 2 + 1, (log_smooth - np.log(level)) / 5 + 1)
+    tell((log_smooth - spread(narrow)) / 2, (log_smooth - spread(_running_mean(narrow, _WIDE))) / 2)
     for other in (added_power, moved_power):
-        tell(np.log(_spread(_running_mean(_bands(other), _WIDE)) * unit + np.float32(1e-3)) / 4)
+        tell(np.log(spread(_running_mean(_bands(other), _WIDE)) * unit + np.float32(1e-3)) / 4)
     # Its phase, against the work so far, and against the bins beside it, which a steady partial shares.
-    for a, b in ((parts[0], parts[1]), (parts[0], parts[2]), (parts[1], parts[2]), (spectra, _beside(spectra))):
-        tell((a.real * b.real + a.imag * b.imag) * unit)
+    for a, b in (*combinations(told_parts, 2), (told_parts[0], at(_beside(spectra)))):
+        tell((a * b.conj()).real * unit)
     # Its place in the spectrum, and its frame.
-    tell(_spread(np.log(above / above[..., :1]) / 4 + 1))
-    tell(np.log((np.arange(power.shape[2]) * rate / frames.length + 20) / 1000) / 2)
-    tell(np.log(frames.counts / (frames.length * len(power)) + 0.003)[:, None] / 2 + 1)
+    tell(spread(np.log(above / above[..., :1]) / 4 + 1))
+    tell(np.log((told * rate / frames.length + 20) / 1000).astype(np.float32) / 2)
+    tell(np.log(frames.counts / (frames.length * len(power)) + 0.003).astype(np.float32)[:, None] / 2 + 1)
     for other in (added_power, moved_power):
         tell(np.log(other.mean(axis=2, keepdims=True) / level + 1e-5) / 3 + 1)
     tell((banded * (np.log(banded) - narrow)).mean(axis=2, keepdims=True) / level - 1)  # 0 for noise, high for tones
@@ -78,8 +91,8 @@ def describe(
     if coherence is None:
         tell(0, 0, 0)
     else:
-        tell(1, np.log(coherence.unshared), np.log(smooth / smooth.sum(axis=0)) / 3)
-    # The noise that a curve blew up in samples which are deep in saturation, but at no rail, and their share.
+        tell(1, np.log(at(coherence.unshared)), np.log(at(smooth) / at(smooth).sum(axis=0)) / 3)
+    # The noise that a curve blew up in samples which are deep in saturation, but not clipped, and their share.
     if trust.any():
         noise = frames.power_of((trust > 0) / (trust + _SILENT)).astype(np.float32)[:, None]
         share = frames.power_of(np.sign(trust)) / frames.power_of(np.ones_like(trust))
@@ -87,7 +100,15 @@ def describe(
     else:
         tell(0, 0)
     floor = _FLOORS[0] * (_FLOORS[1] / _FLOORS[0]) ** stage
-    return Description(features, level[..., 0], smooth + floor * level, parts, coherence)
+    return Description(features, widths, level[..., 0], smooth + floor * level, parts, coherence)
+
+
+def _told_bins(count: int, seconds: float) -> tuple[Ints, Ints]:
+    """The bins that the network is told of, and how many each stands for."""
+    alone = min(round(_FINE_HZ * seconds), count)
+    firsts = np.r_[:alone, alone:count:_NARROW]
+    widths = np.diff(firsts, append=count)
+    return firsts + widths // 2, widths
 
 
 def _beside(values: np.ndarray) -> np.ndarray:
@@ -101,11 +122,6 @@ def _bands(values: Floats) -> Floats:
     return values[..., :-1].reshape(*values.shape[:-1], -1, _NARROW) @ np.full(_NARROW, 1 / _NARROW, dtype=np.float32)
 
 
-def _spread(bands: Floats) -> Floats:
-    """From narrow bands back to bins."""
-    return np.concatenate([np.repeat(bands, _NARROW, axis=-1), bands[..., -1:]], axis=-1)
-
-
 def _running_mean(bands: Floats, reach: int) -> Floats:
     padded, count = np.pad(bands, ((0, 0), (0, 0), (reach, reach)), mode="edge"), bands.shape[2]
-    return np.mean([padded[..., k : k + count] for k in range(2 * reach + 1)], axis=0)
+    return reduce(np.add, (padded[..., k : k + count] for k in range(2 * reach + 1))) / (2 * reach + 1)

@@ -9,7 +9,7 @@ from pnlcore.numerics.arrays import Floats
 
 LIMITS = np.array([[8.0], [1.5], [1.5], [1.5], [4.0]], dtype=np.float32)
 """Of the outputs, so that no sound can make them run away."""
-CHUNK = 1000  # bins at a time, which keeps the layers in the processor's cache
+CHUNK = 500  # bins at a time, which keeps the layers in the processor's cache
 
 Layers = list[Floats]
 """Matrices whose last column is the bias."""

@@ -17,13 +17,13 @@ from pnlcore.repair.declipping.prior import of_channels, prior_of
 from pnlcore.repair.declipping.solving import Solver
 from pnlcore.repair.declipping.unknowns import Unknowns
 
-PASSES, STEPS = 8, 30  # and the most steps of the solver in each
+PASSES, STEPS = 6, 30  # and the most steps of the solver in each
 _STRETCHES = 1.0, 0.67, 1.5  # of the frame length, in turn: what one length takes for sound, another sees through
 _JOINT_STRETCHES = 1.0, 0.4, 1.5, 0.67  # short frames catch the moments in which one source is alone
 _SHIFT = 0.382  # of a hop, from pass to pass, so that no sample stays at a frame's edge
 _FIRST_ROUNDS, _ROUNDS = 15, 3  # of the search for the sparsest sums of the channels
 _MOMENTUM = 0.5  # of the last pass's move, by which the solver starts ahead
-_AVERAGED = 4  # the last passes
+_AVERAGED = 2  # the last passes
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Restoration:
         added, latest = (self.sums(frames.analyze(each)) for each in (self.values - unknowns.seen, moved))
         stage = self.passes / (PASSES - 1)
         described = describe(frames, self.sums(around), added, latest, unknowns.trust, self._rate, stage)
-        outputs = network.predict(layers, described.features)
+        outputs = network.predict(layers, described.features).repeat(described.widths, axis=-1)
         level = (np.linalg.inv(self._matrix) ** 2 @ described.level).astype(np.float32)
         solver = Solver(unknowns, frames, of_channels(prior_of(described, outputs), self._matrix), self.values, level)
         room = np.minimum(unknowns.signs * (unknowns.bounds - self.values), 0)
