@@ -9,17 +9,17 @@ from fastapi import APIRouter, Query, Response
 from fastapi.responses import FileResponse
 from pydantic.json_schema import SkipJsonSchema
 
-from service.api import spec
+from service.api import page_jobs, spec
 from service.operations.problems import ServiceError
 
 router = APIRouter(tags=["direct"], default_response_class=Response)
+router.include_router(page_jobs.router)
 
 _FOLDER = Path(__file__).parent.parent / "page"
 _HEADERS = {
     "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self' blob:; "
-        "img-src 'self' blob: data:; media-src 'self' blob:; base-uri 'none'; form-action 'none'; "
-        "frame-ancestors 'none'"
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
+        "img-src 'self' blob: data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
     ),
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-cache",

@@ -1,94 +1,111 @@
-// The public API. Addresses are relative, so that the page also works behind a proxy's prefix.
+// Calls to the service. Addresses are relative, so that the page also works behind a proxy's prefix.
 
-const ENDED = ["succeeded", "failed", "cancelled"];
-const RETRY_MS = 1000;
-const MAX_RETRIES = 30; // a job outlives a restart of the service, so the page waits for one
-const SHORT_UPLOAD_BYTES = 8 << 20;
+const KEY_ITEM = "pnlsca-key";
+const RETRY_MS = 500;
+const OUTAGE_MS = 180_000; // a job outlives a restart of the service, so the page waits for one
+const UNREACHABLE = 0;
+const PASSING = [UNREACHABLE, 429, 502, 503, 504];
 
 export class Problem extends Error {
-  constructor({ detail, title, code }, status) {
-    super(detail ?? title ?? `The service answered with status ${status}.`);
+  constructor({ detail, code }, status) {
+    super(detail ?? (status === UNREACHABLE ? "The service could not be reached." : `The service answered with status ${status}.`));
     Object.assign(this, { code, status });
   }
 }
 
-export class Api {
-  constructor(key, signal) {
-    this.headers = key ? { Authorization: `Bearer ${key}` } : {};
-    this.signal = signal;
-  }
-
-  async request(path, options = {}) {
-    const response = await fetch(path, { headers: this.headers, signal: this.signal, ...options });
-    if (response.ok) return response;
-    throw new Problem(await response.json().catch(() => ({})), response.status);
-  }
-
-  /** Run a job, and let `take` fetch its parts as blobs. The job is then erased, which also stops a cancelled one. */
-  async run(fields, onProgress, take) {
-    const body = new FormData();
-    for (const field of fields) body.append(...field);
-    // A submit that is cut off may still make a job, with an id that nobody learns. So a short one is left to finish.
-    const bytes = fields.reduce((sum, [, value]) => sum + (value.size ?? 0), 0);
-    const signal = bytes > SHORT_UPLOAD_BYTES ? this.signal : null;
-    const { id } = await (await this.request("v1/jobs", { method: "POST", body, signal })).json();
-    const path = `v1/jobs/${encodeURIComponent(id)}`;
-    const erase = () => this.request(path, { method: "DELETE", signal: null, keepalive: true }).catch(() => {});
-    addEventListener("pagehide", erase);
+/** Storage for this tab, which outlives a reload. A browser may refuse it, and the page then works without. */
+export const session = {
+  get(name) {
     try {
-      const job = await this.#follow(path, onProgress);
-      if (job.status !== "succeeded") throw new Problem(job.error ?? { detail: `The job was ${job.status}.` });
-      await take(job, async (part) => {
-        const response = await this.request(`${path}/${part}`);
-        return { blob: await response.blob(), headers: response.headers };
-      });
-    } finally {
-      removeEventListener("pagehide", erase);
-      await erase();
+      return JSON.parse(sessionStorage.getItem(name));
+    } catch {
+      return null;
     }
-  }
+  },
+  set(name, value) {
+    try {
+      sessionStorage.setItem(name, JSON.stringify(value));
+    } catch {
+      // A reload will start afresh.
+    }
+  },
+};
 
-  async #follow(path, onProgress) {
-    for (let failures = 0; ; ) {
-      try {
-        await this.#listen(`${path}/events`, onProgress);
-        const job = await (await this.request(path)).json();
-        if (ENDED.includes(job.status)) return job;
-        failures = 0;
-      } catch (error) {
-        if (this.signal.aborted || error.status < 500 || ++failures > MAX_RETRIES) throw error;
+export const access = {
+  key: session.get(KEY_ITEM) ?? "",
+  /** Set by the page: resolves to a key, and is told whether an earlier one was refused. */
+  ask: null,
+  asking: null,
+  async renew(refused) {
+    if (refused !== this.key) return;
+    this.asking ??= this.ask(Boolean(refused)).then((key) => {
+      session.set(KEY_ITEM, (this.key = key));
+      this.asking = null;
+    });
+    await this.asking;
+  },
+};
+
+export function pause(milliseconds, signal) {
+  return new Promise((resolve) => setTimeout(resolve, milliseconds)).then(() => signal?.throwIfAborted());
+}
+
+/**
+ * The reply, as `type`. It asks for a key where one is needed, and tries again for `patience` milliseconds while the
+ * service is away. `onWait` is told why it waits.
+ */
+export async function request(path, { patience = OUTAGE_MS, onWait, ...options } = {}) {
+  for (let since = null; ; ) {
+    const { key } = access;
+    try {
+      return await send(path, key, options);
+    } catch (error) {
+      if (error.status === 401) {
+        onWait?.("Waiting for the API key");
+        await access.renew(key);
+        continue;
       }
-      await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
-    }
-  }
-
-  // EventSource cannot send a key.
-  async #listen(path, onProgress) {
-    const reader = (await this.request(path)).body.pipeThrough(new TextDecoderStream()).getReader();
-    let unfinished = "";
-    for (let piece; !(piece = await reader.read()).done; ) {
-      const lines = (unfinished + piece.value).split("\n");
-      unfinished = lines.pop();
-      for (const line of lines) if (line.startsWith("data:")) onProgress(JSON.parse(line.slice(5)));
+      since ??= Date.now();
+      if (!PASSING.includes(error.status) || error.code === "storage_full" || Date.now() - since >= patience) throw error;
+      onWait?.(error.status === 429 ? "Waiting for room in the service's queue" : "Waiting for the service to come back");
+      await pause(RETRY_MS, options.signal);
     }
   }
 }
 
-/** What the page did, as commands for a POSIX shell. */
-export function curlCommands(files, params, tasks, hasKey) {
-  const quote = (text) => (/^[\w@%+=:./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
-  // curl itself gives a meaning to commas, semicolons and quotes in a file name.
-  const named = (name) => (/^[\w.][\w.-]*$/.test(name) ? name : `"${name.replace(/["\\]/g, "\\$&")}"`);
-  const command = (task, values, more, output) => [
-    "curl --fail-with-body",
-    ...(hasKey ? ['-H "Authorization: Bearer $KEY"'] : []),
-    ...files.map((file) => `-F ${quote(`audio=@${named(file.name)}`)}`),
-    ...(Object.keys(values).length ? [`-F ${quote(`params=${JSON.stringify(values)}`)}`] : []),
-    ...more,
-    `${quote(new URL(`v1/${task}`, document.baseURI).href)} -o ${output}`,
-  ].join(" ");
-  return [
-    command("identify", params, [], "result.json"),
-    ...tasks.map(({ task, values, name }) => command(task, values, ["-F calibration=@result.json"], name)),
-  ].join("\n\n");
+// Unlike fetch, XMLHttpRequest tells how far an upload has come.
+function send(path, key, { method = "GET", type = "json", headers = {}, body, signal, onProgress }) {
+  signal?.throwIfAborted();
+  const call = Object.assign(new XMLHttpRequest(), { responseType: type === "json" ? "text" : type });
+  call.open(method, path);
+  if (key) call.setRequestHeader("Authorization", `Bearer ${key}`);
+  for (const header of Object.entries(headers)) call.setRequestHeader(...header);
+  const abort = () => call.abort();
+  const release = () => signal?.removeEventListener("abort", abort);
+  signal?.addEventListener("abort", abort);
+  if (onProgress) (body ? call.upload : call).onprogress = ({ loaded, total }) => total && onProgress(loaded / total);
+  if (body) call.upload.onload = release; // it makes a job now, and only the reply tells which one to erase
+  return new Promise((resolve) => (call.onloadend = resolve, call.send(body))).then(async () => {
+    release();
+    if (call.status >= 200 && call.status < 300) return type === "json" ? JSON.parse(call.response || "null") : call.response;
+    signal?.throwIfAborted();
+    throw new Problem((await new Response(call.response).json().catch(() => null)) ?? {}, call.status);
+  });
+}
+
+export const jobPath = (id) => `v1/jobs/${encodeURIComponent(id)}`;
+
+/** Also stops a job that runs. One that cannot be erased now expires by itself. */
+export function erase(id) {
+  request(jobPath(id), { method: "DELETE" }).catch(() => {});
+}
+
+/** The job once it has ended. It is polled: a browser has too few connections to stream the events of many jobs. */
+export async function follow(id, onJob, options) {
+  for (let wait = 60; ; wait = Math.min(1.2 * wait, 700)) {
+    const job = await request(jobPath(id), options);
+    if (!["queued", "running"].includes(job.status)) return job;
+    onJob(job);
+    await pause(wait, options.signal);
+  }
 }

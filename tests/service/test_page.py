@@ -5,279 +5,392 @@ import json
 import os
 import re
 import shutil
-import socket
 import subprocess
-import sys
-import time
-from contextlib import suppress
 
-import httpx
 import numpy as np
 import pytest
 import soundfile
 
-from service.example.mixture import example_wav
-from tests.service.calls import encode
+from benchmarks.deployment import Deployment, client, until
+from tests.service.calls import KEY, OTHER_KEY, clipped_take, encode, post, problem, reach, short_mix
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+pytestmark = [pytest.mark.slow]
 if os.environ.get("CI") != "true":
     pytest.importorskip("playwright", reason="install playwright to test the page")
-    pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="put chromium on PATH to test the page")
+    pytestmark.append(pytest.mark.skipif(CHROMIUM is None, reason="put chromium on PATH to test the page"))
 
 from playwright.sync_api import expect, sync_playwright  # noqa: E402
 
-KEY = "a-key-for-the-page-tests"
-AUTHORIZED = {"Authorization": f"Bearer {KEY}"}
-PATIENCE = 600  # seconds; only a failing test waits for it, but a first start compiles every kernel
+RATE = 16_000
+PATIENCE = 120_000  # milliseconds; only a failing test waits for it
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update",
-         "--disable-sync", "--no-first-run"]  # fmt: skip
+         "--disable-sync", "--no-first-run", "--mute-audio"]  # fmt: skip
+CLEAN = encode(0.1 * np.random.default_rng(0).standard_normal(2 * RATE), RATE)
+
+# Notes each piece of sound that the page schedules, and the volume control that it plays through.
+TAP = """
+window.pieces = [];
+window.stops = 0;
+const source = AudioBufferSourceNode.prototype, { start, stop, connect } = source;
+source.connect = function (volume) { this.volume = volume; return connect.call(this, volume); };
+source.start = function (time) { pieces.push({ time, source: this }); start.call(this, time); };
+source.stop = function () { stops++; stop.call(this); };
+"""
 
 
 @pytest.fixture(scope="module")
-def address(tmp_path_factory):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("PNLSCA_")}
-    environment |= {"PNLSCA_DATA_DIR": str(tmp_path_factory.mktemp("data")), "PNLSCA_API_KEYS": KEY}
-    command = [
-        sys.executable,
-        "-c",
-        "from service.terminal.cli import main; main()",
-        "serve",
-        f"--port={port}",
-        "--workers=1",
-    ]
-    with subprocess.Popen(command, env=environment) as server:
-        try:
-            deadline = time.monotonic() + PATIENCE
-            while True:
-                assert server.poll() is None and time.monotonic() < deadline, "the server did not become ready"
-                with suppress(httpx.TransportError):
-                    if httpx.get(f"http://127.0.0.1:{port}/readyz").is_success:
-                        break
-                time.sleep(0.1)
-            yield f"http://127.0.0.1:{port}/"
-        finally:
-            server.terminate()
+def server(tmp_path_factory):
+    with Deployment(tmp_path_factory.mktemp("page"), workers=1, log_level="debug", api_keys=f"{KEY},{OTHER_KEY}") as up:
+        yield up.api
+
+
+@pytest.fixture
+def http(server):
+    with client(server.url, KEY) as http:
+        yield http
 
 
 @pytest.fixture(scope="module")
 def browser():
     assert CHROMIUM, "chromium is not on PATH"
-    expect.set_options(timeout=120_000)
+    expect.set_options(timeout=PATIENCE)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
 
 
 @pytest.fixture
-def visit(browser, address):
+def visit(browser, server, http):
     """Opens the page. With the key added on the way, as a gateway would, it sees a service that needs none."""
     faults, pages = [], []
+    allowed = (server.url, "blob:", "data:")
 
-    def visit(headers=AUTHORIZED, width=1200):
-        page = browser.new_page(extra_http_headers=headers, viewport={"width": width, "height": 800})
-        page.set_default_timeout(120_000)
+    def visit(key=KEY, width=1200, **more):
+        headers = {"Authorization": f"Bearer {key}"} if key else {}
+        page = browser.new_page(extra_http_headers=headers, viewport={"width": width, "height": 700}, **more)
+        page.set_default_timeout(PATIENCE)
+        page.add_init_script(TAP)
         page.on("pageerror", faults.append)
         page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))
-        page.on("request", lambda sent: sent.url.startswith((address, "blob:", "data:")) or faults.append(sent.url))
-        page.goto(address)
+        page.on("request", lambda sent: sent.url.startswith(allowed) or faults.append(sent.url))
+        page.goto(server.url)
         pages.append(page)
         return page
 
     yield visit
     for page in pages:
         page.close()
+    for job in jobs(http):
+        http.delete(f"/v1/jobs/{job['id']}")
     assert faults == []
 
 
-def upload(page, **files):
+def jobs(http):
+    return http.get("/v1/jobs").json()["jobs"]
+
+
+def read(file):
+    return soundfile.read(io.BytesIO(file), dtype="float32")[0]
+
+
+def choose(page, files):
     page.set_input_files("#files", [{"name": n, "mimeType": "text/plain", "buffer": b} for n, b in files.items()])
 
 
-def wait_until_done(page):
-    expect(page.locator("#status:text-is('Done.'), #error:visible")).to_be_visible()
-    assert page.locator("#error:visible").all_text_contents() == []
+def drop(page, files):
+    page.evaluate(
+        """(files) => {
+          const dataTransfer = new DataTransfer();
+          for (const [name, hex] of files) dataTransfer.items.add(new File([Uint8Array.from(hex.match(/../g), (pair) => parseInt(pair, 16))], name));
+          document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true, cancelable: true }));
+        }""",  # noqa: E501
+        [[name, content.hex()] for name, content in files.items()],
+    )
 
 
-def download(page, name):
+def button(page, name):
+    return page.get_by_role("button", name=name)
+
+
+def wait_for_output(page, words="Repaired"):
+    expect(page.locator(f"#outcome:has-text('{words}'), #take [role=alert]:not(:empty)").first).to_be_visible()
+    assert page.locator("#take [role=alert]:not(:empty)").all_text_contents() == []
+
+
+def download(page, act=None):
     with page.expect_download() as started:
-        page.get_by_role("link", name=name).click()
-    return started.value.path().read_bytes()
+        (act or page.locator("#download").click)()
+    return started.value.suggested_filename, started.value.path().read_bytes()
 
 
-def jobs(address):
-    return httpx.get(f"{address}v1/jobs", headers=AUTHORIZED).json()["jobs"]
+def played(page, count):
+    """When each of the first pieces starts, in frames, and the left side of before, after and the changes."""
+    page.wait_for_function("(count) => pieces.length >= 3 * count", arg=count)
+    pieces = page.evaluate(
+        "(count) => pieces.slice(0, 3 * count).map(({ time, source }) => [time, [...source.buffer.getChannelData(0)]])",
+        count,
+    )
+    starts = np.reshape([time * RATE for time, _ in pieces], (count, 3))
+    return starts, [np.concatenate([samples for _, samples in pieces[version::3]]) for version in range(3)]
 
 
-def test_the_example_by_keyboard_on_a_phone(visit, address):
-    page = visit(width=360)
-    for _ in range(7):
-        page.keyboard.press("Tab")
-    expect(page.get_by_role("button", name="Try the example")).to_be_focused()
+def wait_to_hear(page, version):
+    volumes = [float(name == version) for name in ("before", "after", "changes")]
+    page.wait_for_function(
+        "(all) => all.every((volume, i) => Math.abs(pieces[i].source.volume.gain.value - volume) < 0.01)", arg=volumes
+    )
+
+
+def columns_of(page, colour):
+    """The first and the last place, as shares of the waveform's width, at which one of the page's colours is drawn."""
+    found = page.wait_for_function(
+        """(name) => {
+          const canvas = document.getElementById("wave-canvas"), { width, height } = canvas;
+          const wanted = getComputedStyle(canvas).getPropertyValue(name).match(/\\w\\w/g).map((hex) => parseInt(hex, 16));
+          const { data } = canvas.getContext("2d").getImageData(0, 0, width, height);
+          const columns = new Set();
+          for (let i = 0; i < data.length; i += 4) {
+            if (data[i + 3] === 255 && wanted.every((value, k) => value === data[i + k])) columns.add((i / 4) % width);
+          }
+          return columns.size && [Math.min(...columns) / width, Math.max(...columns) / width];
+        }""",  # noqa: E501
+        arg=f"--{colour}",
+    )
+    return found.json_value()
+
+
+def test_before_and_after_play_on_one_clock_at_equal_loudness_from_anywhere_in_a_format_no_browser_plays(visit, http):
+    x = np.r_[0.2 * np.tile(read(CLEAN), 3), (2.5 * read(clipped_take())).clip(-0.8, 0.8), 0.2 * read(CLEAN)]
+    take = encode(x, RATE, "AU")
+    page, fetched = visit(), []
+    page.on("request", lambda sent: re.search("/(samples|result)$", sent.url) and fetched.append(sent.headers))
+    choose(page, {"take.au": take})
+    wait_for_output(page)
+    report = post(http, "inspect", take, {}).json()
+    expect(page.locator("#summary")).to_have_text(report["summary"])
+    marked = [report["regions"][0]["start"] / len(x), max(each["stop"] for each in report["regions"]) / len(x)]
+    assert columns_of(page, "bad") == pytest.approx(marked, abs=0.003)
+    flat = np.flatnonzero(abs(x) == abs(x).max())[[0, -1]] / len(x)
+    assert columns_of(page, "after") == pytest.approx(flat, abs=0.02)  # the restored peaks stand out there alone
+
+    page.get_by_label("Select from").fill("0:06.1")
+    page.get_by_label("to", exact=True).fill("8")
     page.keyboard.press("Enter")
-    wait_until_done(page)
-    expect(page.get_by_role("heading", name="Found 3 sources in 2 channels")).to_be_focused()
-    expect(page.get_by_label("API key")).to_be_hidden()
-    assert page.locator("#players span").all_inner_texts() == [
-        "Input",
-        "Linearised",
-        "Source 0",
-        "Source 1",
-        "Source 2",
-    ]
-    for player in page.locator("audio").all():
-        expect(player).to_have_js_property("duration", 7.2)
-    expect(page.locator("#figure")).to_have_js_property("naturalWidth", 1320)
-    page.get_by_text("More options").click()
-    assert page.evaluate("document.documentElement.scrollWidth") == 360
-    assert soundfile.info(io.BytesIO(download(page, "sources.wav"))).channels == 3
-    assert jobs(address) == []
+    page.get_by_role("slider").press("Space")
+    starts, (before, after, changes) = played(page, 2)
+    wait_to_hear(page, "after")
+    stops = page.evaluate("stops")
+    for key, version in [("b", "before"), ("b", "after"), ("c", "changes")]:
+        page.keyboard.press(key)
+        wait_to_hear(page, version)
+    expect(page.get_by_role("radio", name="Changes only")).to_be_checked()
+    assert page.evaluate("stops") == stops
+    heard = slice(97_600, 8 * RATE)
+    first_length = page.evaluate("pieces[0].source.buffer.length")
+    np.testing.assert_allclose(starts - starts[0, 0], [[0] * 3, [first_length] * 3], atol=1e-6)
+
+    repaired = read(post(http, "linearize", take, {}).content)[heard]
+    volume = after @ repaired / (repaired @ repaired)
+    np.testing.assert_allclose(after, volume * repaired, atol=1e-5)
+    alone = read(post(http, "linearize", take, {"changes_only": True}).content)[heard]
+    np.testing.assert_allclose(changes, volume * alone, atol=1e-5)
+    assert np.corrcoef(before, x[heard])[0, 1] > 0.995
+    assert abs(20 * np.log10(before.std() / after.std())) < 0.4 < 1 < 20 * np.log10(repaired.std() / x[heard].std())
+    assert max(abs(before).max(), abs(after).max()) < 1
+    ranges = [[int(end) for end in each["range"][6:].split("-")] for each in fetched if "range" in each]
+    assert len(fetched) - len(ranges) == 1  # the verdict
+    assert all(first > 4 * 5 * RATE and last - first < 4 * 1.1 * RATE for first, last in ranges)
 
 
-@pytest.mark.parametrize(("kind", "name"), [("FLAC, 16 bits", "flac"), ("WAV, 24 bits", "wav")])
-def test_one_upload_gives_the_chosen_format_and_before_and_after_at_one_position(visit, kind, name):
-    x, rate = soundfile.read(io.BytesIO(example_wav()))
-    tagged = io.BytesIO()
-    with soundfile.SoundFile(tagged, "w", rate, 3, format="WAV") as file:
-        file.title = "A title of odd length" * 21
-        file.write(np.c_[0 * x[:, 0], x])
-    page, posts = visit(), []
-    page.on("request", lambda sent: sent.method == "POST" and posts.append(sent.url))
-    upload(page, **{"take.wav": tagged.getvalue()})
-    page.locator("#format").select_option(label=kind)
-    page.get_by_text("More options").click()
-    page.locator("[name=channels]").fill("1, 2")
-    page.get_by_role("button", name="Run").click()
-    wait_until_done(page)
-    assert (len(posts), page.locator("audio").count(), page.locator("#warnings li").count()) == (1, 5, 0)
-    expect(page.locator("#downloads")).to_contain_text("dB to fit")
-    info = soundfile.info(io.BytesIO(download(page, f"linearized.{name}")))
-    assert (info.format, info.subtype, info.channels) == (name.upper(), f"PCM_{kind.split()[1]}", 2)
-    heard = page.get_by_label("Linearised", exact=True).evaluate(
-        "async ({ src }) => [...new Int16Array(await (await fetch(src)).arrayBuffer(), 44)]"
-    )
-    assert (
-        np.corrcoef(heard, soundfile.read(io.BytesIO(download(page, f"linearized.{name}")))[0].ravel())[0, 1] > 0.9999
-    )
-
-    before, after = page.get_by_label("Input", exact=True), page.get_by_label("Linearised", exact=True)
-    before.evaluate("async (player) => { player.currentTime = 3; await player.play(); player.pause(); }")
-    page.get_by_role("button", name="Switch to after").click()
-    expect(page.get_by_role("button", name="Switch to before")).to_be_visible()
-    assert after.evaluate("(player) => player.currentTime") >= before.evaluate("(player) => player.currentTime") >= 3
-
-
-def test_the_room_example(visit):
-    page = visit()
-    page.get_by_role("button", name="Try a room").click()
-    wait_until_done(page)
-    expect(page.locator("#summary")).to_have_text("Found 2 sources in 2 channels, in a room")
-    expect(page.locator("#delays")).to_contain_text("Source 1 reaches the channels after 0.00, ")
-    assert page.locator("#players span").all_inner_texts() == ["Input", "Linearised", "Source 0", "Source 1"]
-
-
-def test_mono_is_linearised_and_not_separated(visit):
-    x, rate = soundfile.read(io.BytesIO(example_wav()))
-    page = visit()
-    upload(page, **{"mono.wav": encode(x[:40_000, 0], rate)})
-    page.get_by_role("button", name="Run").click()
-    wait_until_done(page)
-    assert page.locator("#players span").all_inner_texts() == ["Input", "Linearised"]
-    assert "mono_audio" in page.locator("#warnings small").all_inner_texts()
-
-
-def test_a_key_is_asked_for_and_the_curl_commands_give_the_same_files(visit, tmp_path):
-    name = '<img src=x> it\'s "a", b; $HOME 録音.wav'
-    x, rate = soundfile.read(io.BytesIO(example_wav()))
-    soundfile.write(tmp_path / name, np.clip(x, -0.7, 0.7) / 500, rate, "FLOAT")
-    page = visit(headers={})
-    upload(page, **{name: (tmp_path / name).read_bytes()})
-    page.get_by_label("API key").fill("wrong")
-    page.get_by_role("button", name="Run").click()
-    expect(page.get_by_role("alert")).to_contain_text("key was not accepted")
+def test_a_key_is_asked_for_and_the_download_follows_the_choices_made_after_the_repair(visit, http, tmp_path):
+    name = '<img src=x> it\'s "a", b; $HOME 録音.aiff'
+    x = read(clipped_take())
+    (tmp_path / name).write_bytes(encode(x, RATE, "AIFF"))
+    page, uploads = visit(key=None), []
+    page.on("request", lambda sent: "/page/takes" in sent.url and uploads.append(sent.url))
     expect(page.get_by_label("API key")).to_be_focused()
+    choose(page, {name: (tmp_path / name).read_bytes()})
+    page.get_by_label("API key").fill("wrong")
+    page.keyboard.press("Enter")
+    expect(page.locator("#key-error")).to_contain_text("not accepted")
     page.get_by_label("API key").fill(KEY)
-    page.get_by_label("Number of sources").first.fill("3")
-    page.get_by_text("More options").click()
-    page.get_by_label("curve_points").fill("11")
-    page.get_by_label("restore_clipping").select_option("false")
-    page.get_by_role("button", name="Run").click()
-    wait_until_done(page)
-    expect(page.locator("#facts")).to_contain_text(name)
-    assert page.locator("img").count() == 1
-    assert page.locator("#warnings small").all_inner_texts().count("clipped_samples") == 1
-    peaks = page.evaluate(
-        """() => Promise.all([...document.querySelectorAll("audio")].map(async ({ src }) => {
-          const samples = new Int16Array(await (await fetch(src)).arrayBuffer(), 44);
-          return samples.reduce((peak, sample) => Math.max(peak, Math.abs(sample)), 0);
-        }))"""
-    )
-    assert len(peaks) == 5
-    assert all(3000 < peak < 32767 for peak in peaks)
-    commands = page.locator("#curl").inner_text()
+    page.keyboard.press("Enter")
+    wait_for_output(page)
+    expect(page.get_by_role("heading", name=name)).to_be_visible()
+    assert page.locator("main img").count() == 0
+    expect(page.get_by_role("radio", name="Separate")).to_be_hidden()
+
+    saved, file = download(page, lambda: [page.locator("#download").press("Enter"), page.keyboard.press("Enter")])
+    assert saved.endswith("録音-repaired.aiff") and soundfile.info(io.BytesIO(file)).format == "AIFF"
+
+    page.goto(f"{page.url}healthz")
+    page.go_back()
+    wait_for_output(page)
+    box = page.get_by_role("slider").bounding_box()
+    page.mouse.move(box["x"] + box["width"] / 4, box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + 50)
+    page.mouse.up()
+    page.get_by_label("Repair only the selection").check()
+    page.get_by_label("Format").first.select_option(label="FLAC, 16 bits")
+    saved, file = download(page)
+    info, changed = soundfile.info(io.BytesIO(file)), np.flatnonzero(read(file) != x) / RATE
+    assert (saved[-14:], info.format, info.subtype) == ("-repaired.flac", "FLAC", "PCM_16")
+    assert 0.499 <= changed[0] < 0.6 and 0.85 < changed[-1] <= 1.001
+    assert len(uploads) == 1
+
+    commands = page.locator("#curl").text_content()
     assert KEY not in commands
     if shutil.which("curl") is None:
         pytest.skip("install curl to run the commands that the page shows")
-    subprocess.run(
-        ["sh", "-ec", commands], cwd=tmp_path, env=os.environ | {"KEY": KEY}, check=True, capture_output=True
-    )
-    for each in ("result.json", "linearized.wav", "sources.wav"):
-        assert (tmp_path / each).read_bytes() == download(page, each)
-    assert json.loads(download(page, "result.json"))["params"]["curve_points"] == 11
+    environment = os.environ | {"KEY": KEY, "no_proxy": "*"}
+    subprocess.run(["sh", "-ec", commands], cwd=tmp_path, env=environment, check=True, capture_output=True)
+    assert (tmp_path / name.replace(".aiff", "-repaired.flac")).read_bytes() == file
+    assert json.loads((tmp_path / "verdict.json").read_bytes())["verdict"] == "damaged"
+    button(page, "Remove").click()
+    until(lambda: page.wait_for_timeout(20) or not jobs(http), "the jobs to be erased")
 
 
-def test_dropped_channel_files_go_in_name_order_and_a_general_mixture_gives_curves_only(visit):
-    x, rate = soundfile.read(io.BytesIO(example_wav()), dtype="int16")
-    files = {"take 10.aiff": io.BytesIO(), "take 9.aiff": io.BytesIO()}
-    for buffer, channel in zip(files.values(), x[:60_000].T, strict=True):
-        soundfile.write(buffer, channel, rate, format="AIFF")
+def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_channels(visit, server):
+    left, right = (encode(channel, RATE) for channel in read(short_mix()).T)
     page = visit()
-    dropped = page.evaluate_handle(
-        """(files) => {
-          const transfer = new DataTransfer();
-          const bytes = (hex) => Uint8Array.from(hex.match(/../g), (pair) => parseInt(pair, 16));
-          for (const [name, hex] of files) transfer.items.add(new File([bytes(hex)], name));
-          return transfer;
-        }""",
-        [[name, buffer.getvalue().hex()] for name, buffer in files.items()],
-    )
-    page.dispatch_event("#drop", "drop", {"dataTransfer": dropped})
-    expect(page.locator("#chosen")).to_have_text("Channel 0: take 9.aiff · Channel 1: take 10.aiff")
-    page.get_by_text("More options").click()
-    page.locator("[name=mixture]").select_option("general")
-    page.get_by_role("button", name="Run").click()
-    wait_until_done(page)
-    expect(page.locator("#facts")).to_contain_text("curves but no new audio")
-    assert page.locator("#downloads a").all_inner_texts() == ["result.json", "figure.png"]
+    with server.frozen("jobs"):
+        choose(page, {"mic 10.wav": right})
+        expect(page.get_by_role("progressbar")).to_be_visible()
+        drop(page, {"mic 9.wav": left, "notes.txt": b"<b>only words</b>", "quiet.wav": CLEAN})
+        expect(page.locator("#takes li")).to_have_count(4)
+    expect(page.locator("#takes .badge")).to_have_text(["Damaged", "Damaged", "Failed", "Clean"])
+    wait_for_output(page)
+    button(page, "notes.txt").click()
+    expect(page.locator("#take").get_by_role("alert")).to_contain_text("holds text, not audio")
+    assert page.locator(":is(#verdict, #outcome:not(:empty), #listening, #regions, #download):visible").count() == 0
+    button(page, "quiet.wav").click()
+    expect(page.locator("#outcome")).to_contain_text("nothing to repair")
+    assert page.locator("#take :is([role=alert]:not(:empty), .warnings li, #download):visible").count() == 0
+
+    page.get_by_text("Are these channels of one recording?").click()
+    page.get_by_role("checkbox", name="quiet.wav").uncheck()
+    button(page, "Open as one recording").click()
+    expect(page.locator("#take-name")).to_have_text("mic 9.wav + mic 10.wav")
+    page.get_by_role("radio", name="Separate").check()
+    wait_for_output(page, "Separated into 3 sources")
+    expect(page.locator("#track option")).to_have_text(["All together", "Source 0", "Source 1", "Source 2"])
+    saved, file = download(page)
+    assert (saved, read(file).shape) == ("mic 9-sources.wav", (len(read(left)), 3))
+    page.get_by_role("radio", name="Remove bleed").check()
+    wait_for_output(page, "Removed the bleed")
+    expect(page.locator("#track option")).to_have_text(["All together", "mic 9.wav", "mic 10.wav"])
+    expect(page.locator("#curl")).to_contain_text('"remove_bleed":true')
+    saved, file = download(page)
+    assert (saved, len(read(file))) == ("mic 9-no-bleed.wav", len(read(left)))
 
 
-def test_errors_are_shown_in_words(visit):
+def test_an_unsure_take_is_left_alone_until_asked_and_the_page_says_what_was_done(visit):
+    def unsure(route):
+        route.fulfill(json=route.fetch().json() | {"verdict": "unsure", "summary": "<b>Maybe</b>", "regions": []})
+
+    page, asked = visit(), []
+    page.on("request", lambda sent: "task=linearize" in sent.url and asked.append(sent.url))
+    page.route("**/result", unsure, times=1)
+    choose(page, {"take.wav": clipped_take()})
+    expect(page.locator("#verdict")).to_have_text("Unsure <b>Maybe</b>")
+    assert asked == [] and not page.locator("#download").is_visible()
+    page.get_by_label("Repair it anyway").check()
+    wait_for_output(page, "The highest peak is now")
+    assert "repair_unsure%22%3Atrue" in asked[0]
+    expect(button(page, "Next damage")).to_be_visible()
+    page.get_by_text("Channels and other settings").click()
+    page.get_by_label("restore_clipping").select_option("false")
+    button(page, "Apply to this take").click()
+    wait_for_output(page, "Clipped peaks were left as they are")
+    assert "highest peak" not in page.locator("#outcome").inner_text()
+
+
+def test_a_failed_or_cancelled_fetch_loses_nothing_and_is_told_on_a_phone_s_screen(visit, server, http):
+    def refuse(route):
+        route.fulfill(status=500, body="Oops")
+
+    page = visit(width=360, color_scheme="dark")
+    with server.frozen("jobs"):
+        choose(page, {"a_long_name_" * 6 + ".wav": clipped_take()})
+        expect(page.get_by_role("progressbar")).to_be_in_viewport(ratio=1)
+        until(lambda: page.wait_for_timeout(20) or jobs(http), "the upload")
+        button(page, "Cancel").click()
+        until(lambda: page.wait_for_timeout(20) or not jobs(http), "the job to be erased")
+    page.route("**/overview", refuse, times=1)
+    button(page, "Try again").press("Enter")
+    page.keyboard.press("Enter")
+    expect(page.locator("#take").get_by_role("alert")).to_be_in_viewport(ratio=1)
+    button(page, "Try again").click()
+    wait_for_output(page)
+
+    page.route("**/samples", refuse)
+    button(page, "Show all").click()
+    page.reload()
+    button(page, "Play").click()
+    expect(page.locator("#play-note")).to_contain_text("Press Play to try again")
+    page.unroute("**/samples")
+    button(page, "Play").click()
+    played(page, 1)
+
+    wait_for_output(page)
+    held = []
+    page.route("**/result", lambda route: route.continue_() if "range" in route.request.headers else held.append(route))
+    page.locator("#download").click()
+    until(lambda: page.wait_for_timeout(20) or held, "the download to start")
+    button(page, "Cancel").click()
+    button(page, "Try again").click()
+    until(lambda: page.wait_for_timeout(20) or held[1:], "the download to start again")
+    refuse(held[1])
+    expect(page.locator("#saving").get_by_role("alert")).to_be_in_viewport(ratio=1)
+    page.unroute("**/result")
+    assert len(read(download(page, button(page, "Try again").click)[1])) == 2 * RATE
+    assert [job["task"] for job in jobs(http)] == ["linearize", "linearize", "inspect"]
+
+    page.get_by_text("Curves and zones").click()
+    figure = page.get_by_role("img", name="A figure of the waveform and the curve that undoes the distortion.")
+    expect(figure).to_have_css("filter", re.compile("invert"))
+    assert figure.bounding_box()["width"] > 800
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_the_example_by_keyboard_outlives_a_restart_of_the_service(visit, server, http):
     page = visit()
-    page.get_by_role("button", name="Run").click()
-    expect(page.get_by_role("alert")).to_contain_text("Choose a recording first")
-    upload(page, **{"notes.wav": b"only words"})
-    page.get_by_role("button", name="Run").click()
-    expect(page.get_by_role("alert")).to_contain_text("holds text, not audio")
-    page.route("**/v1/jobs", lambda route: route.fulfill(status=422, json={"detail": "<b>bold</b>", "code": "<i>"}))
-    page.get_by_role("button", name="Run").click()
-    expect(page.get_by_role("alert")).to_have_text("<b>bold</b> <i>")
-    expect(page.locator("#result")).to_be_hidden()
+    with server.frozen("jobs"):
+        for _ in range(4):
+            page.keyboard.press("Tab")
+        expect(button(page, "a distorted trio")).to_be_focused()
+        page.keyboard.press("Enter")
+        page.keyboard.press("Enter")
+        expect(page.locator("#inspection-step")).to_contain_text("Looking for overloads")
+        until(lambda: [job["status"] for job in jobs(http)] == ["running"], "the job to run")
+        server.kill()
+    expect(page.locator("#inspection-step")).to_contain_text("Waiting for the service to come back")
+    server.start()
+    wait_for_output(page)
+    assert [(job["task"], job["attempts"]) for job in jobs(http)] == [("linearize", 1), ("inspect", 2)]
+    expect(page.get_by_role("region", name="example.wav")).to_be_focused()
+    slider = page.get_by_role("slider")
+    for key in ["End", "ArrowLeft", "o", "Home", "PageUp", "i"]:
+        slider.press(key)
+    expect(slider).to_have_attribute("aria-valuetext", re.compile(r"^0:01\.4 of 0:07\.2"))
+    assert [page.locator(field).input_value() for field in ("#from", "#to")] == ["0:01.440", "0:07.056"]
+    page.keyboard.press("+")
+    assert page.locator("#map-view").bounding_box()["width"] == pytest.approx(slider.bounding_box()["width"] / 2, abs=1)
 
 
-def test_progress_is_shown_and_cancel_erases_the_job(visit, address):
-    page = visit()
-    # The job is made to look as if it never ends, so that the test cannot lose a race against it.
-    running = {"status": "running", "stage": "sensors", "progress": 0.25}
-    page.route("**/events", lambda route: route.fulfill(body=f": waiting\n\ndata: {json.dumps(running)}\n\n"))
-    page.route(
-        re.compile(r"/v1/jobs/\w+$"),
-        lambda route: route.fulfill(json=running) if route.request.method == "GET" else route.continue_(),
-    )
-    page.get_by_role("button", name="Try the example").click()
-    expect(page.get_by_role("status")).to_have_text("Working: fitting the sensors…")
-    expect(page.get_by_role("progressbar")).to_have_js_property("value", 0.25)
-    assert len(jobs(address)) == 1
-    page.get_by_role("button", name="Cancel").click()
-    expect(page.get_by_role("status")).to_have_text("Cancelled.")
-    expect(page.get_by_role("button", name="Try the example")).to_be_focused()
-    assert jobs(address) == []
+def test_only_its_owner_can_use_a_kept_take_and_other_jobs_keep_none(server, http):
+    take = http.post("/page/takes", content=CLEAN, headers={"Content-Type": "audio/wav"}).json()["id"]
+    plain = post(http, "jobs", CLEAN, {}, task="inspect").json()["id"]
+    for job in (take, plain):
+        reach(http, f"/v1/jobs/{job}")
+    np.testing.assert_array_equal(np.frombuffer(http.get(f"/page/jobs/{take}/samples").content, "<f4"), read(CLEAN))
+    problem(http.get(f"/page/jobs/{plain}/samples"), 410, "files_missing")
+    problem(http.post(f"/page/jobs?take={plain}&task=linearize"), 410, "files_missing")
+    problem(http.post(f"/page/jobs?take={take}&task=linearize&params=[]"), 422, "malformed_params")
+    for key, status, code in [(OTHER_KEY, 404, "job_not_found"), (None, 401, "unauthorized")]:
+        with client(server.url, key) as other:
+            problem(other.get(f"/page/jobs/{take}/samples"), status, code)
+            problem(other.post(f"/page/jobs?take={take}&task=linearize"), status, code)
+    for job in (take, plain):
+        http.delete(f"/v1/jobs/{job}")

@@ -1,0 +1,88 @@
+"""The routes that only the page calls. They are no part of the API, and change with the page.
+
+They make ordinary jobs. A take is uploaded once, to an inspection that keeps it, and later jobs start from that copy.
+"""
+
+import asyncio
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import JSONResponse
+
+from pnlcore.params import MAX_CHANNELS, resolve
+from service.api.access import Owner, Running
+from service.api.jobs import stored_reply
+from service.api.schemas.job import Job
+from service.api.upload import read_upload
+from service.jobs.ledger import Ledger
+from service.jobs.record import Record
+from service.operations.problems import ServiceError
+from service.task import TaskName
+from service.task.jsontext import parse_json_object
+from service.task.workspace import Order, audio_name, kept_name, link_or_copy
+
+router = APIRouter(prefix="/page", include_in_schema=False, default_response_class=JSONResponse)
+
+
+@router.post("/takes", status_code=202, response_model_exclude_none=True)
+async def add_take(request: Request, runtime: Running, owner: Owner) -> Job:
+    """Inspect an upload, and keep it for as long as the job."""
+    await asyncio.to_thread(runtime.ledger.check_room)
+    with request.app.state.submit_gate.admit():
+        async with runtime.scratch.folder() as folder:
+            order = await read_upload(request, folder, runtime.settings.max_upload_bytes, "inspect")
+            order = order.model_copy(update={"for_page": True})
+            return Job.of(await asyncio.to_thread(runtime.ledger.submit, owner, order, folder, None))
+
+
+@router.post("/jobs", status_code=202, response_model_exclude_none=True)
+async def treat_take(
+    request: Request,
+    runtime: Running,
+    owner: Owner,
+    take: Annotated[list[str], Query(min_length=1, max_length=MAX_CHANNELS)],
+    task: TaskName,
+    params: str = "{}",
+    listen: bool = False,
+) -> Job:
+    """Run a task on the upload that the job `take` kept. Several takes are the channels of one recording."""
+    ledger, given = runtime.ledger, parse_json_object(params, "params")
+    resolve(given)
+    await asyncio.to_thread(ledger.check_room)
+    takes = [await asyncio.to_thread(ledger.find, owner, job_id) for job_id in take]
+    files = sum(each.order.audio_files for each in takes)
+    if files > MAX_CHANNELS:
+        raise ServiceError("too_many_channels", f"A recording can be made of at most {MAX_CHANNELS} files.")
+    order = Order(task=task, params=given, audio_files=files, calibrated=False, for_page=listen)
+    with request.app.state.submit_gate.admit():
+        async with runtime.scratch.folder() as folder:
+            await asyncio.to_thread(_gather, ledger, takes, folder)
+            return Job.of(await asyncio.to_thread(ledger.submit, owner, order, folder, None))
+
+
+@router.get("/jobs/{job_id}/{name}")
+async def get_listening_file(
+    job_id: str, name: Literal["samples", "overview"], request: Request, runtime: Running, owner: Owner
+) -> Response:
+    """One of the files that `service.task.listening` describes."""
+    job = await asyncio.to_thread(runtime.ledger.find, owner, job_id)
+    with suppress(FileNotFoundError):
+        return await stored_reply(request, runtime, job, name, "application/octet-stream", {})
+    raise _not_kept()
+
+
+def _gather(ledger: Ledger, takes: list[Record], folder: Path) -> None:
+    kept = [(take.id, kept_name(index)) for take in takes for index in range(take.order.audio_files)]
+    for index, (job_id, name) in enumerate(kept):
+        try:
+            ledger.files.fetch(job_id, [name], folder)
+        except FileNotFoundError:
+            raise _not_kept() from None
+        link_or_copy(folder / name, folder / audio_name(index))  # what was fetched may be only a symbolic link
+        (folder / name).unlink()
+
+
+def _not_kept() -> ServiceError:
+    return ServiceError("files_missing", "The service does not have this take's sound. Add the file again.")

@@ -1,0 +1,52 @@
+// The list of takes, each with its verdict, and the form that joins mono takes as channels.
+
+import { $, fill, make, setText } from "./dom.js";
+import { VERDICTS } from "./verdict.js";
+import { byName, count } from "./words.js";
+
+const MAX_CHANNELS = 8;
+const STATES = { ...VERDICTS, failed: "Failed", cancelled: "Cancelled", active: "Checking", waiting: "Waiting" };
+
+const rows = new WeakMap();
+const stateOf = (take) => take.found?.report.verdict ?? take.step("inspection")?.state ?? "waiting";
+
+export function showList(takes, current, { open, join }) {
+  $("list").hidden = takes.length < 2;
+  const items = takes.map((take) => rows.get(take) ?? rows.set(take, makeRow(take, open)).get(take));
+  if (items.length !== $("takes").children.length || items.some((item, i) => item !== $("takes").children[i])) $("takes").replaceChildren(...items);
+  for (const take of takes) {
+    const button = rows.get(take).firstChild;
+    const [, badge, note] = button.children;
+    const step = take.step("inspection");
+    button.ariaCurrent = take === current ? "true" : null;
+    button.dataset.verdict = stateOf(take);
+    setText(badge, STATES[stateOf(take)]);
+    setText(note, take.found?.report.summary ?? step?.error?.message ?? (step?.state === "active" ? `${step.text}…` : ""));
+  }
+  const tally = (...states) => takes.filter((take) => states.includes(stateOf(take))).length;
+  const parts = ["damaged", "unsure", "clean", "failed", "cancelled"].filter((state) => tally(state)).map((state) => `${tally(state)} ${state}`);
+  if (tally("active", "waiting")) parts.push(`${tally("active", "waiting")} to go`);
+  setText($("list-title"), count(takes.length, "take"));
+  setText($("tally"), parts.join(", "));
+  showJoining(takes.filter((take) => take.found?.signal.channels === 1 && take.saved.names.length === 1).sort(byName), join);
+}
+
+function makeRow(take, open) {
+  const parts = [make("b", {}, take.name), " ", make("span", { className: "badge" }), " ", make("small")];
+  return make("li", {}, make("button", { type: "button", onclick: () => open(take) }, ...parts));
+}
+
+function showJoining(monos, join) {
+  $("joining").hidden = monos.length < 2;
+  const box = (take) => make("label", { className: "check" }, make("input", { type: "checkbox", checked: monos.length <= MAX_CHANNELS }), take.name);
+  fill($("join-choices"), monos.map((take) => take.saved.uploads).join(), () => monos.map(box));
+  $("join-form").onsubmit = (event) => {
+    event.preventDefault();
+    const chosen = monos.filter((_, i) => $("join-choices").children[i].control.checked);
+    const fits = chosen.length >= 2 && chosen.length <= MAX_CHANNELS;
+    setText($("join-error"), fits ? "" : `Tick 2 to ${MAX_CHANNELS} files.`);
+    if (!fits) return;
+    $("joining").open = false;
+    join(chosen);
+  };
+}

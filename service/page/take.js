@@ -1,0 +1,259 @@
+// One recording: what the user chose for it, and the jobs that follow from those choices.
+
+import { Problem, erase, follow, jobPath, request } from "./api.js";
+import { Signal } from "./signal.js";
+import { Step, changed } from "./step.js";
+import { splitName } from "./words.js";
+
+const INPUT_PARAMS = ["channels", "audio_stream"];
+const GONE = ["job_not_found", "files_missing"];
+const TREATMENTS = {
+  repair: { task: "linearize", doing: "Repairing", suffix: "repaired" },
+  bleed: { task: "separate", doing: "Removing the bleed", suffix: "no-bleed", params: { remove_bleed: true } },
+  sources: { task: "separate", doing: "Separating", suffix: "sources", params: { sum_to_reference: true } },
+};
+
+const only = (params, keep) => Object.fromEntries(Object.entries(params).filter(([name]) => keep(name)));
+
+export class Take {
+  /** All of these outlive a reload. */
+  saved = {
+    names: [], // of its files; several are its channels
+    uploads: [], // the jobs that keep those files
+    jobs: {}, // the id of each job, by its task and params
+    settings: {}, // the API's other params
+    treatment: "repair",
+    sourceCount: null,
+    repairUnsure: false,
+    selection: null, // [start, stop] in seconds
+    onlySelection: false,
+    format: "source",
+    fitPeaks: "limit",
+  };
+  #file;
+  #steps = {};
+  #spent = new Set(); // the keys of the jobs that failed
+
+  constructor(saved, file) {
+    Object.assign(this.saved, saved);
+    this.#file = file;
+  }
+
+  get name() {
+    return this.saved.names.join(" + ");
+  }
+
+  get treatment() {
+    return TREATMENTS[this.saved.treatment];
+  }
+
+  /** `{ report, signal, job }`, once it has been inspected. */
+  get found() {
+    return this.step("inspection")?.value;
+  }
+
+  step(name) {
+    return this.#steps[name]?.step;
+  }
+
+  choose(choices) {
+    Object.assign(this.saved, choices);
+    changed();
+  }
+
+  channelName(channel) {
+    const { names, settings } = this.saved;
+    if (names.length > 1) return names[settings.channels?.[channel] ?? channel];
+    if (this.found.signal.channels === 1) return "Mono";
+    const side = this.found.signal.channels === 2 && !settings.channels ? [" (left)", " (right)"][channel] : "";
+    return `Channel ${channel}${side}`;
+  }
+
+  // What is asked of the service, as [task, params]
+
+  get inspectOrder() {
+    return ["inspect", only(this.saved.settings, (name) => INPUT_PARAMS.includes(name))];
+  }
+
+  get identifyOrder() {
+    const { settings, sourceCount } = this.saved;
+    return ["identify", { ...only(settings, (name) => name !== "restore_clipping"), ...(sourceCount && { n_sources: sourceCount }) }];
+  }
+
+  /** Null where there is nothing to do. */
+  get outputOrder() {
+    const { treatment, settings, sourceCount, repairUnsure } = this.saved;
+    const verdict = this.found?.report.verdict;
+    const unsure = verdict === "unsure" && repairUnsure;
+    if (!verdict || (treatment === "repair" && verdict !== "damaged" && !unsure)) return null;
+    const more = { ...(unsure && { repair_unsure: true }), ...(treatment === "sources" && sourceCount && { n_sources: sourceCount }) };
+    return [this.treatment.task, { ...settings, ...this.treatment.params, ...more }];
+  }
+
+  /** The stretch to which the repair is confined, if it is. */
+  get span() {
+    const { treatment, onlySelection, selection } = this.saved;
+    return treatment === "repair" && onlySelection ? selection : null;
+  }
+
+  get keepsContainer() {
+    return this.saved.names.length === 1 && this.saved.treatment !== "sources";
+  }
+
+  get format() {
+    return this.saved.format === "source" && !this.keepsContainer ? "wav 24" : this.saved.format;
+  }
+
+  get downloadOrder() {
+    const [task, params] = this.outputOrder;
+    const [kind, bits] = this.format.split(" ");
+    const file = bits === "32" ? {} : { output_format: kind, ...(bits && { output_bits: Number(bits) }), fit_peaks: this.saved.fitPeaks };
+    return [task, { ...params, ...(this.span && { spans: [this.span] }), ...file }];
+  }
+
+  get downloadName() {
+    const [stem, own] = splitName(this.saved.names[0]);
+    const extension = this.format === "source" ? own : this.format.split(" ")[0];
+    return `${stem}-${this.treatment.suffix}${extension && `.${extension}`}`;
+  }
+
+  // The steps. Each is started at its first call, and again whenever its order has changed.
+
+  inspection() {
+    return this.#current("inspection", this.inspectOrder, async (order, run) => {
+      const job = await this.#job(order, true, "Looking for overloads", run);
+      this.saved.uploads = [job.id];
+      const [report, signal] = await Promise.all([request(`${jobPath(job.id)}/result`, run.options), Signal.load(job, run.options)]);
+      return { job, report, signal };
+    });
+  }
+
+  /** The regions that an unsure take has, if its weak signs are taken for damage. */
+  suspects() {
+    const order = this.outputOrder?.[1].repair_unsure ? ["inspect", { ...this.inspectOrder[1], repair_unsure: true }] : null;
+    return this.#current("suspects", order, async (order, run) => {
+      const job = await this.#job(order, false, "Looking for overloads", run);
+      return (await request(`${jobPath(job.id)}/result`, run.options)).regions;
+    });
+  }
+
+  get regions() {
+    return this.step("suspects")?.value ?? this.found.report.regions;
+  }
+
+  output() {
+    return this.#current("output", this.outputOrder, async (order, run) => {
+      const job = await this.#job(order, true, this.treatment.doing, run);
+      return { job, signal: await Signal.load(job, run.options) };
+    });
+  }
+
+  identification(wanted) {
+    return this.#current("identification", wanted && this.found ? this.identifyOrder : null, async (order, run) => {
+      const job = await this.#job(order, false, "Fitting the curves", run);
+      run.tell("Drawing the figure");
+      const [text, figure] = await Promise.all(["result", "figure"].map((part) => request(`${jobPath(job.id)}/${part}`, { ...run.options, type: "blob" })));
+      return { text, figure, result: JSON.parse(await text.text()) };
+    });
+  }
+
+  /** Starts only where `deliver` is given, which then gets the file and its name. */
+  download(deliver) {
+    const order = this.step("output")?.value ? this.downloadOrder : null;
+    const current = this.#steps.download?.key === JSON.stringify(order) ? this.step("download") : null;
+    if (!deliver) return current ?? this.#current("download", null);
+    if (current && current.state !== "active") current.start();
+    return this.#current("download", order, async (order, run) => {
+      const name = this.downloadName;
+      const job = await this.#job(order, false, "Making the file", run);
+      const onProgress = (share) => run.tell("Fetching the file", share);
+      deliver(await request(`${jobPath(job.id)}/result`, { ...run.options, type: "blob", patience: 2000, onProgress }), name);
+      return { job, name };
+    });
+  }
+
+  /** Where the service has lost the take, all starts again from the file. */
+  retry(step) {
+    if (!GONE.includes(step.error?.code)) return step.start();
+    this.discard();
+    this.choose({ jobs: {}, uploads: [] });
+  }
+
+  discard() {
+    for (const { step } of Object.values(this.#steps)) step.cancel();
+    Object.values(this.saved.jobs).forEach(erase);
+    this.#steps = {};
+  }
+
+  #current(name, order, body) {
+    const key = order && JSON.stringify(order);
+    if (this.#steps[name]?.key === key) return this.step(name);
+    this.step(name)?.cancel();
+    const old = this.#steps[name]?.key;
+    if (name === "download" && old && /"(output_format|spans)"/.test(old)) this.#forget(old); // no other step reads it
+    delete this.#steps[name];
+    if (!order) return null;
+    const step = new Step(({ signal, tell }) => body(order, { tell, options: { signal, onWait: tell } }));
+    this.#steps[name] = { key, step };
+    return step;
+  }
+
+  #forget(key) {
+    if (this.saved.jobs[key]) erase(this.saved.jobs[key]);
+    delete this.saved.jobs[key];
+  }
+
+  /** The job for an order, once it has succeeded. A job that exists is taken up, so a second try repeats no work. */
+  async #job(order, listen, doing, { tell, options }) {
+    const { signal } = options;
+    const key = JSON.stringify(order);
+    if (this.#spent.delete(key)) this.#forget(key);
+    if (!this.saved.jobs[key]) {
+      const { id } = await (this.saved.uploads.length ? this.#submit(order, listen, options) : this.#upload(order, tell, options));
+      if (signal.aborted) erase(id);
+      signal.throwIfAborted();
+      this.saved.jobs[key] = id;
+      changed();
+    }
+    let unfinished = true;
+    signal.addEventListener("abort", () => unfinished && !this.saved.uploads.includes(this.saved.jobs[key]) && this.#forget(key));
+    tell(doing);
+    const onJob = ({ status, progress }) => (status === "queued" ? tell("Waiting for its turn") : tell(doing, progress));
+    const job = await follow(this.saved.jobs[key], onJob, options).catch((error) => {
+      throw error.code === "job_not_found" ? this.#gone() : error;
+    });
+    unfinished = false;
+    if (job.status === "succeeded") return job;
+    this.#spent.add(key);
+    throw new Problem(job.error ?? { detail: "The work was cancelled on the service." });
+  }
+
+  #submit([task, params], listen, options) {
+    const query = new URLSearchParams([...this.saved.uploads.map((id) => ["take", id]), ["task", task], ["params", JSON.stringify(params)], ["listen", listen]]);
+    // Never aborted: only its reply tells which job to erase.
+    return request(`page/jobs?${query}`, { method: "POST", onWait: options.onWait }).catch((error) => {
+      throw error.code === "job_not_found" ? this.#gone() : error;
+    });
+  }
+
+  async #upload([, params], tell, options) {
+    if (!this.#file) throw this.#gone();
+    await this.#file.slice(0, 1).arrayBuffer().catch(() => {
+      throw new Problem({ detail: "The file cannot be read. It may have been moved or changed. Add it again." });
+    });
+    await request("v1/jobs?limit=1", options); // learn of a wrong key before a long upload
+    return request(`page/takes?${new URLSearchParams({ params: JSON.stringify(params) })}`, {
+      ...options,
+      method: "POST",
+      headers: { "Content-Type": "application/octet-stream" },
+      body: this.#file,
+      patience: 10_000,
+      onProgress: (share) => tell("Sending", share),
+    });
+  }
+
+  #gone() {
+    const advice = this.#file ? "Try again to send it anew." : "Add the file again.";
+    return new Problem({ code: "job_not_found", detail: `The service does not have this take any more. ${advice}` });
+  }
+}
