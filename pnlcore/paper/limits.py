@@ -14,8 +14,8 @@ def check(zoning: Zoning, params: Params) -> None:
     if splines < 1:
         raise InputError(
             "conflicting_params",
-            f"{params.zone_knots} zone_knots hold no B-spline of degree {params.zone_spline_degree}, as no knot is "
-            f"repeated. Give at least {params.zone_spline_degree + 2} zone_knots, or a lower zone_spline_degree.",
+            f"{params.zone_knots} zone_knots are too few for a spline of degree {params.zone_spline_degree}. "
+            f"Give at least {params.zone_spline_degree + 2} zone_knots, or a lower zone_spline_degree.",
         )
     features = zoning.count * (len(zoning.order) - 1) * splines
     excess = max(zoning.count / _MAX_ZONES, features / _MAX_FEATURES, _work(zoning, params, splines) / _MAX_WORK)
@@ -26,8 +26,8 @@ def check(zoning: Zoning, params: Params) -> None:
         savings += ["fewer zone_knots"] * (splines > 1)
         raise InputError(
             "too_costly",
-            f"These params cut the recording into {zoning.count} zones, which would take {excess:.2g} times the time "
-            f"or memory allowed. Try {', or '.join(savings)}.",
+            f"With these params, this recording would take {excess:.2g} times the time or memory that is allowed. "
+            f"Try {', or '.join(savings)}.",
         )
 
 

@@ -55,24 +55,28 @@ def _moves_freely(reference: Floats, rails: Floats) -> Bools:
 
 def _why_none(confidences: Floats, described: int, params: Params) -> str:
     confident = int((confidences > params.min_confidence).sum())
-    seen = f"No usable single-source zone among {len(confidences)}; the best confidence was {confidences.max():.4f}"
+    seen = (
+        f"No usable moment was found in which one source sounds alone: the best confidence was {confidences.max():.4f}"
+    )
     if described:
         return (
-            f"{seen}. The curves of the {described} confident zones all miss the origin by more than max_offset "
+            f"{seen}. In all {described} confident moments the channels are offset by more than max_offset "
             f"({params.max_offset:g} of the peak), as when another source is constant but not zero. Raise max_offset."
         )
     if confident and params.clustering == "bspline":
         return (
-            f"{seen}. All {confident} confident zones fail the Schoenberg-Whitney check. "
-            "Use fewer zone_knots or a smaller zone_knot_span, or set zone_spline_fit to 'penalize'."
+            f"{seen}. All {confident} confident moments cover too few of the spline's knots (the Schoenberg-Whitney "
+            "check). Use fewer zone_knots or a smaller zone_knot_span, or set zone_spline_fit to 'penalize'."
         )
     if confident:
         return (
-            f"{seen}. In all {confident} confident zones the reference channel is constant or clipped near zero. "
+            f"{seen}. In all {confident} confident moments the reference channel is constant or clipped near zero. "
             "Raise min_confidence or neighbors, or choose another reference_channel."
         )
-    advice = ", or use method 'refined', which does not need them" if params.mixture == "post_nonlinear" else ""
+    advice = "Lower min_confidence, or use" if confidences.max() > 0 else "Use"
+    advice += " a recording with pauses."
+    advice += " Method 'refined' does not need them." if params.mixture == "post_nonlinear" else ""
     return (
-        f"{seen}, and min_confidence is {params.min_confidence:g}. This method needs moments in which one source "
-        f"sounds alone and reaches every channel. Lower min_confidence, send a recording with pauses{advice}."
+        f"{seen}, and min_confidence is {params.min_confidence:g}. This method needs such moments, with the source "
+        f"in every channel. {advice}"
     )

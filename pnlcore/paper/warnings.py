@@ -23,27 +23,27 @@ def of_clusters(grouping: Grouping, sizes: Ints, params: Params) -> Iterator[Not
     if params.n_sources is None and grouping.strays:
         yield Notice(
             "uncertain_count",
-            "Some zones lie far from every cluster, too few to count as a source. There may be more sources than "
-            f"the {len(sizes)} found. Give n_sources if you know it.",
+            f"There may be more sources than the {len(sizes)} found: a few moments fit none of them. "
+            "Give n_sources if you know it.",
         )
     if len(sizes) < (params.n_sources or 0):
         yield Notice(
             "sources_missing",
-            f"n_sources is {params.n_sources}, but the zones show only {len(sizes)}: the others are never alone, or "
-            f"are not there. Lower min_confidence, or send a recording with more pauses{_refined(params)}.",
+            f"Found only {len(sizes)} of the {params.n_sources} sources asked for. The others never sound alone, or "
+            f"are not there. Lower min_confidence, or use a recording with more pauses{_refined(params)}.",
         )
     if len(few := np.flatnonzero((sizes > 0) & (sizes < _FEW_ZONES))):
-        counts = ", ".join(f"cluster {k} has {sizes[k]}" for k in few)
+        counts = ", ".join(f"{sizes[k]} for source {k}" for k in few)
         yield Notice(
             "few_zones",
-            f"Some curves rest on very few zones ({counts}) and may be far off. Send a longer recording"
-            f"{_refined(params)}.",
+            f"There are very few moments in which a source sounds alone ({counts}), so its curve may be far off. "
+            f"Use a longer recording{_refined(params)}.",
         )
     if grouping.scatter > _POOR_SCATTER:
         yield Notice(
             "poor_fit",
-            f"The zones of a cluster lie {grouping.scatter:.0%} of their amplitude off its curve. They hold more "
-            "than one source, or the channels differ by a delay or an echo. Raise min_confidence, or check n_sources.",
+            f"A source's curve misses its samples by {grouping.scatter:.0%} of their level. Other sources sound with "
+            "it, or the channels differ by a delay or an echo. Raise min_confidence, or check n_sources.",
         )
 
 
@@ -52,45 +52,45 @@ def of_inversion(inversion: Inversion, grouping: Grouping, zoning: Zoning) -> It
     if (gains.max(axis=1) < _DEGENERATE * gains.min(axis=1)).all():
         yield Notice(
             "near_degenerate",
-            "The sources reach the channels with the same gains but for their signs. Their curves then do not "
-            "determine the sensors, and the least bent inverses that fit were taken. Change one source's gain.",
+            "The sources are panned alike and differ only in polarity, which hides the distortion. The mildest "
+            "repair that fits was taken, so some distortion may remain. Pan one source differently if you can.",
         )
     if inversion.misfit > _POOR_INVERSION + grouping.scatter:
         yield Notice(
             "not_post_nonlinear",
-            f"No sensor curves straighten all clusters at once: {inversion.misfit:.0%} of their amplitude is left. "
-            "The mixture is not post-nonlinear, or a cluster is wrong. Try mixture 'general', or check n_sources.",
+            f"No one repair suits all the sources: the best leaves an error of {inversion.misfit:.0%}. They may have "
+            "been distorted before they were mixed, or miscounted. Try mixture 'general', or check n_sources.",
         )
     tables = [source.fit.table for source in grouping.sources]
     reach = np.max([np.append(np.abs(table.x).max(), np.abs(table.y).max(axis=0)) for table in tables], axis=0)
     if reach.min() < _REACHED:
         yield Notice(
             "sensors_extrapolated",
-            f"The zones reach only {reach.min():.0%} of the peak of channel {zoning.order[reach.argmin()]}, and its "
-            "inverse is a guess beyond that. Use method 'refined', which learns from all amplitudes.",
+            f"Where one source sounds alone, channel {zoning.order[reach.argmin()]} reaches only {reach.min():.0%} of "
+            "its peak, so the repair of louder sound is a guess. Use method 'refined', which learns from all levels.",
         )
 
 
 def one_curve() -> Notice:
     return Notice(
         "sensors_not_estimated",
-        "Only one source is ever alone, and it takes the curves of two to tell the sensors apart, so there are no "
-        "inverse sensor curves and no mixing matrix. Use method 'refined', which needs no source to be alone in time.",
+        "Only one source ever sounds alone, and this method needs two to measure the distortion. So there are no "
+        "sensor curves and no mixing matrix. Use method 'refined', which needs no source to sound alone.",
     )
 
 
 def left_linear() -> Notice:
     return Notice(
         "poor_fit",
-        "The curves are bent, but undoing that distorts the recording, so the bend comes from impure zones. "
-        "The sensors are taken as linear. Raise min_confidence, or use method 'refined'.",
+        "The repair that was found would add distortion, so none is made. Several sources probably sound where one "
+        "seemed to be alone. Raise min_confidence, or use method 'refined'.",
     )
 
 
 def more_than_counted(counted: int, params: Params) -> Notice:
     return Notice(
         "uncertain_count",
-        f"n_sources is {params.n_sources}, but the recording shows {counted} even in time-frequency. The others are "
+        f"The recording shows only {counted} of the {params.n_sources} sources asked for, and the others are "
         "guesses. Lower n_sources, or use method 'refined'.",
     )
 
@@ -98,8 +98,8 @@ def more_than_counted(counted: int, params: Params) -> Notice:
 def found_without_zones(clusters: Ints) -> Notice:
     return Notice(
         "sources_never_alone",
-        f"The zones show no curve for cluster {', '.join(map(str, clusters))}. Each such source was found in "
-        "time-frequency after the sensors were undone, and its curves follow from their inverses.",
+        f"Some sources never sound alone (number {', '.join(map(str, clusters))}). They were found after the repair, "
+        "in the frequencies that they have to themselves, so their curves are worked out and not measured.",
     )
 
 

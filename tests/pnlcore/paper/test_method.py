@@ -178,8 +178,7 @@ def test_doubtful_results_say_so():
     assert "poor_fit" in codes(Mixture(voices(2, 1), TWO).identify(min_confidence=0, n_sources=1))
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_odd_audio_and_params_give_a_finite_result_or_a_refusal(seed):
+def odd_case(seed):
     rng = np.random.default_rng(seed)
     x = Mixture(in_turns(3, 0.3, seed=seed), rng.standard_normal((rng.integers(2, 5), 3)), SOFT).x
     x = [x, np.sign(x), np.round(8 * x), np.maximum(x, 0), np.clip(x, -0.02, 0.01), x + 100, rng.random(x.shape)][
@@ -197,12 +196,23 @@ def test_odd_audio_and_params_give_a_finite_result_or_a_refusal(seed):
         "max_zones": [0],
     }
     params = {name: values[rng.integers(len(values))] for name, values in extremes.items() if rng.random() < 0.4}
-    try:
-        found = pnlcore.identify(x, RATE, method="paper", min_confidence=0.5 * (seed % 2), max_offset=10, **params)
-    except pnlcore.InputError as error:
-        assert error.code == "no_usable_zones"
-    else:
-        assert len(json.loads(json.dumps(found.to_dict(), allow_nan=False))["clusters"]) == found.n_sources
+    return x, params | {"min_confidence": 0.5 * (seed % 2), "max_offset": 10}
+
+
+WITHOUT_A_ZONE = (4, 11, 13, 16, 18, 27, 36, 37)  # noise, or so coarse or clipped that no zone holds a curve
+
+
+@pytest.mark.parametrize("seed", WITHOUT_A_ZONE)
+def test_odd_audio_without_a_zone_is_refused(seed):
+    x, params = odd_case(seed)
+    assert refusal(x, **params).code == "no_usable_zones"
+
+
+@pytest.mark.parametrize("seed", sorted({*range(40)} - {*WITHOUT_A_ZONE}))
+def test_odd_audio_and_params_give_a_finite_result(seed):
+    x, params = odd_case(seed)
+    found = pnlcore.identify(x, RATE, method="paper", **params)
+    assert len(json.loads(json.dumps(found.to_dict(), allow_nan=False))["clusters"]) == found.n_sources > 0
 
 
 def test_no_input_compiles_a_kernel_twice():
