@@ -42,7 +42,7 @@ def example_wav() -> bytes:
 def as_wav(x: Floats) -> bytes:
     buffer = io.BytesIO()
     with wave.open(buffer, "wb") as file:
-        file.setparams((2, 2, SAMPLE_RATE, 0, "NONE", ""))
+        file.setparams((x.shape[1], 2, SAMPLE_RATE, 0, "NONE", ""))
         file.writeframes(np.round(32767 * x).astype(np.int16).tobytes())
     return buffer.getvalue()
 

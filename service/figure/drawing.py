@@ -207,9 +207,7 @@ def _nines(confidence: Floats) -> Floats:
 
 
 def _draw_recorded(axes: Axes, data: FigureData, channel: int) -> None:
-    _name(
-        axes, "As recorded: curves φ", xlabel=f"channel {data.reference}", ylabel=f"channel {channel}"
-    )
+    _name(axes, "As recorded: curves φ", xlabel=f"channel {data.reference}", ylabel=f"channel {channel}")
     _scatter(axes, data, data.points, channel)
     for source, (x, y) in enumerate(data.curves[:, channel]):
         _draw_source(axes, source, x, y)

@@ -1,6 +1,5 @@
-"""Shares many recordings among the cores. One that fails, or whose process dies, does not stop the rest."""
+"""Shares recordings among the cores. One that fails, or whose process dies, does not stop the rest."""
 
-import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing
 from functools import partial
@@ -9,19 +8,46 @@ from pnlcore.errors import InputError
 from service.operations.cpus import usable_cpus
 from service.terminal.display import count, progress_bar
 from service.terminal.recording import Report, Staged
-from service.terminal.stopping import cause_of
-from service.workers.dispatcher import Dispatcher
-from service.workers.nursery import Nursery
+from service.terminal.stopping import Failure
 
 Staging = Callable[[], AbstractContextManager[Staged]]
-Tell = Callable[[int, Report | str], None]
+Tell = Callable[[int, Report | Failure], None]
 """Takes a recording's index, and its report or why there is none."""
 
 _DUTY = "service.terminal.work"
+_DIED = {"error": {"code": "worker_crashed", "detail": "Its process died, perhaps for lack of memory."}}
+
+
+def treat_one(staging: Staging) -> Report | Failure:
+    """In this process, which spares the start of another, and on all cores."""
+    from service.terminal.work import produce
+
+    try:
+        with progress_bar() as bar, staging() as work:
+            return work.deliver(produce(work.request | {"threads": usable_cpus()}, bar))
+    except BrokenPipeError:
+        raise
+    except (InputError, OSError) as error:
+        return Failure.of(error)
 
 
 def treat_all(recordings: Sequence[Staging], tell: Tell) -> None:
     """Tell of each recording as it ends."""
+    if len(recordings) == 1:
+        tell(0, treat_one(recordings[0]))
+        return
+    import asyncio
+
+    with progress_bar() as bar:
+        asyncio.run(_share_out(recordings, tell, bar))
+
+
+async def _share_out(recordings: Sequence[Staging], tell: Tell, bar: Callable[[str, float, str], None]) -> None:
+    import asyncio
+
+    from service.workers.dispatcher import Dispatcher
+    from service.workers.nursery import Nursery
+
     cpus = usable_cpus()
     size = min(cpus, len(recordings))
     waiting, running, ended = enumerate(recordings), dict[int, float](), 0
@@ -33,26 +59,24 @@ def treat_all(recordings: Sequence[Staging], tell: Tell) -> None:
     async def take_turns(workers: Dispatcher) -> None:
         nonlocal ended
         for index, staging in waiting:
-            worker, report = await workers.take(), "Its process died, perhaps for lack of memory."
+            worker = await workers.take()
+            threads = cpus // min(size, len(recordings) - index)  # the last files get the cores that fall idle
             try:
                 with staging() as work:
-                    reply = await worker.ask(work.request | {"threads": cpus // size}, partial(show, index))
-                    result = report if reply is None else reply.get("error") or work.deliver(reply)
+                    reply = await worker.ask(work.request | {"threads": threads}, partial(show, index))
+                    reply = reply or _DIED
+                    result = Failure(**reply["error"]) if "error" in reply else work.deliver(reply)
             except (InputError, OSError) as error:
-                result = cause_of(error)
+                result = Failure.of(error)
             workers.give_back(worker)
             running.pop(index, None)
             ended += 1
             tell(index, result)
 
-    async def run() -> None:
-        with closing(Nursery(_DUTY)) as nursery:
-            workers = Dispatcher(nursery, size)
-            keeper = asyncio.create_task(workers.keep_full())
-            try:
-                await asyncio.gather(*(take_turns(workers) for _ in range(size)))
-            finally:
-                keeper.cancel()
-
-    with progress_bar() as bar:
-        asyncio.run(run())
+    with closing(Nursery(_DUTY)) as nursery:
+        workers = Dispatcher(nursery, size)
+        keeper = asyncio.create_task(workers.keep_full())
+        try:
+            await asyncio.gather(*(take_turns(workers) for _ in range(size)))
+        finally:
+            keeper.cancel()

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -26,16 +26,36 @@ Params = Annotated[
 Calibration = Annotated[
     Path | None, typer.Option(metavar="JSON_FILE", help="A result of identify, to apply without estimating again.")
 ]
-Plot = Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw the diagnostic figure.")]
+Plot = Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw what was found.")]
 Wav = Annotated[Path, typer.Option("--output", "-o", metavar="WAV", help="The file to write.")]
-Audio = Annotated[str, typer.Option("--output", "-o", metavar="PATH", help="A .wav or .flac file, or a folder.")]
+Audio = Annotated[
+    str,
+    typer.Option(
+        "--output", "-o", metavar="PATH", help="A .wav or .flac file, one with the input's extension, or a folder."
+    ),
+]
 Each = Annotated[bool, typer.Option("--each", help="Treat every file as a recording of its own. -o is a folder.")]
 Sources = Annotated[int | None, typer.Option(metavar="N", help="The number of sources. [default: estimated]")]
 Channels = Annotated[str | None, typer.Option(metavar="LIST", help="The channels to use, from 0, such as 0,2 or 2-5.")]
 Stream = Annotated[int | None, typer.Option(metavar="N", help="The audio stream of a container to read, from 0.")]
 Bits = Annotated[int | None, typer.Option(metavar="16|24|32", help="32 is float. [default: 32 for WAV, 24 for FLAC]")]
 Format = Annotated[
-    str | None, typer.Option("--format", metavar="wav|flac", help="Where -o has no extension to tell it.")
+    str | None,
+    typer.Option(
+        "--format",
+        metavar="wav|flac|source",
+        help="Where -o has no extension to tell it. source is the input's own format, with its picture and tags.",
+    ),
+]
+FitPeaks = Annotated[
+    str | None,
+    typer.Option(
+        metavar="lower|limit",
+        help="Where the repaired peaks pass full scale: lower the whole file, or limit them and keep the loudness.",
+    ),
+]
+RepairUnsure = Annotated[
+    bool, typer.Option("--repair-unsure", help="Also repair what may be an overload, where the signs are weak.")
 ]
 
 
@@ -53,13 +73,108 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Identify post-nonlinear mixtures, undo the sensors and separate the sources.
+    """Find and repair overloaded audio, and separate sources.
 
     \b
     To try it:
-      pnlsca example -o mix.wav
-      pnlsca separate mix.wav -o source.wav --split --plot mix.png
+      pnlsca example --clipped -o take.wav
+      pnlsca inspect take.wav
+      pnlsca linearize take.wav -o repaired.wav
     """
+
+
+@app.command()
+def inspect(
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH", help="Files, and folders to search to any depth.")],
+    kind: Annotated[
+        str | None,
+        typer.Option("--format", metavar="table|json|csv|labels", help="labels is one file's regions, for Audacity."),
+    ] = None,
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="FILE", help="Write here, not to standard output.", show_default=False),
+    ] = Path("-"),
+    plot: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Draw the overloads: in a PNG, or in a folder for several files.")
+    ] = None,
+    repair_unsure: Annotated[
+        bool, typer.Option("--repair-unsure", help="Also list what linearize would repair with this flag.")
+    ] = False,
+    channels: Channels = None,
+    audio_stream: Stream = None,
+    params: Params = None,
+) -> None:
+    """Say which recordings are overloaded, and where."""
+    from service.terminal import inspecting
+
+    flags = {"channels": channels, "audio_stream": audio_stream, "repair_unsure": repair_unsure}
+    inspecting.inspect(paths, output, kind, flags, params, plot)
+
+
+@app.command()
+def linearize(
+    files: Files,
+    output: Audio,
+    span: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FROM-TO", help="Repair only this part, such as 62-90.5 or 1:02-1:30.5. Can be repeated."),
+    ] = None,
+    fit_peaks: FitPeaks = None,
+    changes_only: Annotated[
+        bool, typer.Option("--changes-only", help="Write only what the repair adds, to hear it alone.")
+    ] = False,
+    repair_unsure: RepairUnsure = False,
+    each: Each = False,
+    kind: Format = None,
+    bits: Bits = None,
+    channels: Channels = None,
+    audio_stream: Stream = None,
+    plot: Plot = None,
+    calibration: Calibration = None,
+    sources: Sources = None,
+    params: Params = None,
+) -> None:
+    """Repair a recording that is clipped or saturated."""
+    from service.terminal.commands import run
+
+    flags: dict[str, Any] = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream}
+    flags |= {"output_bits": bits, "output_format": kind, "fit_peaks": fit_peaks, "spans": span or None}
+    flags |= {"changes_only": changes_only, "repair_unsure": repair_unsure}
+    run("linearize", files, output, flags, params=params, calibration=calibration, plot=plot, each=each)
+
+
+@app.command()
+def separate(
+    files: Files,
+    output: Audio,
+    split: Annotated[
+        bool, typer.Option("--split", help="Write one file for each source: out-0.wav, out-1.wav, ... for -o out.wav.")
+    ] = False,
+    remove_bleed: Annotated[
+        bool, typer.Option("--remove-bleed", help="Give back each microphone's track with only its own talker.")
+    ] = False,
+    sum_to_reference: Annotated[
+        bool, typer.Option("--sum-to-reference", help="Scale the sources so that they add up to the reference channel.")
+    ] = False,
+    sources: Sources = None,
+    fit_peaks: FitPeaks = None,
+    repair_unsure: RepairUnsure = False,
+    each: Each = False,
+    kind: Format = None,
+    bits: Bits = None,
+    channels: Channels = None,
+    audio_stream: Stream = None,
+    plot: Plot = None,
+    calibration: Calibration = None,
+    params: Params = None,
+) -> None:
+    """Repair a recording, and separate its voices or instruments."""
+    from service.terminal.commands import run
+
+    flags: dict[str, Any] = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream}
+    flags |= {"output_bits": bits, "output_format": kind, "fit_peaks": fit_peaks, "repair_unsure": repair_unsure}
+    flags |= {"sum_to_reference": sum_to_reference, "remove_bleed": remove_bleed}
+    run("separate", files, output, flags, params=params, calibration=calibration, plot=plot, split=split, each=each)
 
 
 @app.command()
@@ -68,14 +183,17 @@ def identify(
     params: Params = None,
     plot: Plot = None,
     output: Annotated[
-        str | None, typer.Option("--output", "-o", metavar="JSON_FILE", help="Write here, not to standard output.")
+        str | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Write here, not to standard output. A .csv file gets the curves."
+        ),
     ] = None,
     sources: Sources = None,
     channels: Channels = None,
     audio_stream: Stream = None,
     each: Each = False,
 ) -> None:
-    """Find the sources, curves and sensors, as JSON."""
+    """Measure the distortion and find the sources, as JSON."""
     from service.terminal.commands import run
 
     flags = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream}
@@ -83,64 +201,30 @@ def identify(
 
 
 @app.command()
-def linearize(
-    files: Files,
-    output: Audio,
-    params: Params = None,
+def live(
+    rate: Annotated[int, typer.Option(metavar="N", min=1000, max=768_000, help="Samples a second in each channel.")],
+    channels: Annotated[int, typer.Option(metavar="N", min=1, max=8, help="Interleaved channels.")] = 1,
+    encoding: Annotated[
+        Literal["pcm_s16le", "pcm_f32le", "pcm_mulaw"], typer.Option(help="Of the input. The output is pcm_f32le.")
+    ] = "pcm_s16le",
     calibration: Calibration = None,
-    plot: Plot = None,
-    sources: Sources = None,
-    channels: Channels = None,
-    audio_stream: Stream = None,
-    bits: Bits = None,
-    kind: Format = None,
-    each: Each = False,
 ) -> None:
-    """Undo the sensors, and write WAV or FLAC."""
-    from service.terminal.commands import run
+    """Repair raw samples from standard input as they arrive."""
+    from service.terminal.live import repair_pipe
 
-    flags = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream}
-    flags |= {"output_bits": bits, "output_format": kind}
-    run("linearize", files, output, flags, params=params, calibration=calibration, plot=plot, each=each)
-
-
-@app.command()
-def separate(
-    files: Files,
-    output: Audio,
-    params: Params = None,
-    calibration: Calibration = None,
-    plot: Plot = None,
-    split: Annotated[
-        bool, typer.Option("--split", help="Write one file for each source: out-0.wav, out-1.wav, ... for -o out.wav.")
-    ] = False,
-    sum_to_reference: Annotated[
-        bool, typer.Option("--sum-to-reference", help="Scale the sources so that they add up to the reference channel.")
-    ] = False,
-    sources: Sources = None,
-    channels: Channels = None,
-    audio_stream: Stream = None,
-    bits: Bits = None,
-    kind: Format = None,
-    each: Each = False,
-) -> None:
-    """Separate the sources, one channel for each."""
-    from service.terminal.commands import run
-
-    flags = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream}
-    flags |= {"output_bits": bits, "output_format": kind, "sum_to_reference": sum_to_reference or None}
-    run("separate", files, output, flags, params=params, calibration=calibration, plot=plot, split=split, each=each)
+    repair_pipe(rate, channels, encoding, calibration)
 
 
 @app.command()
 def example(
     output: Wav,
+    clipped: Annotated[bool, typer.Option("--clipped", help="One microphone, clipped in the loud part.")] = False,
     room: Annotated[bool, typer.Option("--room", help="Two voices in a room, with spaced microphones.")] = False,
 ) -> None:
-    """Write a generated mixture to try."""
+    """Write a recording to try: three sources in two channels."""
     from service.terminal.commands import write_example
 
-    write_example(output, room)
+    write_example(output, room, clipped)
 
 
 @app.command()
@@ -167,7 +251,7 @@ def main() -> None:
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     # The imports make several hundred thousand objects that all stay. Looking them over again and again, and once more
     # at the end, would take a fifth of a short run.
-    if sys.argv[1:2] not in (["serve"], ["worker"]):
+    if sys.argv[1:2] not in (["serve"], ["worker"], ["live"]):
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         app(prog_name="pnlsca")

@@ -1,33 +1,28 @@
-"""What the offline commands do with their arguments."""
+"""What `identify`, `linearize`, `separate` and `example` do with their arguments."""
 
 import sys
-import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pnlcore.errors import InputError
 from pnlcore.params import resolve
-from service.operations.cpus import usable_cpus
 from service.operations.memory import keep_freed_memory
 from service.task import TaskName
 from service.task.running import load_calibration
-from service.terminal.display import progress_bar, say
-from service.terminal.options import format_of, gather_params, params_file
-from service.terminal.paths import (
-    STANDARD,
-    as_file,
-    check_targets,
-    identities,
-    names_a_folder,
-    output_folder,
-    publish,
-    work_folder,
-)
+from service.terminal.batch import treat_one
+from service.terminal.display import say
+from service.terminal.each import treat_each
+from service.terminal.listing import list_recordings
+from service.terminal.options import check_plot, format_of, read_params, rereadable
+from service.terminal.paths import STANDARD, check_targets, identities, names_a_folder, output_folder, write_whole
 from service.terminal.recording import Treatment, staged
-from service.terminal.stopping import one_line_errors, quiet_stop
+from service.terminal.stopping import Failure, one_line_errors, quiet_stop
+
+_FILE_SUFFIXES = (".wav", ".flac", ".json", ".csv", ".png", ".mp4", ".mov", ".mkv", ".webm", ".m4a", ".mp3", ".opus")
 
 
 def run(
@@ -45,71 +40,75 @@ def run(
     """`output` is as it was typed, since a slash at its end makes it a folder. `flags` are params."""
     keep_freed_memory()
     with one_line_errors(), quiet_stop(), ExitStack() as stack:
-        file = params_file(params)
-        piped = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pnlsca-")))
-        values = gather_params(params, file and as_file(file, piped), flags)
+        values, file = read_params(params, flags, stack)
+        kind = "json" if task == "identify" else values.get("output_format") or "wav"
         inputs = identities(filter(None, [*files, calibration, file]))
-        treatment = Treatment(task, values, calibration and as_file(calibration, piped), split, inputs)
+        treatment = Treatment(task, values, kind, inputs, calibration and rereadable(calibration, stack), split)
         if each:
             _run_each(treatment, files, output, plot, stack)
         else:
             _run_one(treatment, files, output or str(STANDARD), plot, stack)
 
 
-def write_example(output: Path, room: bool) -> None:
-    from service.example.mixture import example_wav
-    from service.example.room import room_wav
-
-    with one_line_errors(), quiet_stop(), ExitStack() as stack:
+def write_example(output: Path, room: bool, clipped: bool) -> None:
+    with one_line_errors(), quiet_stop():
+        if room and clipped:
+            raise InputError("conflicting_params", "--room and --clipped are two examples. Ask for one at a time.")
         format_of(output, {"output_format": "wav"})
         _check_audio_target(output, split=False)
         check_targets([output], ())
-        made = work_folder(output, stack) / "output"
-        made.write_bytes(room_wav() if room else example_wav())
-        publish(made, output)
+        if clipped:
+            from service.example.take import take_wav as wav
+
+            what = "a small band at one microphone, clipped where it plays up"
+        elif room:
+            from service.example.room import room_wav as wav
+
+            what = "two voices in a room, in two saturated channels"
+        else:
+            from service.example.mixture import example_wav as wav
+
+            what = "a singer, a reed and a plucked string, in two saturated channels"
+        write_whole(wav(), output)
         if output != STANDARD:
-            sources = "two voices in a room" if room else "a singer, a reed and a plucked string"
-            say(f"Wrote {output}: {sources}, in two saturated channels.")
+            say(f"Wrote {output}: {what}.")
 
 
 def _run_one(treatment: Treatment, files: Sequence[Path], output: str, plot: Path | None, stack: ExitStack) -> None:
-    from service.terminal.work import produce
-
     if folders := [file for file in files if file.is_dir()]:
         raise InputError("not_audio", f"{folders[0]}: Is a directory. To treat each file in it, add --each.")
-    if plot and plot.suffix.lower() not in ("", ".png"):
-        raise InputError("invalid_output", f"The figure is a PNG, so {plot} should end in .png.")
-    target, in_folder = Path(output), names_a_folder(output)
-    kind = "json" if treatment.task == "identify" else format_of(Path() if in_folder else target, treatment.params)
-    if in_folder:
+    check_plot(plot)
+    target, kind = Path(output), treatment.kind
+    if names_a_folder(output):
+        if kind == "source" and files[0] == STANDARD:
+            raise InputError(
+                "invalid_output", "Standard input has no name for the output to take. Give -o a file name."
+            )
         stack.enter_context(output_folder(target))
-        target /= f"{'audio' if files[0] == STANDARD else files[0].stem}.{kind}"
-    if treatment.task != "identify":
+        target /= files[0].name if kind == "source" else f"{'audio' if files[0] == STANDARD else files[0].stem}.{kind}"
+    if treatment.task == "identify":
+        treatment = replace(treatment, kind="csv" if target.suffix.lower() == ".csv" else "json")
+    else:
         _check_audio_target(target, treatment.split)
-        treatment = replace(treatment, params=treatment.params | {"output_format": kind})
+        kind = format_of(target, treatment.params, treatment.task, files)
+        treatment = replace(treatment, kind=kind, params=treatment.params | {"output_format": kind})
         target = target.with_suffix(f".{kind}") if treatment.split and not target.suffix else target
     resolve(treatment.params)
-    with progress_bar() as progress, staged(treatment, files, target, plot) as work:
-        report = work.deliver(produce(work.request | {"threads": usable_cpus()}, progress))
-    say(*report.summary, *(f"warning: {each}" for each in report.warnings))
-    if report.written:
-        say(f"Wrote {', '.join(map(str, report.written))}")
+    report = treat_one(partial(staged, treatment, files, target, plot))
+    if isinstance(report, Failure):
+        raise InputError(report.code, report.detail)
+    say(*report.summary, *report.closing_lines())
     if report.figure_error:
-        say(f"error: The figure was not written. {report.figure_error}")
         sys.exit(1)
 
 
 def _run_each(
     treatment: Treatment, paths: Sequence[Path], output: str | None, plot: Path | None, stack: ExitStack
 ) -> None:
-    from service.terminal.each import list_recordings, treat_each
-
     names = [Path(name) for name in (output, plot) if name]
-    if not output or any(
-        name.suffix.lower() in (".wav", ".flac", ".json", ".png") and not name.is_dir() for name in names
-    ):
-        raise InputError("invalid_output", "With --each, -o and --plot name folders, such as -o restored.")
-    files = list_recordings(paths)
+    if not output or any(name.suffix.lower() in _FILE_SUFFIXES and not name.is_dir() for name in names):
+        raise InputError("invalid_output", "With --each, -o and --plot name folders, such as -o repaired.")
+    files = list_recordings(paths, deep=False)
     if treatment.calibration:
         load_calibration(treatment.task, treatment.calibration)  # a bad one is told once, not for each file
     for folder in names:

@@ -11,8 +11,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from pnlcore.errors import InputError
+from service.terminal.stopping import writing
 
 STANDARD = Path("-")
+_ROOMY_FOLDER = "/var/tmp"
 
 Identity = tuple[int, int]
 """The device and the number of a file, which all its names share."""
@@ -65,8 +67,9 @@ def output_folder(path: Path) -> Iterator[None]:
 
 
 def work_folder(target: Path, stack: ExitStack) -> Path:
-    """Beside the target, so that a rename completes it, and because the system's temporary folder may be memory."""
-    beside = None if _is_stream(target) else target.resolve().parent
+    """Beside the target, so that a rename completes it. A stream avoids /tmp, which may be memory."""
+    roomy = "TMPDIR" not in os.environ and os.name == "posix" and os.access(_ROOMY_FOLDER, os.W_OK)
+    beside = (_ROOMY_FOLDER if roomy else None) if _is_stream(target) else str(target.resolve().parent)
     try:
         return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".pnlsca-", dir=beside)))
     except OSError as error:
@@ -98,6 +101,19 @@ def publish(source: Path, target: Path) -> None:
             sink.flush()
     except OSError as error:
         raise OSError(error.errno, error.strerror, "Standard output" if target == STANDARD else str(target)) from error
+
+
+def write_whole(content: bytes, target: Path) -> None:
+    with ExitStack() as stack:
+        made = work_folder(target, stack) / "output"
+        with writing(place_of(made.parent, target), made.parent):
+            made.write_bytes(content)
+        publish(made, target)
+
+
+def place_of(work: Path, target: Path) -> str:
+    """What to name when the work folder's disk is full."""
+    return f"The temporary folder {work.parent}, which TMPDIR can change" if _is_stream(target) else str(target)
 
 
 def _is_an_input(target: Path) -> InputError:

@@ -3,6 +3,7 @@
 The work folders belong to the command's own process, so they go even when a worker is killed.
 """
 
+import json
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -11,8 +12,8 @@ from typing import Any
 
 from pnlcore.params import MAX_SOURCES
 from service.task import TaskName
-from service.terminal.paths import STANDARD, Identity, as_file, check_targets, publish, work_folder
-from service.terminal.stopping import cause_of, writing
+from service.terminal.paths import STANDARD, Identity, as_file, check_targets, place_of, publish, work_folder
+from service.terminal.stopping import Failure, end_if_stopped, writing
 
 Message = dict[str, Any]
 
@@ -23,18 +24,29 @@ class Treatment:
 
     task: TaskName
     params: dict[str, Any]
-    calibration: Path | None
-    split: bool
+    kind: str
+    """The output's format."""
     inputs: Collection[Identity]
     """All that the run reads."""
+    calibration: Path | None = None
+    split: bool = False
 
 
 @dataclass(frozen=True)
 class Report:
     summary: list[str]
+    state: str | None
+    """The verdict, or what became of a damaged take."""
     warnings: list[str]
     written: list[Path]
-    figure_error: str | None
+    figure_error: Failure | None
+    inspection: dict[str, Any]
+    """The JSON of inspect."""
+
+    def closing_lines(self) -> list[str]:
+        lines = [f"warning: {each}" for each in self.warnings]
+        lines += [f"Wrote {', '.join(map(str, self.written))}"] if self.written else []
+        return lines + ([f"error: The figure was not written. {self.figure_error}"] if self.figure_error else [])
 
 
 @dataclass(frozen=True)
@@ -46,43 +58,53 @@ class Staged:
 
 
 @contextmanager
-def staged(treatment: Treatment, files: Sequence[Path], output: Path, plot: Path | None) -> Iterator[Staged]:
-    from service.audio.encoding import numbered
-
-    targets = [numbered(output, source) for source in range(MAX_SOURCES)] if treatment.split else [output]
+def staged(treatment: Treatment, files: Sequence[Path], output: Path | None, plot: Path | None) -> Iterator[Staged]:
+    """With no `output`, the task's JSON goes into the report."""
+    targets = [] if output is None else _names(output, treatment.split)
     check_targets([*targets, *filter(None, [plot])], treatment.inputs)
     with ExitStack() as stack:
-        work = work_folder(targets[0], stack)
-        picture = plot and work_folder(plot, stack) / "figure.png"
+        beside = targets[0] if targets else STANDARD
+        work = work_folder(beside, stack)
+        made, picture = work / "output", plot and work_folder(plot, stack) / "figure.png"
 
         def deliver(reply: Message) -> Report:
-            count = reply["channels"] if treatment.split else 1
-            sources = [numbered(work / "output", c) for c in range(count)] if treatment.split else [work / "output"]
-            for source, target in zip(sources, targets, strict=False):
+            end_if_stopped()
+            count = reply["channels"] if treatment.split else len(targets)
+            written = targets[:count]
+            for source, target in zip(_names(made, treatment.split), written, strict=False):
                 publish(source, target)
-            written, figure_error = targets[:count], reply.get("figure_error")
+            figure_error = Failure(**reply["figure_error"]) if "figure_error" in reply else None
             if picture and plot and not figure_error:
                 try:
                     publish(picture, plot)
                     written.append(plot)
                 except OSError as error:
-                    figure_error = cause_of(error)
+                    figure_error = Failure.of(error)
             warnings = [f"{each['message']} [{each['code']}]" for each in reply["warnings"]]
             if stale := [str(target) for target in targets[count:] if target.exists()]:
                 warnings.append(f"{', '.join(stale)} did not come from this run.")
-            return Report(reply["summary"], warnings, [each for each in written if each != STANDARD], figure_error)
+            named = [each for each in written if each != STANDARD]
+            inspection = {} if targets else json.loads(made.read_bytes())
+            return Report(reply["summary"], reply["state"], warnings, named, figure_error, inspection)
 
-        with writing(output, work):
+        with writing(place_of(work, beside), work):
             readable = [str(as_file(file, work, targets)) for file in files]
         request = {
             "task": treatment.task,
             "params": treatment.params,
+            "kind": treatment.kind,
             "calibration": treatment.calibration and str(treatment.calibration),
             "split": treatment.split,
             "files": readable,
-            "work": str(work),
-            "target": str(output),
-            "picture": picture and str(picture),
-            "plot": str(plot),
+            "output": [str(made), place_of(work, beside)],
+            "picture": plot and picture and [str(picture), place_of(picture.parent, plot)],
         }
         yield Staged(request, deliver)
+
+
+def _names(path: Path, split: bool) -> list[Path]:
+    if not split:
+        return [path]
+    from service.audio.encoding import numbered
+
+    return [numbered(path, source) for source in range(MAX_SOURCES)]

@@ -3,15 +3,39 @@
 import errno
 import signal
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 from pnlcore.errors import InputError
 from service.terminal.display import say
 
 _STOPS = ("SIGINT", "SIGTERM", "SIGHUP")
+_CLEARING_SECONDS = 2  # a closed terminal signals twice, and the second must not cut the clearing up short
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+_stops: list[tuple[int, float]] = []
+"""The exit status and the time of each signal that was acted on."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    code: str
+    detail: str
+
+    @classmethod
+    def of(cls, error: Exception) -> "Failure":
+        if isinstance(error, InputError):
+            return cls(error.code, error.detail)
+        if isinstance(error, OSError):
+            cause = f"{error.strerror or error}."
+            return cls("file_error", f"{error.filename}: {cause}" if error.filename else cause)
+        return cls("internal_error", f"The program failed through a fault of its own: {error!r}")
+
+    def __str__(self) -> str:
+        return f"{self.detail} [{self.code}]"
 
 
 @contextmanager
@@ -20,11 +44,11 @@ def quiet_stop() -> Iterator[None]:
 
     Compiled code turns the exception into others on the way. A signal that is ignored, as under nohup, stays so.
     """
-    statuses = []
 
     def stop(number: int, _: object) -> None:
-        statuses.append(128 + number)
-        sys.exit(statuses[0])
+        if not _stops or time.monotonic() - _stops[-1][1] > _CLEARING_SECONDS:
+            _stops.append((128 + number, time.monotonic()))
+            end_if_stopped()
 
     numbers = [getattr(signal, name) for name in _STOPS if hasattr(signal, name)]
     previous = {each: signal.signal(each, stop) for each in numbers if signal.getsignal(each) != signal.SIG_IGN}
@@ -33,8 +57,16 @@ def quiet_stop() -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
-        if statuses:
-            sys.exit(statuses[0])
+        try:
+            end_if_stopped()
+        finally:
+            _stops.clear()
+
+
+def end_if_stopped() -> None:
+    """A decoder's callback can swallow the exception, and then takes the file to end there."""
+    if _stops:
+        sys.exit(_stops[0][0])
 
 
 @contextmanager
@@ -44,25 +76,16 @@ def one_line_errors() -> Iterator[None]:
     except BrokenPipeError:
         raise  # the reader has seen enough, and typer ends quietly
     except (InputError, OSError) as error:
-        say(f"error: {cause_of(error)}")
+        say(f"error: {Failure.of(error)}")
         sys.exit(1)
 
 
 @contextmanager
-def writing(target: Path | str, work: Path) -> Iterator[None]:
-    """A full disk, or a fault in the work folder, is told under the name that the user knows."""
+def writing(name: str, work: Path | None = None) -> Iterator[None]:
+    """A full disk, or a fault in the work folder, is told under the `name` that the user knows."""
     try:
         yield
     except OSError as error:
-        if error.errno not in _NO_ROOM and not str(error.filename).startswith(str(work)):
-            raise
-        name = f"Standard output, by way of {work.parent}" if str(target) == "-" else str(target)
-        raise OSError(error.errno, error.strerror, name) from error
-
-
-def cause_of(error: Exception) -> str:
-    if isinstance(error, InputError):
-        return f"{error.detail} [{error.code}]"
-    if isinstance(error, OSError):
-        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}."
-    return f"The program failed through a fault of its own: {error!r}"
+        if error.errno in _NO_ROOM or (work and str(error.filename).startswith(str(work))):
+            raise OSError(error.errno, error.strerror, name) from error
+        raise

@@ -8,6 +8,7 @@ import pnlcore
 from benchmarks.scenes import separation_db
 from service.example.mixture import MIXING_MATRIX, example_sources, example_wav
 from service.example.room import MICROPHONES, PLAYERS, SPEED_OF_SOUND, room_images, room_wav
+from service.example.take import take_wav, unclipped_take
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +39,13 @@ def test_each_source_is_separated_audibly(mixture):
     assert sorted(likeness.argmax(axis=1)) == [0, 1, 2]
     best = likeness.max(axis=1)
     assert (10 * np.log10(best / (1 - best)) > 12).all()
+
+
+def test_the_take_is_clipped_in_its_second_half_and_is_repaired():
+    x, rate = soundfile.read(io.BytesIO(take_wav()), always_2d=True)
+    made, truth = pnlcore.linearize(x, rate), unclipped_take()[:, None]
+    assert 3.2 < made.inspection.regions[0].start / rate < 4
+    assert np.std(made.samples - truth) < 0.1 * np.std(x - truth)
 
 
 def test_the_room_is_counted_placed_and_separated_without_a_warning():

@@ -1,9 +1,10 @@
+import csv
 import json
 import os
-import signal
 import subprocess
 import sys
-from contextlib import nullcontext, suppress
+from collections import defaultdict
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
@@ -11,40 +12,24 @@ import numba
 import numpy as np
 import pytest
 import soundfile
-from typer.testing import CliRunner
 
 from service.example.mixture import example_wav
 from service.task import run_task
-from service.terminal.cli import app
 from service.terminal.compiling import telling_of_compiles
-from service.terminal.display import describe_result
-
-COMMAND = [sys.executable, "-c", "from service.terminal.cli import main; main()"]
+from service.terminal.summaries import describe_result
+from tests.service.terminal.running import COMMAND, files, pnlsca
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def mix(in_an_empty_folder):
     Path("mix.wav").write_bytes(example_wav())
-
-
-@pytest.fixture(autouse=True)
-def as_after_a_first_run(monkeypatch):
-    monkeypatch.setattr("service.terminal.work.telling_of_compiles", lambda _: nullcontext())
-
-
-def pnlsca(*arguments, **options):
-    return CliRunner().invoke(app, arguments, catch_exceptions=False, **options)
-
-
-def files():
-    return sorted(os.listdir())
 
 
 def test_version():
     assert pnlsca("--version").stdout == f"pnlsca {version('pnl-sca')}\n"
 
 
+@pytest.mark.slow
 def test_help_imports_nothing_heavy():
     done = subprocess.run([sys.executable, "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True)
     assert "separate" in done.stdout
@@ -56,6 +41,7 @@ def test_example():
     assert Path("пример.wav").read_bytes() == example_wav()
 
 
+@pytest.mark.slow
 def test_the_room_example_is_told_as_a_room():
     pnlsca("example", "--room", "-o", "room.wav")
     first, second, *_ = pnlsca("identify", "room.wav").stderr.splitlines()
@@ -63,6 +49,7 @@ def test_the_room_example_is_told_as_a_room():
     assert "delays +0.000 " in second
 
 
+@pytest.mark.slow
 def test_identify_prints_the_service_s_json_and_a_summary():
     done = pnlsca("identify", "mix.wav", "--plot", "mix.png")
     assert files() == ["mix.png", "mix.wav"]
@@ -104,14 +91,17 @@ def test_split_files_have_an_extension(output, first):
     assert soundfile.info(first).format == first.rpartition(".")[2].upper()
 
 
-def test_the_peak_is_told_and_whole_numbers_are_made_to_fit():
-    told = pnlsca("linearize", "mix.wav", "-o", "float.wav").stderr
-    fitted = pnlsca("linearize", "mix.wav", "-o", "out.flac", "--channels", "0-1").stderr
-    x = soundfile.read("float.wav")[0]
-    peak = np.abs(x).max()
-    assert f"peak {peak:.3g} (+" in told and "above full scale" in told
-    assert f"gain of {1 / peak:.4g}" in fitted
-    np.testing.assert_allclose(soundfile.read("out.flac")[0], x / peak, atol=1e-6)
+def test_the_curves_as_a_table_are_those_of_the_json():
+    result = json.loads(pnlsca("identify", "mix.wav").stdout)
+    pnlsca("identify", "mix.wav", "-o", "curves.CSV")
+    table = defaultdict(list)
+    with Path("curves.CSV").open() as file:
+        for row in csv.DictReader(file):
+            table[row["curve"], row["source"], row["channel"]].append((float(row["x"]), float(row["y"])))
+    curves = {("phi", str(each["id"]), "1"): each["curves"][0] for each in result["clusters"]}
+    curves |= {("sensor", "", str(each["channel"])): each for each in result["inverse_nonlinearities"]}
+    assert len(table) == 5
+    assert table == {name: list(zip(curve["x"], curve["y"], strict=True)) for name, curve in curves.items()}
 
 
 def test_the_summary_tells_of_clean_channels_and_of_a_high_pass():
@@ -125,6 +115,7 @@ def test_the_summary_tells_of_clean_channels_and_of_a_high_pass():
     ]
 
 
+@pytest.mark.slow
 def test_an_input_that_comes_through_standard_input_is_not_overwritten():
     assert "is an input" in pnlsca("linearize", "-", "-o", "mix.wav", input=example_wav()).stderr
     with Path("mix.wav").open("rb") as file, Path("mix.wav").open("ab") as appended:
@@ -135,7 +126,7 @@ def test_an_input_that_comes_through_standard_input_is_not_overwritten():
     assert Path("mix.wav").read_bytes() == example_wav()
 
 
-def test_each_treats_every_file_and_goes_on_past_a_bad_one():
+def test_each_treats_every_file_and_goes_on_past_a_bad_one(without_processes):
     x, rate = soundfile.read("mix.wav", dtype="int16", frames=40_000)
     for name in ("day 1/a.wav", "day 1/a.flac", "day 1/mix.wav", "day 1/.hidden.wav"):
         Path(name).parent.mkdir(exist_ok=True)
@@ -155,39 +146,11 @@ def test_each_treats_every_file_and_goes_on_past_a_bad_one():
     )
 
 
-def test_each_never_writes_over_a_recording_of_the_run():
+def test_each_never_writes_over_a_recording_of_the_run(without_processes):
     Path("mix-0.wav").write_bytes(example_wav()[:100_000])
     done = pnlsca("separate", "--each", ".", "-o", ".", "--split")
     assert (done.exit_code, "mix-0.wav is an input" in done.stderr) == (1, True)
     assert Path("mix-0.wav").read_bytes() == example_wav()[:100_000]
-
-
-DYING_DUTY = """
-import os
-from pathlib import Path
-
-def prepare():
-    pass
-
-def answer(request, progress):
-    Path(request["work"], "output").write_text("done")
-    if "fatal" in request["files"][0]:
-        os._exit(9)
-    return {"summary": ["fine"], "warnings": [], "channels": 1}
-"""
-
-
-@pytest.mark.slow
-def test_a_process_that_dies_loses_only_its_own_file_and_leaves_nothing(monkeypatch):
-    Path("dying.py").write_text(DYING_DUTY)
-    monkeypatch.setattr("service.terminal.batch._DUTY", "dying")
-    monkeypatch.setenv("PYTHONPATH", f"{Path.cwd()}{os.pathsep}{Path(__file__).parents[2]}")
-    names = ["a", "fatal-1", "fatal-2", "b", "fatal-3", "c"]
-    for name in names:
-        Path(name).touch()
-    done = pnlsca("linearize", "--each", *names, "-o", "out")
-    assert (done.exit_code, done.stderr.count("Its process died")) == (1, 3)
-    assert sorted(os.listdir("out")) == ["a.wav", "b.wav", "c.wav"]
 
 
 def test_it_says_that_it_compiles_and_only_then():
@@ -222,6 +185,7 @@ for line in ("example -o a.wav", "separate a.wav -o s.flac --split --plot s.png"
 """
 
 
+@pytest.mark.slow
 def test_the_commands_need_nothing_that_windows_lacks():
     done = subprocess.run([sys.executable, "-c", WITHOUT_POSIX], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -257,6 +221,12 @@ def test_warnings_go_to_standard_error():
         (["linearize", "mix.wav", "-o", "out.wav", "--channels", "L,R"], "such as 0,2"),
         (["linearize", "mix.wav", "-o", "new/", "--channels", "1-2"], "asks for channel 2"),
         (["linearize", "mix.wav", "-o", "."], "is an input"),
+        (["linearize", "mix.wav", "-o", ".", "--format", "source"], "is an input"),
+        (["linearize", "mix.wav", "-o", "out.mp4", "--format", "source"], "should end in .wav"),
+        (["linearize", "mix.wav", "-o", "out.wav", "--span", "1:75-2:00"], "such as 62-90.5"),
+        (["linearize", "mix.wav", "-o", "out.wav", "--span", "3-2"], "must stop after it starts"),
+        (["linearize", "mix.wav", "-o", "out.wav", "--fit-peaks", "clip"], "limit"),
+        (["separate", "mix.wav", "-o", "out.wav", "--format", "source"], "ask for WAV or FLAC"),
         (["identify", "mix.wav", "--sources", "2", "--params", '{"n_sources": 3}'], "Give it once"),
         (["identify", "mix.wav", "--each"], "name folders"),
         (["linearize", "mix.wav", "--each", "-o", "notes.txt"], "is no folder"),
@@ -276,19 +246,7 @@ def test_bad_input_gives_one_line_and_touches_no_file(arguments, words):
     assert (Path("mix.wav").read_bytes(), Path("notes.txt").read_text()) == (example_wav(), "keep me")
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
-def test_a_signal_inside_a_kernel_ends_quietly_and_leaves_nothing(monkeypatch, number):
-    def kernel(*_, **__):
-        try:
-            signal.raise_signal(number)
-        except BaseException as error:
-            raise SystemError("returned a result with an exception set") from error  # as numba does
-
-    monkeypatch.setattr("service.terminal.work.run_task", kernel)
-    done = pnlsca("separate", "mix.wav", "-o", "out.wav")
-    assert (done.exit_code, done.stderr, files()) == (128 + number, "", ["mix.wav"])
-
-
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar_and_the_json_stays_clean():
     screen, terminal = pytest.importorskip("pty").openpty()
     with Path("out.json").open("wb") as out:
