@@ -47,7 +47,7 @@ COLUMNS = [name for condition in CONDITIONS for name in (condition.capitalize(),
 
 
 def run(material: Material) -> Report:
-    tables = []
+    tables, cells = [], []
     for i, weight in enumerate(WEIGHTS):
         rows = [[name, _cell(published[2 * i : 2 * i + 2])] for name, _, published in _ROWS]
         for condition in CONDITIONS:
@@ -61,7 +61,20 @@ def run(material: Material) -> Report:
         tables.append(
             f"λ = {weight}, {len(scores[0])} mixtures:\n\n{table(['Clustering', 'Published', *COLUMNS], rows)}"
         )
-    return Report("\n\n".join(tables))
+        cells.append(rows)
+    return Report("\n\n".join(tables), brief=side_by_side(cells))
+
+
+def side_by_side(tables: list[list[list[str]]]) -> str:
+    """The rows of each λ as one table of means, with the failed runs in brackets."""
+
+    def means(row: list[str]) -> list[str]:
+        published, *ours = (row[i].partition(" ±")[0] for i in (1, 2, 5))
+        return [published, *(mean if n == "0" else f"{mean} ({n})" for mean, n in zip(ours, row[3::3], strict=True))]
+
+    header = [name for weight in WEIGHTS for name in (f"λ = {weight}: published", *CONDITIONS)]
+    rows = ([same[0][0], *(cell for row in same for cell in means(row))] for same in zip(*tables, strict=True))
+    return table(["Clustering", *header], rows)
 
 
 def best_published(weight: float) -> str:

@@ -14,6 +14,8 @@ from PIL import Image
 class Report:
     markdown: str
     figures: dict[str, Figure] = field(default_factory=dict)
+    brief: str = ""
+    """What stands in the page, where that is less than all."""
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -26,7 +28,7 @@ def write(page: Path, name: str, report: Report) -> None:
     text = page.read_text(encoding="utf-8") if page.exists() else ""
     if begin not in text:
         text += f"\n{begin}\n{end}\n"
-    block = f"{begin}\n\n{report.markdown}\n\n{end}"
+    block = f"{begin}\n\n{report.brief or report.markdown}\n\n{end}"
     (page.parent / "figures").mkdir(parents=True, exist_ok=True)
     page.write_text(re.sub(f"{begin}.*?{end}", lambda _: block, text, flags=re.DOTALL), encoding="utf-8")
     for title, figure in report.figures.items():

@@ -30,7 +30,8 @@ def packets(name, kind):
 def test_the_manual_s_commands_work_in_their_order(without_processes):
     write_take("takes/a.wav", 2)
     write_video("clip.mov", 2)
-    blocks = (ROOT / "docs/cli.md").read_text(encoding="utf-8").split("```sh\n")[1:]
+    pages = "".join((ROOT / f"docs/{name}.md").read_text(encoding="utf-8") for name in ("cli", "paper"))
+    blocks = pages.split("```sh\n")[1:]
     lines = [line for block in blocks for line in block.partition("```")[0].splitlines() if line.startswith("pnlsca")]
     assert len(lines) > 12
     for line in lines:
