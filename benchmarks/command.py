@@ -1,7 +1,14 @@
-"""The whole `pnlsca` process, as ratios: `python -m benchmarks.command [MINUTES]`, on an idle Linux machine."""
+"""The whole `pnlsca` process, as ratios, on an idle Linux machine.
 
+python -m benchmarks.command [MINUTES]        a generated mixture, by the clock
+python -m benchmarks.command --speech FOLDER  overloaded speech, in processor time. It needs ffmpeg and git
+"""
+
+import argparse
 import filecmp
+import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -14,9 +21,14 @@ import numpy as np
 import soundfile
 from scipy.signal import resample_poly
 
+from benchmarks.clipping import clip_to, distortion_db
+from benchmarks.scenes import load_speech, print_head, print_row
+from pnlcore.numerics.arrays import Floats
 from service.example.mixture import example_sources
 
+_ROOT = Path(__file__).parents[1]
 _RATE = 48_000
+_OVERLOADED = slice(300 * _RATE, 310 * _RATE)
 _MATRIX = np.array([[0.94, 0.5, 0.77], [0.34, 0.87, -0.64]])
 _COMMAND = "from service.terminal.cli import main; main()"
 _UNCOMPILED = "import os; os.environ['NUMBA_CACHE_DIR'] = os.path.abspath('kernels'); "
@@ -35,7 +47,7 @@ with soundfile.SoundFile("long.wav") as source, soundfile.SoundFile("out.wav", "
 
 
 def seconds(folder: Path, code: str, arguments: str = "", cpus: Sequence[int] = ()) -> float:
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    environment = os.environ | {"PYTHONPATH": str(_ROOT)}
     (folder / (arguments.partition("-o ")[2] or "out.wav")).unlink(missing_ok=True)
     os.sync()  # or this run would pay for writing out the files of the one before
     start = time.perf_counter()
@@ -48,6 +60,14 @@ def seconds(folder: Path, code: str, arguments: str = "", cpus: Sequence[int] = 
         preexec_fn=lambda: os.sched_setaffinity(0, cpus or os.sched_getaffinity(0)),
     )
     return time.perf_counter() - start
+
+
+def processor_seconds(folder: Path, command: Sequence[str], source: Path = _ROOT) -> float:
+    """`source` is the tree that Python imports the product from."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(source)}, check=True, capture_output=True)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 def in_turns(rounds: int, *runs: Callable[[], float]) -> list[float]:
@@ -65,12 +85,49 @@ def write_recordings(folder: Path, minutes: float) -> None:
             file.write(0.9 * np.tanh(2 * rng.uniform(0.6, 1) * clean))
 
 
-def main(minutes: float) -> None:
-    def row(work: str, ours: float, theirs: float) -> None:
-        print(f"| {work} | {ours:.2f} s | {theirs:.2f} s | {ours / theirs:.2f} |", flush=True)
+def programme(talkers: Sequence[Floats], duration: int) -> Floats:
+    """The talkers in turns, each turn at its own level under 0.7, so that no peak comes twice."""
+    rng = np.random.default_rng(0)
+    turns = [rng.uniform(0.4, 0.7) * talkers[i % len(talkers)] for i in range(duration * _RATE // len(talkers[0]) + 1)]
+    return np.concatenate(turns, dtype=np.float32)[: duration * _RATE]
 
+
+def row(work: str, ours: float, theirs: float) -> None:
+    print_row(work, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.2f}")
+
+
+def time_inspect(folder: Path, talkers: Sequence[Floats], rounds: int) -> None:
+    x = programme(talkers, 600)
+    loud = clip_to(x[_OVERLOADED], 12)
+    x[_OVERLOADED] = 0.9 * loud / np.abs(loud).max()
+    soundfile.write(folder / "talk.wav", x, _RATE, "PCM_16")
+    processor_seconds(folder, ["ffmpeg", "-i", "talk.wav", "-c:a", "aac", "-b:a", "128k", "talk.m4a"])
+    ours = partial(processor_seconds, folder, [sys.executable, "-c", _COMMAND, "inspect", "talk.m4a", "-o", "a.json"])
+    scan = ["ffmpeg", "-nostats", "-i", "talk.m4a", "-af", "ebur128=peak=true", "-f", "null", "-"]
+    times = in_turns(rounds, ours, partial(processor_seconds, folder, scan))
+    marked = np.zeros(len(x), bool)
+    for region in json.loads((folder / "a.json").read_bytes())[0]["regions"]:
+        marked[region["start"] : region["stop"]] = True
+    inside = marked[_OVERLOADED].sum()
+    found = f"marks {inside / _RATE:.1f} s of the overloaded 10, and {(marked.sum() - inside) / _RATE:.1f} s elsewhere"
+    row(f"`inspect` of ten minutes of AAC, against FFmpeg's loudness scan ({found})", *times)
+
+
+def time_linearize(folder: Path, talkers: Sequence[Floats], rounds: int, commit: str) -> None:
+    truth, earlier = programme(talkers, 100), folder / "earlier"
+    soundfile.write(folder / "clipped.wav", clip_to(truth, 12), _RATE, "PCM_24")
+    earlier.mkdir()
+    archive = subprocess.run(["git", "archive", commit], cwd=_ROOT, check=True, stdout=subprocess.PIPE)
+    subprocess.run(["tar", "-x"], cwd=earlier, input=archive.stdout, check=True)
+    command, trees = [sys.executable, "-c", _COMMAND, "linearize", "clipped.wav", "-o"], {"a": _ROOT, "b": earlier}
+    runs = [partial(processor_seconds, folder, [*command, f"{name}.wav"], tree) for name, tree in trees.items()]
+    times = in_turns(rounds, *runs)
+    ours, theirs = (distortion_db(soundfile.read(folder / f"{name}.wav")[0], truth) for name in trees)
+    row(f"`linearize` of 100 s clipped to 12 dB, against {commit} ({ours:.1f} dB against {theirs:.1f})", *times)
+
+
+def time_a_mixture(minutes: float) -> None:
     cpus = sorted(os.sched_getaffinity(0))
-    print("| Work | Takes | Against | Ratio |\n| --- | --- | --- | --- |")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_recordings(folder, minutes)
@@ -92,5 +149,22 @@ def main(minutes: float) -> None:
         row(f"`separate` of {minutes:g} minutes on one core, against two ({same} bytes)", one, two)
 
 
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("minutes", type=float, nargs="?", default=60.0, help="of the long mixture")
+    parser.add_argument("--speech", type=Path, help="a folder of clean speech at 48 kHz, five seconds or more a file")
+    parser.add_argument("--against", default="c37120a", help="the commit whose linearize is the measure")
+    parser.add_argument("--rounds", type=int, default=3, help="with --speech. The best counts, as the first compiles")
+    args = parser.parse_args()
+    print_head("Work", "Takes", "Against", "Ratio")
+    if args.speech is None:
+        time_a_mixture(args.minutes)
+        return
+    talkers = load_speech(args.speech, _RATE, 1)
+    with tempfile.TemporaryDirectory() as name:
+        time_inspect(Path(name), talkers, args.rounds)
+        time_linearize(Path(name), talkers, args.rounds, args.against)
+
+
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if len(sys.argv) > 1 else 60.0)
+    main()
