@@ -187,6 +187,11 @@ class RedisServer(_Daemon):
     def client(self) -> Any:
         return redis.Redis.from_url(self.url)
 
+    def _listens(self) -> bool:
+        with suppress(redis.ConnectionError), self.client() as connection:  # it listens while it still loads its file
+            return super()._listens() and connection.ping()
+        return False
+
 
 class S3Server(_Daemon):
     def command(self) -> list[str]:

@@ -2,7 +2,9 @@
 
 Each job has audio of its own, and its result must equal the direct route's byte for byte. Two API processes take the
 jobs in turn, and each result is fetched from the other. The service runs with its default lease and attempts. Workers,
-API processes and Redis are killed at random, after every few jobs. Exits 1 if a job is lost, doubled or wrong.
+API processes and Redis are killed at random, after every few jobs. Then all of them are killed at once, while
+webhooks are owed to a receiver that this starts on loopback. Exits 1 if a job or a webhook is lost, or a job is doubled
+or wrong.
 """
 
 import argparse
@@ -23,10 +25,12 @@ import httpx
 
 from benchmarks.deployment import Backend, Deployment, Process, client, send, until
 from benchmarks.load import recording
+from benchmarks.receiver import HANG, SECRET, Receiver
 
 TASKS = ("identify", "linearize", "separate")
 SUBMITTERS = 4
 BACKLOG = 12  # jobs submitted and not finished
+OWED = 20  # webhooks, at the kill
 
 
 def upload(number: int, params: str) -> dict[str, Any]:
@@ -38,13 +42,12 @@ def upload(number: int, params: str) -> dict[str, Any]:
 class Storm:
     """Submits and kills, both paced by the jobs that finish, so that a slow machine meets the same storm."""
 
-    def __init__(self, deployment: Deployment, params: str) -> None:
+    def __init__(self, deployment: Deployment, apis: list[Process], params: str) -> None:
         self.kills = Counter[str]()
         self.stop = threading.Event()
         self._deployment, self._params = deployment, params
         self._finished = 0
-        self.apis = [deployment.api, deployment.add("serve")]
-        self.apis[1].wait_ready()
+        self.apis = apis
 
     def submit(self, number: int) -> str:
         """As a careful caller does: the same key until there is a 202."""
@@ -102,8 +105,8 @@ def all_jobs(http: httpx.Client) -> list[dict[str, Any]]:
         query["cursor"] = page["next_cursor"]
 
 
-def survive(deployment: Deployment, count: int, seed: int, params: str) -> bool:
-    storm, began = Storm(deployment, params), time.monotonic()
+def survive(deployment: Deployment, apis: list[Process], count: int, seed: int, params: str) -> bool:
+    storm, began = Storm(deployment, apis, params), time.monotonic()
     with ThreadPoolExecutor(SUBMITTERS) as threads, client(deployment.api.url) as http:
         try:
             submits = threads.map(storm.submit, range(count))
@@ -114,7 +117,7 @@ def survive(deployment: Deployment, count: int, seed: int, params: str) -> bool:
         with suppress(TimeoutError):
             until(lambda: time.sleep(0.5) or all("finished_at" in job for job in all_jobs(http)), "the last jobs")
         seconds, jobs = time.monotonic() - began, all_jobs(http)
-        with client(storm.apis[1].url) as second:
+        with client(apis[1].url) as second:
             results = [(second, http)[number % 2].get(f"{path}/result") for number, path in enumerate(paths)]
         lost = sum(not result.is_success for result in results)
         wrong = sum(
@@ -127,6 +130,32 @@ def survive(deployment: Deployment, count: int, seed: int, params: str) -> bool:
     print(f"  {sum(n > 1 for n in attempts)} jobs were interrupted; the most attempts were {max(attempts)}")
     print(f"  lost {lost}, doubled {max(len(jobs) - count, 0)}, wrong {wrong}", flush=True)
     return lost == wrong == 0 and len(jobs) == count
+
+
+def call_back(deployment: Deployment, receiver: Receiver, apis: list[Process]) -> bool:
+    """The receiver answers nothing before the kill, which comes as soon as the last job has ended."""
+    receiver.reset(HANG)
+    with client(deployment.api.url) as http:
+        forms = (upload(number, '{"method": "paper"}') for number in range(OWED))
+        replies = (
+            http.post("/v1/jobs", files=f["files"], data=f["data"] | {"webhook_url": receiver.url}) for f in forms
+        )
+        owed = {reply.raise_for_status().json()["id"] for reply in replies}
+        until(lambda: all("finished_at" in job for job in all_jobs(http)), "the jobs")
+    doomed = [*([] if deployment.api in deployment.runners else [deployment.redis]), *{*apis, *deployment.runners}]
+    for process in reversed(doomed):
+        process.kill()
+    cut_off, began = len({call.id for call in receiver.reset(204)}), time.monotonic()
+    for process in doomed:
+        process.start()
+    with suppress(TimeoutError):
+        until(lambda: len({call.id for call in receiver.calls}) >= OWED, "the webhooks")
+    lost = owed - {call.job()["id"] for call in receiver.calls}
+    print(f"  {OWED} webhooks were owed at a kill, {cut_off} of them under way; lost {len(lost)}", end="")
+    print(f"; the last came {time.monotonic() - began:.0f} s after the kill", flush=True)
+    for process in apis:
+        process.wait_ready()
+    return not lost
 
 
 def take_over(deployment: Deployment) -> bool:
@@ -149,7 +178,7 @@ def take_over(deployment: Deployment) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("backends", nargs="*", metavar="BACKEND", help="sqlite, redis or s3 (default: the first two)")
-    parser.add_argument("--jobs", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=200, help="in the random kills; 0 leaves those out")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--params", default="{}", help="JSON sent with every job")
     args = parser.parse_args()
@@ -158,10 +187,14 @@ def main() -> int:
     passed = True
     for backend in args.backends or ("sqlite", "redis"):
         print(backend, flush=True)
-        settings = {"runners": 2, "workers": 1, "log_level": "debug"}
-        with tempfile.TemporaryDirectory() as folder, Deployment(Path(folder), backend, **settings) as deployment:
-            passed &= survive(deployment, args.jobs, args.seed, args.params)
-            passed &= backend == "sqlite" or take_over(deployment)
+        with tempfile.TemporaryDirectory() as folder, Receiver() as receiver:
+            hooks = {"webhook_hosts": receiver.host, "webhook_secret": SECRET}
+            with Deployment(Path(folder), backend, runners=2, workers=1, log_level="debug", **hooks) as deployment:
+                apis = [deployment.api, deployment.add("serve")]
+                apis[1].wait_ready()
+                passed &= not args.jobs or survive(deployment, apis, args.jobs, args.seed, args.params)
+                passed &= call_back(deployment, receiver, apis)
+                passed &= backend == "sqlite" or take_over(deployment)
     return int(not passed)
 
 

@@ -20,6 +20,8 @@ Upload an audio or video file, mono or with up to 8 channels. `inspect` says whe
 repairs it. Only `separate` needs two channels or more. The direct routes answer with the result; a job suits a
 recording that would outlast a proxy's time-out. Channels, clusters and frames count from 0. Errors are
 `application/problem+json` with a stable `code`. Every reply carries an `X-Request-ID`, which is yours if you sent one.
+
+OpenAPI cannot describe the WebSocket `/v1/live?sample_rate=16000`, which repairs sound as it arrives. See docs/live.md.
 """
 _TAGS = [
     {

@@ -35,7 +35,7 @@ async def inspect(request: Request) -> Response:
     responses=spec.result("What was found.", audio=False, json="Identification"),
 )
 async def identify(request: Request) -> Response:
-    """Find the sources, their single-source zones and curves φ, the sensors' inverses and the mixing matrix."""
+    """Count the sources, and measure how they were mixed and distorted. The result can be reused as a calibration."""
     return await _run("identify", request)
 
 
@@ -45,14 +45,14 @@ async def identify(request: Request) -> Response:
     responses=spec.result("Audio with the input's channels, rate and length.", audio=True),
 )
 async def linearize(request: Request) -> Response:
-    """Repair clipping and saturation. Quiet passages keep their level, so peaks of a float WAV may pass ±1."""
+    """Repair overloads. Clean audio comes back as it was. Restored peaks of a float WAV may pass ±1."""
     return await _run("linearize", request)
 
 
 @router.post(
     "/separate",
     openapi_extra=spec.upload("AudioUpload"),
-    responses=spec.result("Audio with a channel for each source, in cluster order.", audio=True),
+    responses=spec.result("Audio with a channel for each source, in the order of identify.", audio=True),
 )
 async def separate(request: Request) -> Response:
     """Repair the recording and separate its sources. The reply has the input's rate and length."""

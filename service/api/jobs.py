@@ -142,7 +142,7 @@ async def get_job_result(
     responses=spec.resumable(spec.file("The figure.", "image/png")) | spec.problems(*_FAILED_JOB, 429),
 )
 async def get_job_figure(job_id: JobId, request: Request, runtime: Running, owner: Owner) -> Response:
-    """Draw the zones, the curves over the data, and the sensors. The first call takes a second or two."""
+    """Draw the recording, its overloads and its sources. The first call takes a second or two."""
     job = await _find(runtime, owner, job_id)
     _outcome(job)
     if job.order.task == "inspect":

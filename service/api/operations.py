@@ -16,14 +16,14 @@ router = APIRouter(tags=["operations"])
 
 
 @router.head("/healthz", include_in_schema=False)
-@router.get("/healthz", response_description="It is.")
+@router.get("/healthz", response_description="The process is alive.")
 async def get_health() -> Health:
     """Tell that the process is alive. It answers while every worker is busy."""
     return Health(status="ok")
 
 
 @router.head("/readyz", include_in_schema=False)
-@router.get("/readyz", response_description="They are.", responses=spec.problems(503))
+@router.get("/readyz", response_description="It is ready for work.", responses=spec.problems(503))
 async def get_readiness(runtime: Running) -> Health:
     """Tell whether the workers are warm and the job store and file storage within reach."""
     await runtime.check()

@@ -32,7 +32,7 @@ _MEANINGS = {
     413: "The upload, or the audio that it decodes to, is over the limit.",
     415: "The upload is not audio, or has a `Content-Type` that this route does not take.",
     416: "The range lies outside of the file.",
-    422: "The params are wrong, or the audio cannot be identified.",
+    422: "The request or its params are wrong, or the audio does not suit the task.",
     429: "The queue is full.",
     503: "The service cannot do this now.",
 }

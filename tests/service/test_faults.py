@@ -7,9 +7,9 @@ import rq
 from rq.command import send_stop_job_command
 
 from benchmarks.deployment import PATIENCE, Deployment, client, is_alive, send, until
+from benchmarks.receiver import HANG, SECRET, Receiver
 from tests.service.calls import backends, needs_redis, post, problem, reach, submit
 from tests.service.live.streaming import END, SECONDS_LIVE, connect, last_word, refusal
-from tests.service.receiver import HANG, SECRET, Receiver
 
 pytestmark = pytest.mark.slow
 one_backend = pytest.mark.parametrize("deployment", ["sqlite"], indirect=True)

@@ -4,6 +4,8 @@ import copy
 import gzip
 import json
 import operator
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -47,6 +49,18 @@ def test_the_docs_list_every_route_param_and_error_of_the_service():
     page = (ROOT / "docs/api.md").read_text()
     routes = [f"{method.upper()} {path}" for path, methods in SPEC["paths"].items() for method in methods]
     assert [name for name in (*routes, *SPECS, *STATUS) if f"`{name}`" not in page] == []
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+def test_the_commands_in_the_docs_work(service, tmp_path):
+    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.S))
+    (tmp_path / ".curlrc").write_text(f'silent\nshow-error\nfail\nheader "Authorization: Bearer {KEY}"\n')
+    script = script.replace("http://127.0.0.1:8000", service.api.url)
+    said = run("bash", "-ec", script, cwd=tmp_path, CURL_HOME=tmp_path)
+    assert len(re.findall(r'"regions": ?\[\{', said)) == 2 and '"status":"succeeded"' in said
+    take, repaired, sources = (soundfile.info(tmp_path / f"{name}.wav") for name in ("take", "repaired", "sources"))
+    assert (repaired.channels, sources.channels, repaired.frames, sources.frames) == (2, 3, take.frames, take.frames)
 
 
 PROSE = ("description", "summary", "example", "examples", "version")

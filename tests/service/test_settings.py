@@ -143,5 +143,5 @@ def test_the_worker_count_follows_the_cpu_quota(monkeypatch, tmp_path, cgroup, f
 
 def test_the_docs_list_every_setting():
     page = (Path(__file__).parents[2] / "docs/deployment.md").read_text()
-    listed = re.findall(r"^\| `PNLSCA_(\w+)` \|", page, re.MULTILINE)
+    listed = re.findall(r"`PNLSCA_(\w+)`", "".join(re.findall(r"^\| [^|]*", page, re.MULTILINE)))
     assert sorted(listed) == sorted(name.upper() for name in Settings.model_fields)

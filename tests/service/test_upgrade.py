@@ -9,11 +9,14 @@ from contextlib import ExitStack, closing
 from datetime import datetime
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from benchmarks.deployment import Deployment, RedisServer, client
 from service.api.schemas.job import Job
+from service.figure.data import FigureData
 from service.jobs import redis_store, sqlite_store
+from service.task.workspace import FIGURE_DATA
 from tests.service.calls import KEY, backends, post, problem, reach, submit
 from tests.service.ledgers import bench_for
 
@@ -51,6 +54,9 @@ def test_a_store_takes_the_present_format_and_keeps_its_jobs_and_their_order(rel
             attempt = slot.take()
             assert (attempt.id, attempt.attempts) == (ids[name], attempts) and slot.end(attempt, bench.success)
         kept = store.get(ids["succeeded"])
+        [figure] = tmp_path.glob(f"**/{kept.id}/{FIGURE_DATA}")
+        result = json.loads((tmp_path / "result.json").read_text())
+        assert FigureData.load(figure).matrix == pytest.approx(np.array(result["mixing_matrix"]), abs=1e-6)
         shutil.copy(tmp_path / "audio.flac", folder / "audio-0")
         assert bench.ledger.submit(kept.owner, kept.order, folder, "kept") == kept
         for job_id in ids.values():

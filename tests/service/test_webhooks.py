@@ -6,6 +6,7 @@ import time
 import pytest
 from standardwebhooks import WebhookVerificationError
 
+from benchmarks.receiver import BABBLE, ENDLESS, HANG, SECRET, Receiver
 from service.api.schemas.job import Job
 from service.jobs.courier import PAUSES, Courier
 from service.jobs.webhooks import Sender, checked_url
@@ -13,7 +14,6 @@ from service.operations.problems import ServiceError
 from service.operations.settings import Settings
 from tests.service.calls import backends, post, problem
 from tests.service.ledgers import bench_for
-from tests.service.receiver import BABBLE, ENDLESS, HANG, SECRET, Receiver
 
 
 def settings_for(hosts, **more):

@@ -9,7 +9,7 @@ from service.api.schemas.result import AudioInfo
 
 
 class Region(Schema):
-    """An overloaded part of one channel. Crests close together make one region."""
+    """An overloaded part of one channel. Overloads close together make one region."""
 
     channel: int
     """The channel, counted from 0."""

@@ -53,23 +53,23 @@ class Curve(SampledSpline):
 
 
 class HighPass(Schema):
-    """The filter after a sensor. `scipy.signal.bilinear(numerator, denominator, sample_rate)` makes it digital."""
+    """A filter after the overload. `scipy.signal.bilinear(numerator, denominator, sample_rate)` makes it digital."""
 
     corner_hz: float = Field(examples=[20.0])
     """Where it is 3 dB down."""
     numerator: list[float] = Field(examples=[[1.0, 0.0]])
     """A polynomial in s, in radians a second, with the highest power first."""
     denominator: list[float] = Field(examples=[[1.0, 125.7]])
-    """Likewise."""
+    """A polynomial like `numerator`."""
     floor_hz: float = Field(examples=[0.3])
-    """The filter is undone down to here. Under it, the sound before the sensor is taken to hold nothing."""
+    """The filter is undone down to here. The original sound is taken to hold nothing lower."""
 
 
 class InverseCurve(SampledSpline):
-    """g: the increasing function that undoes one sensor. It is 0, with slope 1, at the channel's resting level."""
+    """g: the increasing function that undoes a channel's saturation. It is 0, with slope 1, at the resting level."""
 
     distortion: float
-    """Root mean square of what a straight line leaves of g(x), as a share of that of g(x). 0 is a linear sensor."""
+    """Root mean square of what a straight line leaves of g(x), as a share of that of g(x). 0 means no saturation."""
     clipped_share: float
     """Share of the channel's samples that are clipped."""
     lower_rail: float | None = None
@@ -77,9 +77,9 @@ class InverseCurve(SampledSpline):
     upper_rail: float | None = None
     """Samples at or above this are clipped. Absent where the channel does not clip on this side."""
     high_pass: HighPass | None = None
-    """Absent where none was found. Else the curve and the rails are those of the signal before this filter."""
+    """Absent where none was found. The curve and the clipping levels describe the sound before this filter."""
     low_pass_hz: float | None = None
-    """Where an anti-alias filter or a resampler cut off the sensor's overtones. Absent where they are whole."""
+    """Where an anti-alias filter or a resampler cut off the distortion's overtones. Absent where they are whole."""
 
 
 class Zone(Schema):
@@ -127,7 +127,7 @@ class Diagnostics(Schema):
     """How far to trust the result."""
 
     iterations: int
-    """Rounds of the sensor fit, or of K-medians."""
+    """Rounds of the fit, or of K-medians."""
     converged: bool
     """Whether those rounds ended of their own accord."""
     misfit: float
@@ -150,7 +150,7 @@ class Identification(Schema):
     params: Params  # type: ignore[valid-type]
     """The values that had an effect. Sent again, they give the same result."""
     n_sources: int = Field(examples=[3])
-    """Number of sources, as given or as estimated."""
+    """Number of sources, as given or as estimated. 0 for mono."""
     zones: list[Zone]
     """The accepted single-source zones in time order, at most `max_zones`."""
     clusters: list[Cluster]
@@ -161,7 +161,7 @@ class Identification(Schema):
     """One for each channel. Null where they were not estimated."""
     diagnostics: Diagnostics
     warnings: list[Notice]
-    """Empty for a clean mixture."""
+    """What limits how far to trust the result."""
     zone_confidences: ZoneConfidences | None = None
     """With `zone_details`."""
     left_out_channels: list[int] | None = None
