@@ -88,7 +88,9 @@ def open_audio(
         labels = _labels(tracks, channels)
         parts = _read(tracks, channels, _Budget(tracks, channels, max_samples, progress), scratch, stack)
         rate, lengths = tracks[0].sample_rate, [part.shape[0] for part in parts]
-        notices = [notice for each in zip(tracks, names, lengths, strict=True) for notice in file_faults(*each)]
+        notices = [
+            notice for each in zip(tracks, names, lengths, strict=True) for notice in file_faults(*each, to_rewrite)
+        ]
         notices += [*(length_faults(lengths, rate) if several else ()), *lossy_coding(tracks)]
         samples = side_by_side(parts, common_length(lengths, rate) if several else max(lengths))
         if samples.shape[0] * samples.shape[1] <= MEMORY_SAMPLES:
@@ -233,7 +235,7 @@ class _Budget:
         if samples > self._max_samples:
             raise InputError(
                 "audio_too_long",
-                f"The recording decodes to more than the limit of {self._max_samples:,} samples, which is "
-                f"{self._max_samples / self._per_second:,.1f} s at its rate and channel count. Send it in parts: "
-                "identify one, and apply the result to the others as their calibration.",
+                f"The recording is longer than the limit of {self._max_samples:,} samples, which is "
+                f"{self._max_samples / self._per_second:,.1f} s at its rate and channel count. Send it in parts, "
+                "or use the pnlsca command, which has no limit.",
             )

@@ -11,7 +11,8 @@ _PADDING_SECONDS = 0.1  # a recorder's buffer, or a codec's padding
 _LEAST_LENGTH_SHARE = 0.8  # files that differ by more are hardly of one take
 
 
-def file_faults(track: Track, name: str, frames: int) -> Iterator[Notice]:
+def file_faults(track: Track, name: str, frames: int, to_rewrite: bool) -> Iterator[Notice]:
+    """A file that is written again keeps its late start and its order of speakers, so those go unsaid."""
     if not frames:
         raise InputError("empty_audio", f"{name} holds no samples that can be read. Check that it was saved whole.")
     if track.cut:
@@ -25,22 +26,21 @@ def file_faults(track: Track, name: str, frames: int) -> Iterator[Notice]:
         if inner := [start for start, _ in track.gaps if start] or [start for start, _ in track.gaps]:
             fate = f"Silence takes their place, first at {inner[0] / track.sample_rate:.2f} s"
         yield Notice("damaged_audio", f"{name} has damaged parts that cannot be read. {fate}. Copy or export it again.")
-    elif any(start or length > _LEAD_IN_FRAMES for start, length in track.gaps):
-        seconds, first = sum(length for _, length in track.gaps) / track.sample_rate, track.gaps[0][0]
-        where = (
-            "starts late" if len(track.gaps) == 1 and not first else f"has a gap at {first / track.sample_rate:.2f} s"
-        )
+    elif any(start or (length > _LEAD_IN_FRAMES and not to_rewrite) for start, length in track.gaps):
+        seconds = sum(length for _, length in track.gaps) / track.sample_rate
+        first = next((start for start, _ in track.gaps if start), 0)
+        where = f"has a gap at {first / track.sample_rate:.2f} s" if first else "starts late"
         yield Notice(
             "audio_gap",
-            f"{name} has audio that {where}. In all, {seconds:.3f} s of silence were put in to keep it in sync.",
+            f"{name} has sound that {where}. In all, {seconds:.3f} s of silence were put in to keep it in sync.",
         )
-    if track.early > _LEAD_IN_FRAMES:
-        fate = (
-            "The recording is taken to start with the picture, so WAV and FLAC output leave that part out. "
-            "The format 'source' keeps it as it is"
-            if track.lead
-            else "Place WAV or FLAC output that much before the picture, or ask for the format 'source'"
-        )
+    if track.early > _LEAD_IN_FRAMES and (track.lead or not to_rewrite):
+        if to_rewrite:
+            fate = "That part is kept, but was not checked or repaired"
+        elif track.lead:
+            fate = "That part was left out, so that the rest starts with the picture. The format 'source' keeps it"
+        else:
+            fate = "Place WAV or FLAC output that much before the picture, or ask for the format 'source'"
         seconds = track.early / track.sample_rate
         yield Notice("early_audio", f"{name} has sound that starts {seconds:.3f} s before the picture. {fate}.")
     if track.other_rate:
@@ -50,18 +50,18 @@ def file_faults(track: Track, name: str, frames: int) -> Iterator[Notice]:
             f"{track.other_rate[0] / track.sample_rate:.1f} s, as where files were joined. All of it was brought to "
             f"{track.sample_rate} Hz. For the best repair, send each part on its own.",
         )
-    if track.open_order:
+    if track.open_order and not to_rewrite:
         yield Notice(
             "channel_order",
-            f"{name} is {track.open_order}, which stores speakers in its own order. They were put in WAV's order. "
-            "Some writers, such as sox and libsndfile, store channels as they come, and theirs are then swapped. "
-            "Check the order before you apply a calibration; the param 'channels' sets it.",
+            f"{name} may have been read with its channels swapped. {track.open_order} has its own order of speakers, "
+            "which some programs, such as sox, do not follow. Listen to the channels; the param 'channels' sets "
+            "their order.",
         )
     if track.unread_bytes:
         yield Notice(
             "unread_data",
-            f"{name} has {track.unread_bytes:,} bytes beyond the {frames / track.sample_rate:.2f} s that its header "
-            "states. They were not used. If the recorder was interrupted they are audio: repair the header.",
+            f"{name} says that it lasts {frames / track.sample_rate:.2f} s, but {track.unread_bytes:,} more bytes "
+            "follow, which were not used. If the recorder was interrupted, they are sound: repair the file's header.",
         )
     if track.unused_streams:
         yield Notice(

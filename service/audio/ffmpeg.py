@@ -35,7 +35,9 @@ _MXF_KEY = b"\6\x0e+4"
 _PROBED_PACKETS = 64  # in which a stream's first frame is looked for
 _SLACK_SECONDS = 0.2  # encoder delay and padding, which a stated length may or may not include
 _MOST_LEAD_SECONDS = 1.0  # more sound than this before the picture is part of the programme
-_NO_LIMIT = 1 << 62
+_LONGEST_SECONDS = 1e6  # a header that states more is wrong
+
+NO_LIMIT = 1 << 62
 
 
 @dataclass
@@ -64,10 +66,11 @@ def open_tracks(file: Window, asked: int | None, max_samples: int, to_rewrite: b
                 else ""
             )
             picture, name = streams.picture_start(container), container.format.name
+            seconds = (container.duration or 0) / av.time_base
         movie = mp4.read_movie(file) if name.startswith("mov") else None
         probes = [_probe(file, index, movie) for index in chosen]
-        counts = [probe.least for probe in probes]  # enough to show progress by
-        if max_samples < _NO_LIMIT or not all(count > 0 for count in counts):
+        counts = [round(seconds * probe.track.sample_rate) for probe in probes]  # enough to show progress by
+        if max_samples < NO_LIMIT or not 0 < seconds < _LONGEST_SECONDS:
             with open_container(file) as container:
                 counts = _count_frames(container, chosen, max_samples)
     except av.FFmpegError:

@@ -92,10 +92,11 @@ def edited(
 def around_lost_pages(pieces: Iterator[Piece], survey: Survey, sample_rate: int) -> Iterator[Piece]:
     """Times for an Ogg stream, counted from 0, with a gap where pages were lost.
 
-    FFmpeg's times jump only one page after the loss, so that page is held back until they do.
+    FFmpeg's times jump only one page after the loss, so that page is held back until they do. In Vorbis they
+    are exact only at the start of a page.
     """
     losses, held = list(survey.losses), list[Piece]()
-    position = expected = most = until = 0
+    position = expected = most = until = page = 0
 
     def release(missing: int) -> Iterator[Piece]:
         nonlocal position, most
@@ -107,14 +108,15 @@ def around_lost_pages(pieces: Iterator[Piece], survey: Survey, sample_rate: int)
         most = 0
 
     for piece in pieces:
-        place, pts = piece.packet.pos or 0, expected if piece.frame.pts is None else piece.frame.pts
+        place = piece.packet.pos or 0
+        pts = expected if piece.frame.pts is None or place == page else piece.frame.pts
         if most and (pts > expected + piece.last or place > until):
             yield from release(pts - expected)
         jump = pts - expected if not position and not held else 0  # at the very start, FFmpeg's time is right
         while losses and place >= losses[0][0]:
             until, most = place + 2 * _OGG_PAGE_BYTES, most + losses.pop(0)[1] * _OGG_PAGE_SECONDS * sample_rate
         held.append(piece)
-        expected = pts + piece.last
+        expected, page = pts + piece.last, place
         if not most or jump > 0:
             yield from release(jump)
     yield from release((survey.frames or 0) - expected)

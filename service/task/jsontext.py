@@ -1,5 +1,6 @@
 """JSON objects as people save and send them: in any Unicode encoding, with or without a byte-order mark."""
 
+import codecs
 import json
 import math
 import re
@@ -12,6 +13,7 @@ _MAX_DEPTH = 32  # a result nests 7 deep; far deeper values overflow the stack o
 # Parsed, a value takes up to 50 times its bytes. The largest result has fewer than these, its details apart.
 _MAX_CONTAINERS, _MAX_VALUES = 1_000_000, 3_000_000
 _DETAILS = re.compile(rb'("(?:features|values)"\s*+:\s*+\[)[^][{}"]*+\]')  # of zones; no calibration applies them
+_TO_ASCII = bytes(range(128)) + b"?" * 128  # a calibration applies no text
 _KINDS = {list: "a list", str: "a string", bool: "true or false", type(None): "null"}
 
 
@@ -53,12 +55,12 @@ def _of_bounded_size(raw: bytes | str) -> bytes | str:
     if len(raw) < _MAX_CONTAINERS:
         return raw
     if isinstance(raw, str) or not json.detect_encoding(raw).startswith("utf-8"):
-        raw = _text(raw).encode(errors="replace")
+        raw = _text(raw).lstrip("\ufeff").encode(errors="replace")
     if raw.count(b"{") + raw.count(b"[") <= _MAX_CONTAINERS:
         if _values(raw) > _MAX_VALUES:
             raw = _DETAILS.sub(rb"\1]", raw)
-        if _values(raw) <= _MAX_VALUES:
-            return raw
+        if _values(raw) <= _MAX_VALUES:  # one emoji would make every character take four bytes
+            return raw.removeprefix(codecs.BOM_UTF8).translate(_TO_ASCII)
     raise ValueError("it holds far more values than any result")
 
 

@@ -16,7 +16,8 @@ import pnlcore
 from pnlcore.errors import InputError
 from pnlcore.hosting import Progress, Samples, no_progress
 from pnlcore.params import FILE_PARAMS, INPUT_PARAMS, MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS, Params, resolve
-from pnlcore.result import Identification, Inspection, Stream, Zone
+from pnlcore.result import Identification, Inspection, Notice, Stream, Zone
+from service.figure import keep
 from service.task.jsontext import parse_json_object
 from service.task.progress import Tracker
 
@@ -127,9 +128,7 @@ def run_task(
             outcome = Outcome("application/json", [], None, {})
         elif task == "inspect":
             report = pnlcore.inspect(sound.samples, sound.sample_rate, progress=tracker, **params)
-            # Lossy coding matters only to a repair, and a clean file needs none.
-            told = (each for each in sound.warnings if (each.code, report.verdict) != ("lossy_audio", "clean"))
-            warnings = (*told, *report.warnings)
+            warnings = (*_of_the_file(sound, report), *report.warnings)
             tracker("writing", 0.0)
             output.write_bytes(to_json(replace(report, warnings=warnings).to_dict()))
             outcome = Outcome("application/json", [], None, {})
@@ -138,13 +137,12 @@ def run_task(
             made = pnlcore.stream(task, sound.samples, sound.sample_rate, calibration=saved, progress=tracker, **params)
             on_stream(made)
             outcome = _write(task, made, sound, source, resolved, output, split, scratch)
-            found, report, warnings = made.identification, made.inspection, (*sound.warnings, *made.warnings)
+            found, report = made.identification if figure else None, made.inspection
+            warnings = (*_of_the_file(sound, report if task == "linearize" else None), *made.warnings)
             warnings += tuple(source.warnings) if source else ()
             tracker("writing", 0.0)
-        if figure is not None and (shown := found or rig):
-            from service.figure.collecting import collect
-
-            collect(sound.samples, sound.sample_rate, shown).save(figure)
+        if figure is not None:
+            keep(figure, sound.samples, sound.sample_rate, found or rig, report)
         tracker("writing", 1.0)
         outcome = replace(outcome, seconds=sound.samples.shape[0] / sound.sample_rate)
     if report is not None:
@@ -157,6 +155,12 @@ def warm_up() -> None:
     from service.task.warming import exercise
 
     exercise()
+
+
+def _of_the_file(sound: "Audio", report: Inspection | None) -> Iterator[Notice]:
+    """Lossy coding matters only to a repair, and a clean file needs none."""
+    is_clean = report is not None and report.verdict == "clean"
+    return (notice for notice in sound.warnings if not (is_clean and notice.code == "lossy_audio"))
 
 
 def _check_source(task: TaskName, params: Params, files: int, split: bool) -> None:

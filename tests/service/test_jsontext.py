@@ -1,3 +1,5 @@
+import tracemalloc
+
 import pytest
 
 from pnlcore import InputError
@@ -41,6 +43,24 @@ def test_a_refusal_names_its_cause(raw, cause, what, code):
         parse_json_object(raw, what)
     assert caught.value.code == code
     assert cause in caught.value.detail
+
+
+@pytest.mark.parametrize("item", [b"{},", b"[],", b"0,", b'"",'])
+def test_a_flood_of_values_is_refused_unparsed(item):
+    raw = b'{"zones": [' + item * 3_100_000 + b"0]}"
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="far more values"):
+            parse_json_object(raw, "calibration")
+        assert tracemalloc.get_traced_memory()[1] < 2 * len(raw)
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_large_result_is_read_without_its_details(encoding):
+    text = '{"note": "φ", "zone_confidences": {"values": [' + "1," * 3_100_000 + '1]}, "n_sources": 3}'
+    assert parse_json_object(text.encode(encoding), "calibration")["n_sources"] == 3
 
 
 def test_quoted_input_is_printable_and_short():

@@ -1,5 +1,6 @@
 """Decide how an upload can be written again, before the repair starts, and write it afterwards."""
 
+import math
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,7 +19,7 @@ from service.audio.decoding import Audio
 from service.audio.encoding import write_samples
 from service.audio.flac_metadata import stream_bits
 from service.audio.levels import CEILING_DB, Fit, Held, Level, lowering, scaled
-from service.audio.peaks import true_peak
+from service.audio.peaks import Spans, true_peak, within
 from service.audio.source import in_place
 from service.audio.source.kinds import extension_of, media_type_of
 from service.audio.store import Lazy, blocks_of
@@ -33,6 +34,8 @@ _CODING_MARGIN_DB = 0.6  # lossy coding raises the peaks, mostly by less than th
 _COARSE_MARGIN_DB = 0.3  # a step of 8 bits
 _MOST_MARGIN_DB = 6.0
 _TRIES = 4
+_EVERYWHERE = ((-(1 << 40), 1 << 40),)
+_EDGE_FRAMES = 2048  # by which an encoder's lead-in may shift a span
 
 
 class SourceWriter:
@@ -58,10 +61,11 @@ class SourceWriter:
             self._container = container_for(self._upload.whole, file, self.extension, tracks)
         if not (self._is_plain or is_flac or self._container):
             picture = ", and put it beside the picture in your editor" * has_picture
+            kind = (codec or tracks[0].lossy_codec or "compressed").upper().replace("_", " ")
+            kind += f" in {self.extension.upper()}" * (not kind.startswith(self.extension.upper()))
             raise InputError(
                 "unwritable_format",
-                f"This file's sound ({(codec or tracks[0].lossy_codec or 'compressed').upper()} in "
-                f"{self.extension.upper()}) can be read, but not written again. Ask for WAV or FLAC{picture}.",
+                f"This file's sound ({kind}) can be read, but not written again. Ask for WAV or FLAC{picture}.",
             )
         self.media_type = media_type_of(self.extension, has_picture)
         self.warnings: list[Notice] = []
@@ -136,7 +140,11 @@ class SourceWriter:
         track, encoder = self._upload.tracks[t], container.encoders[t]
         assert track.coded is not None
         lossy, ceiling = bool(encoder.least_bit_rate), 10 ** (CEILING_DB / 20)
-        is_held = lossy and fit.how != "lower" and held.meter.peak_outside_spans < ceiling
+        is_held = lossy and fit.how != "lower"
+        # The limiter can do nothing about a peak outside the spans, or before the picture.
+        shift = sum(map(len, track.lead)) - track.coded.late
+        first = 0 if track.lead else -math.inf
+        spans = [(int(max(start, first)) + shift, stop + shift) for start, stop in fit.spans or _EVERYWHERE]
         picked = [c - self._columns[t].start for c in self._upload.picks if c in self._columns[t]]
         margin = _CODING_MARGIN_DB * lossy
         for _ in range(_TRIES):
@@ -144,7 +152,7 @@ class SourceWriter:
             bit_rate = encoder.encode(self._stream(t, self._merged(samples, level().gain), level().gain), file)
             file.flush()
             sound = NewSound(Window(file, 0, file.seek(0, 2)), encoder, track.coded, container.track_ids[t])  # type: ignore[arg-type]
-            over = true_peak(_decoded(sound.file, picked), ceiling) / ceiling if is_held else 0.0
+            over = true_peak(_decoded(sound.file, picked, spans), ceiling) / ceiling if is_held else 0.0
             raised, may_lower = encoder.raised(bit_rate), over > 1 and margin < _MOST_MARGIN_DB
             if not (raised or may_lower):
                 break
@@ -220,8 +228,12 @@ def _described(file: Window, track: Track) -> tuple[str, str, bool]:
         return container.format.name, codec, bool(streams.pictures(container))
 
 
-def _decoded(file: Window, channels: Sequence[int]) -> Iterator[Floats]:
+def _decoded(file: Window, channels: Sequence[int], spans: Spans) -> Iterator[Floats]:
+    """Faded to silence outside the spans."""
     from service.audio import ffmpeg
 
-    for track in ffmpeg.open_tracks(file, None, 1 << 62):
-        yield from (block[:, channels] for block in track.blocks)
+    start = 0
+    for track in ffmpeg.open_tracks(file, None, ffmpeg.NO_LIMIT):
+        for block in track.blocks:
+            yield block[:, channels] * within(spans, start, start + len(block), _EDGE_FRAMES)[:, None]
+            start += len(block)

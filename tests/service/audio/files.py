@@ -8,9 +8,12 @@ import av
 import numpy as np
 import soundfile
 
-from service.audio import open_audio
+from pnlcore.result import AudioInfo
+from service.audio import open_audio, write_audio
+from service.audio.labels import Labels
 
 RATE = 16_000
+FORMATS = [("wav", 16), ("wav", 24), ("flac", 16), ("flac", 24)]
 
 
 def tones(frames=24_000, channels=2, bits=16):
@@ -64,6 +67,11 @@ def with_sizes(wav, size):
     """A WAV file with the sizes that a recorder left in it."""
     at = wav.index(b"data") + 4
     return wav[:4] + struct.pack("<I", size) + wav[8:at] + struct.pack("<I", size) + wav[at + 4 :]
+
+
+def write(path, x, kind="wav", bits=None, labels=None, rate=RATE, **more):
+    info, blocks = AudioInfo(rate, x.shape[1], len(x)), np.array_split(np.float32(x), 3)
+    return write_audio(path, info, blocks, labels or Labels(), output_format=kind, bits=bits, **more)
 
 
 def read(folder, *contents, name="upload", max_samples=10**8, **params):

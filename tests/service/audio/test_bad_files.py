@@ -1,5 +1,7 @@
 """A bad file is refused with its cause, or read with a warning."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -84,6 +86,28 @@ def test_damage_inside_a_flac_is_left_out(tmp_path):
     np.testing.assert_array_equal(got.x[-7000:], X[-7000:])
 
 
+@pytest.mark.parametrize("codec", ["vorbis", "libopus", "flac"])
+def test_a_flipped_bit_in_ogg_leaves_a_silence_and_moves_nothing(tmp_path, codec):
+    x = tones(7 * RATE, 1) * (np.arange(7 * RATE) % 1700 < 900)[:, None]  # onsets make Vorbis change its block size
+    whole = by_sndfile(x, "OGG", "VORBIS") if codec == "vorbis" else by_ffmpeg(x, "ogg", codec)
+    sound, pages = read(tmp_path, whole), [found.start() for found in re.finditer(b"OggS", whole)]
+    assert "damaged_audio" not in sound.codes and len(pages) > 7
+    for page in pages[2:-3]:
+        content = bytearray(whole)
+        content[page + 300] ^= 1
+        got = read(tmp_path, content)
+        assert (got.codes[0], got.x.shape) == ("damaged_audio", sound.x.shape)
+        assert 0.02 < np.mean(np.abs(got.x - sound.x) > 0.01) < 0.2
+        np.testing.assert_allclose(got.x[-4000:], sound.x[-4000:], atol=0.01)
+
+
+def test_joined_mp3_files_are_not_damaged(tmp_path):
+    one = by_ffmpeg(X, "mp3", "libmp3lame", options={"write_id3v1": "1"})
+    got = read(tmp_path, one + b"TAG".ljust(128) + one)
+    assert got.codes == ["lossy_audio"]
+    assert len(got.x) == pytest.approx(2 * len(X), abs=2500)
+
+
 def test_a_second_file_joined_on_is_named(tmp_path):
     assert read(tmp_path, WAV + WAV).codes == ["unread_data"]
 
@@ -128,6 +152,12 @@ def test_channel_files_that_differ_by_a_few_frames(tmp_path):
     got = read(tmp_path, by_sndfile(X[:, 0]), by_sndfile(X[:-7, 1]))
     assert got.codes == ["unequal_lengths"]
     np.testing.assert_array_equal(got.x, X[:-7])
+
+
+def test_a_channel_file_that_stopped_a_little_sooner_ends_in_silence(tmp_path):
+    got = read(tmp_path, by_sndfile(X[:-3000, 0]), by_sndfile(X[:, 1]))
+    assert got.codes == ["unequal_lengths"] and "starting together" in got.warnings[0].message
+    np.testing.assert_array_equal(got.x, np.c_[np.r_[X[:-3000, 0], np.zeros(3000)], X[:, 1]])
 
 
 @pytest.mark.parametrize("content", [WAV, FLAC], ids=["wav", "flac"])

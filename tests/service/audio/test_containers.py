@@ -1,6 +1,7 @@
 """Streams, timestamps and the order of channels, in what cameras and converters write."""
 
 import io
+import struct
 from fractions import Fraction
 
 import av
@@ -9,14 +10,17 @@ import pytest
 from av.stream import Disposition
 
 from pnlcore import InputError
-from service.audio import streams
+from service.audio import mp4, streams
+from service.audio.window import Window
 from tests.service.audio.files import by_ffmpeg, by_sndfile, read, tones
 
 RATE, PACKET = 48_000, 1920
 X = tones(15 * PACKET, 6)
 
 
-def film(format, codec, parts, times=lambda start: start, picture="mpeg2video", default=None, options=None):
+def film(
+    format, codec, parts, times=lambda start: start, picture="mpeg2video", default=None, options=None, first_picture=0
+):
     """A stream for each part. `times` gives a packet's place, in frames, or None to drop it."""
     buffer = io.BytesIO()
     with av.open(buffer, "w", format, options=options) as container:
@@ -29,7 +33,7 @@ def film(format, codec, parts, times=lambda start: start, picture="mpeg2video", 
         for start in range(0, len(X), PACKET):
             if video:
                 frame = av.VideoFrame.from_ndarray(np.zeros((64, 64, 3), np.uint8))
-                frame.pts = start // PACKET
+                frame.pts = first_picture + start // PACKET
                 container.mux(video.encode(frame))
             for stream, part, layout in zip(streams, parts, layouts, strict=True):
                 if times(start) is not None and start < len(part):
@@ -97,6 +101,49 @@ def test_audio_that_starts_late_stays_in_sync(tmp_path, format, codec, options):
     np.testing.assert_array_equal(got.x, np.r_[np.zeros((9600, 2)), X[:, :2]])
 
 
+@pytest.mark.parametrize(("format", "codec"), [("mov", "alac"), ("matroska", "pcm_s16le")])
+def test_audio_that_starts_early_is_cut_to_the_picture(tmp_path, format, codec):
+    got = read(tmp_path, film(format, codec, [X[:, :2]], first_picture=5))
+    assert got.codes == ["early_audio"] and "0.200 s before the picture" in got.warnings[0].message
+    np.testing.assert_array_equal(got.x, X[5 * PACKET :, :2])
+
+
+@pytest.mark.parametrize("codec", ["alac", "aac", "pcm_s16le"])
+def test_edits_are_followed_to_the_sample(tmp_path, codec):
+    whole, edits = film("mov", codec, [X[:, :2]], picture=None), [(4801, 4800), (15_007, 9600)]
+    movie = mp4.read_movie(Window(io.BytesIO(whole), 0, len(whole)))
+    [(_, lead_in, speed)] = mp4.edit_rows(movie["trak"])
+    rows = [struct.pack(">3I", length * 1000 // RATE, lead_in + start, speed) for start, length in edits]
+    movie["trak/edts/elst"].body = struct.pack(">II", 0, 2) + b"".join(rows)
+    got, played = read(tmp_path, whole[: whole.rindex(b"moov") - 4] + bytes(movie)), read(tmp_path, whole).x
+    expected = np.concatenate([played[start : start + length] for start, length in edits])
+    np.testing.assert_allclose(got.x, expected, atol=0.1 * (codec == "aac"))  # its decoder makes noise anew
+    slope = np.gradient(expected, axis=0)
+    assert abs(np.vdot(got.x - expected, slope) / np.vdot(slope, slope)) < 0.1  # the delay, in frames
+
+
+def test_ac3_is_decoded_without_its_night_mode(tmp_path):
+    content = by_ffmpeg(X[:, :2], "ac3", "ac3", rate=RATE)
+    with av.open(io.BytesIO(content)) as container:
+        frames = [bytes(packet) for packet in container.demux() if packet.size]
+    quiet = b"".join(map(with_night_gain, frames))
+    with av.open(io.BytesIO(quiet)) as container:
+        by_default = np.concatenate([frame.to_ndarray().T for frame in container.decode()])
+    assert by_default.std() == pytest.approx(X[:, :2].std() / 2, rel=0.05)
+    assert read(tmp_path, quiet).x.std() == pytest.approx(X[:, :2].std(), rel=0.05)
+
+
+def with_night_gain(frame):
+    """Puts a gain of a half into the first block of a stereo frame, with a checksum that is right again."""
+    bits, at = f"{int.from_bytes(frame):0{8 * len(frame)}b}", 71
+    body, check = int(bits[:at] + "1" + "11100000" + bits[at + 1 : -24], 2).to_bytes(len(frame) - 2), 0
+    for byte in body[2:]:
+        check ^= byte << 8
+        for _ in range(8):
+            check = check << 1 ^ 0x18005 * (check >> 15)
+    return body + check.to_bytes(2)
+
+
 @pytest.mark.parametrize(("format", "codec", "options"), [("matroska", "pcm_s16le", None), (*M2TS, BLU_RAY)])
 def test_a_gap_is_filled_with_silence(tmp_path, format, codec, options):
     lost = range(5 * PACKET, 7 * PACKET)
@@ -126,7 +173,7 @@ def test_late_audio_beside_pictures_that_come_out_of_order(tmp_path):
 
 def test_a_gap_counts_toward_the_limit(tmp_path):
     content = film("matroska", "pcm_s16le", [X[:, :2]], lambda at: at + (at > PACKET) * 10**10, picture=False)
-    with pytest.raises(InputError, match="more than the limit"):
+    with pytest.raises(InputError, match="longer than the limit"):
         read(tmp_path, content)
 
 

@@ -8,14 +8,12 @@ import pytest
 import soundfile
 
 from pnlcore import InputError
-from pnlcore.result import AudioInfo
-from service.audio import write_audio
+from service.audio.flac_metadata import flac_header, picture_block
 from service.audio.labels import Labels
 from service.example.mixture import example_wav
 from service.task import run_task
-from tests.service.audio.files import RATE, by_ffmpeg, by_sndfile, chunk, read, tones
+from tests.service.audio.files import FORMATS, RATE, by_ffmpeg, by_sndfile, chunk, read, tones, write
 
-FORMATS = [("wav", 16), ("wav", 24), ("flac", 16), ("flac", 24)]
 TITLE = '<b>"Дубль" 7</b>\n=%s; 録音'
 TRACKS = b"".join(
     b"<TRACK><INTERLEAVE_INDEX>%d</INTERLEAVE_INDEX><NAME>Mic %d</NAME></TRACK>" % (n, n) for n in (1, 2, 3)
@@ -23,11 +21,6 @@ TRACKS = b"".join(
 IXML = b"<BWFXML><SCENE>12A &amp; B</SCENE><TRACK_LIST><TRACK_COUNT>3</TRACK_COUNT>%s</TRACK_LIST></BWFXML>" % TRACKS
 BEXT = b"Scene 12A".ljust(338, b"\0") + struct.pack("<QH", 2**32 + 5, 1).ljust(264, b"\0") + b"A=PCM\r\n"
 CUE = struct.pack("<III4sIII", 1, 1, 800, b"data", 0, 0, 800)
-
-
-def write(path, x, kind="wav", bits=None, labels=None, rate=RATE, **more):
-    info, blocks = AudioInfo(rate, x.shape[1], len(x)), np.array_split(np.float32(x), 3)
-    return write_audio(path, info, blocks, labels or Labels(), output_format=kind, bits=bits, **more)
 
 
 def broadcast(wav, title=TITLE.encode()):  # noqa: B008
@@ -129,6 +122,37 @@ def test_labels_survive_flac_and_back(tmp_path):
     assert by_ffprobe(tmp_path / "flac")[0].items() >= {"title": TITLE, "time_reference": str(2**32 + 5)}.items()
     labels = read(tmp_path, (tmp_path / "flac").read_bytes()).labels
     assert (labels.tags, labels.ixml, labels.bext[:346]) == ({"title": TITLE.encode()}, IXML, BEXT[:346])
+
+
+def test_a_wav_with_many_markers_opens_in_libsndfile(tmp_path):
+    cues = struct.pack("<I", 1500) + b"".join(struct.pack("<II4s8xI", n, n, b"data", n) for n in range(1500))
+    names = b"adtl" + b"".join(chunk(b"labl", struct.pack("<I", n) + b"Marker number %d\0" % n) for n in range(1500))
+    markers = ((b"cue ", cues), (b"LIST", names))
+    write(tmp_path / "out", tones(), bits=16, labels=Labels(markers=markers))
+    np.testing.assert_array_equal(soundfile.read(tmp_path / "out")[0], tones())
+    assert read(tmp_path, (tmp_path / "out").read_bytes()).labels.markers == markers
+
+
+def test_flac_keeps_its_cover_and_unknown_tags_but_not_its_loudness(tmp_path):
+    plain, picture = by_sndfile(tones(), "FLAC"), b"\x89PNG\r\n\x1a\n" + bytes(range(200))
+    kept = [b"MOOD=calm", b"ARTIST=One", b"ARTIST=Two"]
+    header = flac_header(plain[8:42], [*kept, b"REPLAYGAIN_TRACK_GAIN=-3 dB"], [picture_block("image/png", picture)])
+    got = read(tmp_path, header + plain[plain.index(b"\xff\xf8", 42) :])
+    write(tmp_path / "out", got.x / 2, "flac", labels=got.labels)
+    assert by_ffprobe(tmp_path / "out")[0] == {"mood": "calm", "artist": "One;Two"}
+    with av.open(str(tmp_path / "out")) as container:
+        assert bytes(next(container.demux(video=0))) == picture
+
+
+def test_what_was_true_only_of_the_original_is_not_copied(tmp_path):
+    stale = b"<FILE_UID>AB12</FILE_UID><LOUDNESS><LOUDNESS_VALUE>-9</LOUDNESS_VALUE></LOUDNESS>"
+    ixml = b"<BWFXML>%s<FAMILY_UID>CD34</FAMILY_UID><AUDIO_BIT_DEPTH>%d</AUDIO_BIT_DEPTH></BWFXML>"
+    bext = bytes(288) + b"UNIQUE".ljust(50, b"\0") + struct.pack("<QH", 5, 2) + b"UMID" * 16 + b"LU" * 5 + bytes(180)
+    got = read(tmp_path, by_sndfile(tones()) + chunk(b"bext", bext) + chunk(b"iXML", ixml % (stale, 16)))
+    write(tmp_path / "out", got.x, bits=24, labels=got.labels)
+    content = (tmp_path / "out").read_bytes()
+    assert chunk(b"iXML", ixml % (b"", 24)) in content
+    assert chunk(b"bext", bytes(338) + struct.pack("<QH64x5h180x", 5, 2, *[0x7FFF] * 5)) in content
 
 
 def test_a_title_in_a_code_page_keeps_its_bytes(tmp_path):

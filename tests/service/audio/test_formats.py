@@ -134,6 +134,20 @@ def test_lossy_files_decode_with_a_warning(tmp_path, save):
     assert pitches == pytest.approx([170, 340], abs=1)
 
 
+@pytest.mark.parametrize("frames", [100, 4000, 8000, 11_111])
+def test_a_short_vorbis_file_has_its_length(tmp_path, frames):
+    assert read(tmp_path, by_sndfile(X[:frames], "OGG", "VORBIS"), max_samples=50_000).x.shape == (frames, 2)
+
+
+def test_telephone_recordings(tmp_path):
+    gsm = read(tmp_path, by_sndfile(tones(16_000, 1), "RAW", "GSM610", rate=8000))
+    rng = np.random.default_rng(0)
+    amr = read(tmp_path, b"#!AMR\n" + b"".join(b"\x3c" + rng.bytes(31) for _ in range(100)))  # any bits decode
+    for got in (gsm, amr):
+        assert (got.rate, got.codes, got.x.shape, got.x.any()) == (8000, ["lossy_audio"], (16_000, 1), True)
+    assert np.abs(np.fft.rfft(gsm.x[:, 0])).argmax() == 170
+
+
 @pytest.mark.parametrize(("format", "codec"), [("mp4", "alac"), ("mov", "pcm_s16le"), ("matroska", "flac")])
 def test_the_sound_of_a_video(tmp_path, format, codec):
     assert_clean(read(tmp_path, by_ffmpeg(X, format, codec, video=True)))
