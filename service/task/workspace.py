@@ -63,6 +63,8 @@ class Order(BaseModel, frozen=True):
     """Further tasks on the same audio. After identify, linearize and separate apply its result."""
     for_page: bool = False
     """Also leave what the page draws and plays. An inspection then keeps its upload, for the jobs that follow."""
+    zip_as: tuple[str, ...] = ()
+    """A name for each channel of the result, which is then a ZIP with a file for each."""
 
     @property
     def audio(self) -> list[str]:
@@ -95,7 +97,12 @@ def run_order(order: Order, folder: Path, limits: Limits, *, figure: bool, progr
         figure=folder / FIGURE_DATA if figure else None,
         progress=partial(report, 0),
         sensors_suffice="linearize" in order.also or "inspect" in order.also,
+        split=bool(order.zip_as),
     )
+    if order.zip_as:
+        from service.task.zipping import zip_channels
+
+        outcome = zip_channels(folder / RESULT, order.zip_as, outcome)
     warnings, also = list(outcome.warnings), {}
     sourceless = any(each["code"] == "sources_not_found" for each in warnings)
     for step, task in enumerate(order.also, 1):
