@@ -1,7 +1,7 @@
 """What linearize and separate need of an identify result, and its validation when a caller sends one back."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from pnlcore.recording.checks import MAX_CHANNELS
 from pnlcore.recording.recording import Recording
 from pnlcore.result import SCHEMA_VERSION, Identification, Notice
 from pnlcore.sources.mixing import Mixing
+
+SavedResult = Identification | Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +33,24 @@ class Calibration:
             tuple(map(Chain.of, found.inverse_nonlinearities)), Mixing(found.mixing_matrix, found.n_sources or None)
         )
 
-    def check(self, recording: Recording, params: Mapping[str, Any]) -> Iterator[Notice]:
-        """Refuse a recording or params that do not go with this calibration; warn of what goes beyond it."""
-        channels, sources = len(self.sensors), self.mixing.count
-        if recording.info.channels != channels:
+    def of_channels(self, kept: Sequence[int]) -> "Calibration":
+        if len(kept) == len(self.sensors):
+            return self
+        matrix = None if self.mixing.matrix is None or len(kept) == 1 else self.mixing.matrix[kept]
+        matrix = None if matrix is None else matrix / np.linalg.norm(matrix, axis=0)
+        return Calibration(tuple(self.sensors[c] for c in kept), replace(self.mixing, matrix=matrix))
+
+    def check_channels(self, given: int) -> None:
+        if given != (channels := len(self.sensors)):
             raise InputError(
                 "calibration_mismatch",
                 f"The calibration is for {channels} channel{'s' * (channels > 1)} and the recording has "
-                f"{recording.info.channels}. Send a calibration from the same rig.",
+                f"{given}. Send a calibration from the same rig.",
             )
-        if sources and params.get("n_sources") not in (None, sources):
+
+    def check_params(self, params: Mapping[str, Any]) -> Iterator[Notice]:
+        """`params` are those that a calibration overrules or makes needless."""
+        if (sources := self.mixing.count) and params.get("n_sources") not in (None, sources):
             raise InputError(
                 "conflicting_params",
                 f"n_sources is {params['n_sources']}, but the calibration holds {sources} sources. "
@@ -52,10 +62,12 @@ class Calibration:
                 "ignored_params",
                 f"These params had no effect: {', '.join(ignored)}; a calibration is applied without estimating again.",
             )
+
+    def check_range(self, recording: Recording) -> Iterator[Notice]:
         beyond = [
             f"channel {c} spans {low:.4g} to {high:.4g}, calibrated from {s.domain[0]:.4g} to {s.domain[1]:.4g}"
             for c, (s, low, high) in enumerate(zip(self.sensors, recording.low, recording.high, strict=True))
-            if low < s.domain[0] or high > s.domain[1]
+            if s.bent and (low < s.domain[0] or high > s.domain[1])
         ]
         if beyond:
             yield Notice(
@@ -65,7 +77,7 @@ class Calibration:
             )
 
 
-def read_calibration(saved: Identification | Mapping[str, Any]) -> Calibration:
+def read_calibration(saved: SavedResult) -> Calibration:
     """Validate an identify result. Only the fields that are applied are read, so the others may be left out."""
     if isinstance(saved, Identification):
         saved = saved.to_dict()

@@ -3,6 +3,7 @@
 Importing it does not load the compiler, which an API process does without.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pnlcore.numerics.arrays import BLOCK_SAMPLES, Complexes, Floats, Ints, Progress, Samples, no_progress
@@ -11,18 +12,19 @@ from pnlcore.recording.views import check_picks, pick
 
 if TYPE_CHECKING:
     from pnlcore.calibration import Calibration, read_calibration
+    from pnlcore.chain.chain import Chain
     from pnlcore.numerics.stft import analyze, frame_length, sine_window
+    from pnlcore.pipeline.entry import identify_sensors_at_least, lazy_stream, preview
 
 __all__ = [
-    "BLOCK_SAMPLES", "Calibration", "Complexes", "Floats", "Ints", "Progress", "Samples", "analyze", "check_picks",
-    "frame_length", "no_progress", "pick", "read_calibration", "sine_window", "using_threads",
+    "BLOCK_SAMPLES", "Calibration", "Chain", "Complexes", "Floats", "Ints", "Progress", "Samples", "analyze",
+    "check_picks", "frame_length", "identify_sensors_at_least", "lazy_stream", "no_progress", "pick", "preview",
+    "read_calibration", "sine_window", "using_threads",
 ]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from pnlcore import calibration
-    from pnlcore.numerics import stft
-
-    return getattr(stft if hasattr(stft, name) else calibration, name)
+    modules = (import_module(f"pnlcore.{each}") for each in ("numerics.stft", "calibration", "pipeline.entry"))
+    return next(getattr(module, name) for module in modules if hasattr(module, name))

@@ -154,15 +154,15 @@ class Params:
     )
     output_format: str = _param(
         str, "wav",
-        "The format of linearize and separate. `source`, for linearize, is the upload's own container and codec, "
-        "with its picture, other tracks, chapters and tags.",
+        "The format of linearize and separate. `source`, for linearize and `remove_bleed`, is the upload's "
+        "own container and codec, with its picture, other tracks, chapters and tags.",
         choices=("wav", "flac", "source"),
     )  # fmt: skip
     fit_peaks: str | None = _param(
         str, None,
         "Where the output cannot hold the restored peaks: `lower` turns the whole file down, and `limit` keeps the "
-        "loudness and holds the true peak under -1 dB. When absent: `limit` for `source`, `lower` for 16 and 24 bits, "
-        "and floats are left as they are.",
+        "loudness and holds the true peak under -1 dB. When absent: `limit` for `source` and with `spans`, else "
+        "`lower`, and floats are left as they are.",
         choices=("lower", "limit"),
     )  # fmt: skip
     output_bits: int | None = _param(

@@ -1,8 +1,8 @@
 """What the library returns. Amplitudes are in the recording's own units; channels and frames count from 0."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from scipy.interpolate import BSpline
 
 SCHEMA_VERSION = 1
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -214,6 +216,25 @@ class Inspection:
         return _plain(self)
 
 
+@dataclass(frozen=True)
+class Deferred(Generic[Value]):
+    """Stands for the value of a field until that is first read."""
+
+    make: Callable[[], Value]
+
+
+class _MadeWhenRead:
+    def __get__(self, instance: Any, owner: type) -> Identification | None:
+        if instance is None:
+            raise AttributeError("identification")  # tells `dataclass` that the field has no default
+        if isinstance(value := vars(instance)["identification"], Deferred):
+            value = vars(instance)["identification"] = value.make()
+        return value
+
+    def __set__(self, instance: Any, value: Identification | Deferred[Identification] | None) -> None:
+        vars(instance)["identification"] = value
+
+
 @dataclass(frozen=True, eq=False)
 class Stream:
     """Linearised channels or separated sources, made block by block as `blocks` is read."""
@@ -225,7 +246,7 @@ class Stream:
     restored_share: float
     """Share of the input's samples that were clipped and are restored."""
     warnings: tuple[Notice, ...]
-    identification: Identification | None
+    identification: _MadeWhenRead = _MadeWhenRead()
     """None where a calibration was applied."""
     inspection: Inspection | None = None
     """What was found in the input, as `inspect` reports it. None with `method="paper"`."""
@@ -240,8 +261,12 @@ class Rendering:
     sample_rate: int
     restored_share: float
     warnings: tuple[Notice, ...]
-    identification: Identification | None
+    identification: _MadeWhenRead = _MadeWhenRead()
+    """An `Identification`, or None where a calibration was applied. `linearize` makes it when it is first read."""
     inspection: Inspection | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"identification": self.identification}
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.array(self.samples, dtype=dtype, copy=copy)

@@ -8,7 +8,7 @@ from scipy import signal
 
 from benchmarks.training.corpus import Sound
 from pnlcore.repair.declipping.restoring import Restoration
-from pnlcore.repair.declipping.unknowns import Unknowns
+from pnlcore.damage.unknowns import Unknowns
 
 _SECONDS = 0.9
 _RATES = 8_000, 11_025, 11_025, 11_025, 16_000, 16_000, 22_050, 44_100  # a low rate teaches as much for less

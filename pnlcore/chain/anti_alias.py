@@ -6,15 +6,19 @@ leaves unexplained. Where g is steep that would blow up the filter's ripple, so 
 frequencies, as sound does.
 """
 
+from dataclasses import dataclass, replace
+from typing import Any
+
 import numpy as np
-from scipy.fft import irfft, rfft
+from scipy.fft import irfft, next_fast_len, rfft
 from scipy.special import ndtr
 
+from pnlcore.chain.stage import Signal, Stage
 from pnlcore.numerics.arrays import Floats
 from pnlcore.numerics.tables import Table
 
-REACH = 192
-"""Frames on either side that bear on a sample, were the cutoff at half the sample rate."""
+_REACH = 96  # periods of the cutoff, on either side, that bear on a sample
+_PIECE = 1 << 15  # frames that get their overtones at once, so that they stay in the processor's cache
 
 # Gentle low-passes, each as its middle and the width of its edge, in units of the cutoff.
 _FILTER = (1.0, 0.03)  # converters and resamplers differ little in this
@@ -25,6 +29,37 @@ _PASSES, _ROUGH_PASSES = 5, 2
 _MOMENTUM = 0.5
 _STEEPEST = 8.0  # gain of a move
 _INVERSE_POINTS = 4096
+
+
+@dataclass(frozen=True)
+class AntiAlias(Stage):
+    hertz: float
+
+    def undone(self, after: Signal, curve: Table, rest: float) -> Signal:
+        cutoff, reach = 2 * self.hertz / after.sample_rate, self.look_ahead(after.sample_rate)
+        if cutoff > 1:  # at a lower sample rate than the sensor's, no cutoff is known
+            return after
+
+        def piece(start: int, stop: int) -> Floats:
+            length = 2 * next_fast_len((stop - start + 1) // 2 + reach, real=True)
+            u = after.padded(start - reach, start - reach + length, "reflect") - np.float32(rest)
+            return with_overtones(u, curve, cutoff)[1][reach : reach + stop - start] + np.float32(rest)
+
+        def read(start: int, stop: int) -> Floats:
+            pieces = [piece(at, min(at + _PIECE, stop)) for at in range(start, stop, _PIECE)]
+            return np.concatenate(pieces) if pieces else after.read(start, stop)
+
+        return replace(after, read=read)
+
+    def applied(self, change: Floats, start: int, sample_rate: int) -> Floats:
+        """The sound itself lies under the cutoff, and so does what restores it."""
+        return change
+
+    def look_ahead(self, sample_rate: int) -> int:
+        return round(_REACH * sample_rate / self.hertz)
+
+    def saved(self) -> dict[str, Any]:
+        return {"low_pass_hz": self.hertz}
 
 
 def with_overtones(u: Floats, curve: Table, cutoff: float, rough: bool = False) -> tuple[Floats, Floats]:

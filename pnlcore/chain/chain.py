@@ -1,35 +1,100 @@
-"""What is known of one input."""
+"""What one input does to sound: a sensor bends it and may clip it, and linear stages follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
+from pnlcore.chain.anti_alias import AntiAlias
+from pnlcore.chain.high_pass import Coupling
+from pnlcore.chain.stage import Signal, Stage
+from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.tables import Table
 from pnlcore.result import HighPass, InverseCurve, Spline
+
+NO_RAILS = -np.inf, np.inf
+
+_TABLE_POINTS = 4096
+_ROUNDING = 1e-6  # of a straight curve's slope
+
+Kind = TypeVar("Kind", bound=Stage)
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """The inverse of one sensor, the levels at which it clips (else infinite), and the filters after it."""
-
     spline: Spline
+    """g, the inverse of the sensor."""
     domain: tuple[float, float]
-    rails: tuple[float, float]
-    high_pass: HighPass | None = None
-    low_pass_hz: float | None = None
+    rails: tuple[float, float] = NO_RAILS
+    """The levels at which the sensor clips."""
+    stages: tuple[Stage, ...] = ()
+    """In the order in which they are undone. `AntiAlias` is last, as it needs what the sensor put out."""
 
     @classmethod
     def of(cls, curve: InverseCurve) -> "Chain":
-        return cls(
-            curve.spline,
-            curve.domain,
-            rail_levels(curve.lower_rail, curve.upper_rail),
-            curve.high_pass,
-            curve.low_pass_hz,
-        )
+        rails = rail_levels(curve.lower_rail, curve.upper_rail)
+        return cls(curve.spline, curve.domain, rails, recorder_stages(curve.high_pass, curve.low_pass_hz))
 
-    @property
-    def filtered(self) -> bool:
-        return self.high_pass is not None or self.low_pass_hz is not None
+    @classmethod
+    def straight(cls, domain: tuple[float, float], rest: float = 0.0) -> "Chain":
+        return cls(Spline(np.repeat(domain, 4), np.linspace(*domain, 4) - rest, 3), domain)
+
+    def saved(self) -> dict[str, Any]:
+        """The fields of an `InverseCurve` from which `of` makes this chain again."""
+        lower, upper = (rail if np.isfinite(rail) else None for rail in self.rails)
+        fields = {"domain": self.domain, "spline": self.spline, "lower_rail": lower, "upper_rail": upper}
+        return fields | {name: value for stage in self.stages for name, value in stage.saved().items()}
+
+    def stage(self, kind: type[Kind]) -> Kind | None:
+        return next((stage for stage in self.stages if isinstance(stage, kind)), None)
+
+    def without(self, kind: type[Stage]) -> "Chain":
+        return replace(self, stages=tuple(stage for stage in self.stages if not isinstance(stage, kind)))
+
+    def undone(self, recorded: Signal) -> Signal:
+        """The sensor's output."""
+        for stage in self.stages:
+            recorded = stage.undone(recorded, self.table, self.rest)
+        return recorded
+
+    def applied(self, change: Floats, start: int, sample_rate: int) -> Floats:
+        """What a change to the sensor's output, from the frame `start` on, does to the recording."""
+        for stage in reversed(self.stages):
+            change = stage.applied(change, start, sample_rate)
+        return change
+
+    def look_ahead(self, sample_rate: int) -> int:
+        return sum(stage.look_ahead(sample_rate) for stage in self.stages)
+
+    def grid(self, points: int, low: float = -np.inf, high: float = np.inf) -> Floats:
+        """Recorded levels that lie as densely as the knots, which crowd where the curve bends."""
+        knots = np.unique(self.spline.knots.clip(*self.domain).clip(low, high))
+        return np.interp(np.linspace(0, len(knots) - 1, points), np.arange(len(knots)), knots)
+
+    @cached_property
+    def bent(self) -> bool:
+        return bool(np.abs(self.spline.to_scipy()(self.grid(33), 1) - 1).max() > _ROUNDING)
+
+    @cached_property
+    def rest(self) -> float:
+        """The recorded level of silence."""
+        return float(np.interp(0.0, self._values, np.linspace(*self.domain, _TABLE_POINTS)))
+
+    @cached_property
+    def table(self) -> Table:
+        """g, for samples less `rest`."""
+        return Table(self.domain[0] - self.rest, self.domain[1] - self.rest, self._values)
+
+    @cached_property
+    def _values(self) -> Floats:
+        x = np.linspace(*self.domain, _TABLE_POINTS)
+        return np.maximum.accumulate(self.spline.to_scipy()(x)) + 1e-9 * x
+
+
+def recorder_stages(high_pass: HighPass | None, low_pass_hz: float | None) -> tuple[Stage, ...]:
+    stages = high_pass and Coupling(high_pass), low_pass_hz and AntiAlias(low_pass_hz)
+    return tuple(stage for stage in stages if stage)
 
 
 def rail_levels(lower: float | None, upper: float | None) -> tuple[float, float]:

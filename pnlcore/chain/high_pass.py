@@ -1,27 +1,50 @@
-"""A high-pass as the result states it, and how it is applied to the output so that the recorder's tone stays."""
+"""The high-pass after a sensor, and how it is applied to the output again so that the recorder's tone stays."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.fft import irfft, rfft
 from scipy.linalg import solve_toeplitz
 
-from pnlcore.chain.high_pass_inverse import UNIT_HZ
+from pnlcore.chain.high_pass_inverse import UNIT_HZ, Uncoupled
+from pnlcore.chain.stage import Signal, Stage
 from pnlcore.numerics.arrays import Floats
 from pnlcore.numerics.compiled import kernel
 from pnlcore.numerics.stft import sine_window
+from pnlcore.numerics.tables import Table
 from pnlcore.result import HighPass
 
 HEAD_SECONDS = 0.15
 """Of the output, from which the filter's first state is told."""
 
 _UNIT = 2 * np.pi * UNIT_HZ
+_SETTLING_STEPS = 8
 _ALIKE, _DISTINCT = 0.02, 0.03  # within these shares filters count as one, and so do inputs
 _NEAR = 0.1  # the inputs are matched to the output over about ten of the filter's time constants
 _DOUBT = 4  # power of their correlation, by which that sum is trusted
 _KNOWN_PART, _MOST_KNOWN = 6, 4096
 _FLOOR = 1e-4  # of the spectrum, against its mean
+
+
+@dataclass(frozen=True)
+class Coupling(Stage):
+    """The high-pass of a recorder's input, which is known well enough to be undone down to a few hertz."""
+
+    high_pass: HighPass
+
+    def undone(self, after: Signal, curve: Table, rest: float) -> Signal:
+        uncoupled = Uncoupled(after, 0, after.sample_rate)
+        uncoupled.settle(weights_of(self.high_pass), curve, self.high_pass.floor_hz, _SETTLING_STEPS)
+        return replace(after, read=lambda start, stop: uncoupled.read(start, stop) + np.float32(rest))
+
+    def applied(self, change: Floats, start: int, sample_rate: int) -> Floats:
+        weights = weights_of(self.high_pass)
+        return _filter(change.astype(float), weights, _UNIT / sample_rate, np.zeros(2)).astype(np.float32)
+
+    def saved(self) -> dict[str, Any]:
+        return {"high_pass": self.high_pass}
 
 
 class Head(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pnlcore.chain.chain import Chain, rail_levels
+from pnlcore.chain.chain import Chain, rail_levels, recorder_stages
 from pnlcore.chain.high_pass import high_pass_of, weights_of
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats
@@ -54,7 +54,8 @@ def read_sensor(curve: Mapping[str, Any], channel: int) -> Chain:
     high_pass = (
         None if curve.get("high_pass") is None else _read_high_pass(curve["high_pass"], f"the high_pass of {name}")
     )
-    return Chain(Spline(knots, coefficients, degree), (float(domain[0]), float(domain[1])), rails, high_pass, cutoff)
+    spline, ends = Spline(knots, coefficients, degree), (float(domain[0]), float(domain[1]))
+    return Chain(spline, ends, rails, recorder_stages(high_pass, cutoff))
 
 
 def _read_high_pass(given: Any, name: str) -> HighPass:

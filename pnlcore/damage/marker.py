@@ -1,6 +1,6 @@
 """The network that looks at one channel and marks its overloaded samples. docs/weights.md tells how it is made.
 
-It is a U-Net. Its first half judges each 4 ms, and is all that clean sound needs. Its second half speaks of each sample.
+It is a U-Net. Its first half judges each 4 ms, and is all that clean sound needs. Its second half marks each sample.
 """
 
 from dataclasses import dataclass
@@ -33,13 +33,14 @@ class Look:
 
     def __init__(self, x: Floats, sample_rate: int) -> None:
         self._rate, self._frames = MarkerRate.near(sample_rate), len(x)
+        self.step = self._rate.step
         self._views, self._scale = views_of(self._rate.converted(x))
         self._fine = _through("fine_in", (1,), _linear("enter", self._views.reshape(len(self._views), -1)))
         self._middle = _through("middle_in", (1,), _linear("to_middle", _folded(_rectified(self._fine))))
         coarse = _through("coarse", (1, 2, 4, 8, 1), _linear("to_coarse", _folded(_rectified(self._middle))))
         self._coarse = _rectified(coarse)
         self.damage, self.soft = _linear("judge", self._coarse).T
-        """For each step of `STRIDE` samples at the marker's rate: the log-odds of an overload, and of a soft one."""
+        """For each `step` frames, about 4 ms: the log-odds of an overload, and of a soft one."""
 
     @cached_property
     def marks(self) -> Marks:
@@ -47,11 +48,11 @@ class Look:
         middle = _rectified(_through("middle_out", (1, 2, 1), middle))
         fine = _through("fine_out", (1, 2, 1), self._fine + _linear("from_middle", middle).reshape(self._fine.shape))
         last = _linear("last", _rectified(fine)) + _linear("again", self._views.reshape(len(fine), -1))
-        odds, excess, error = map(
+        odds, excess, logs = map(
             self._rate.restored, _per_sample(_linear("out", _rectified(last)), self._views, self._scale)
         )
         scale = self._rate.restored(self._scale.repeat(FOLD))
-        chance, error = 0.5 + 0.5 * np.tanh(odds), np.exp(error.clip(-12, 6) - 3) * scale
+        chance, error = 0.5 + 0.5 * np.tanh(odds), np.exp(logs.clip(-12, 6) - 3) * scale
         return Marks(*(each[: self._frames] for each in (chance, excess, error)))
 
 

@@ -36,10 +36,12 @@ class MarkerRate(NamedTuple):
 
     def converted(self, x: Floats) -> Floats:
         """Float32, with silence up to a whole number of steps."""
-        if self.up > 1 or self.down > 1:
-            from scipy.signal import resample_poly
-
-            x = resample_poly(x, self.up, self.down, window=("kaiser", 7.0))
+        if (factor := self.up * self.down) > 1:  # as `scipy.signal.resample_poly` does, which is slow to import
+            taps = np.sinc(np.arange(-10 * factor, 10 * factor + 1) / factor) * np.kaiser(20 * factor + 1, 7.0)
+            phases = [
+                np.convolve(x, np.append(taps, np.zeros(self.up - 1))[k :: self.up] / self.down) for k in range(self.up)
+            ]
+            x = np.stack(phases, axis=1, dtype=np.float32).ravel()[10 * factor :][: len(x) * self.up : self.down]
         return np.pad(x.astype(np.float32, copy=False), (0, -len(x) % STRIDE))
 
     def restored(self, values: Floats) -> Floats:

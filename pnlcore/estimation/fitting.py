@@ -4,18 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pnlcore.chain.chain import Chain
-from pnlcore.chain.high_pass import high_pass_of
-from pnlcore.chain.unfiltering import sense
+from pnlcore.chain.anti_alias import AntiAlias
+from pnlcore.chain.chain import Chain, recorder_stages
+from pnlcore.chain.high_pass import Coupling, high_pass_of
+from pnlcore.chain.unfiltering import unfiltered
 from pnlcore.estimation.basis import DEGREE
 from pnlcore.estimation.candidate import Guess, Material
-from pnlcore.estimation.ceilings import wandering_rails
 from pnlcore.estimation.filter_order import has_needless_weight
 from pnlcore.estimation.model_selection import is_distorted, simplify
 from pnlcore.estimation.search import Search
 from pnlcore.numerics.arrays import Progress
 from pnlcore.numerics.splines import with_line
-from pnlcore.recording.checks import with_rails
 from pnlcore.recording.passages import loud_passages, passband_hz
 from pnlcore.recording.recording import Recording
 from pnlcore.result import Spline
@@ -32,9 +31,8 @@ class SensorFit:
     sensors: tuple[Chain, ...]
     iterations: int
     converged: bool
-    excerpts: int
-    """How many frames the fit had."""
-    bent: tuple[bool, ...] = ()
+    excerpts: int | None
+    """How many frames the fit had. None for chains that were given."""
 
 
 def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Recording]:
@@ -48,19 +46,20 @@ def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Re
     masked = replace(passages, rails=np.where(level[:, None], recording.rails, [-np.inf, np.inf]))
     guesses = [Guess(order=0 if each else 2) for each in level & (recording.clipped_share > _OFTEN)]
     fit = _fit(Material(masked, band, joins), guesses, progress)
-    coupled = sense(recording, [replace(sensor, low_pass_hz=None) for sensor in fit.sensors])
+    coupled = unfiltered(recording, [sensor.without(AntiAlias) for sensor in fit.sensors])
     if passages is not recording or not np.array_equal(coupled.rails, masked.rails):
         first, fit = fit, _fit(Material(coupled, band), [Guess()] * recording.info.channels, progress)
         pairs = zip(fit.sensors, first.sensors, strict=True)
-        sensors = tuple(_with_margin(replace(own, high_pass=other.high_pass)) for own, other in pairs)
+        sensors = tuple(
+            _with_margin(replace(own, stages=other.without(AntiAlias).stages + own.stages)) for own, other in pairs
+        )
         fit = replace(fit, sensors=sensors, iterations=first.iterations + fit.iterations)
-        if not any(fit.bent) and not coupled.clipped_share.any():
+        if not any(sensor.bent for sensor in fit.sensors) and not coupled.clipped_share.any():
             fit = replace(fit, sensors=_linear_sensors(recording))
-        coupled = sense(recording, fit.sensors)
-    elif any(sensor.low_pass_hz for sensor in fit.sensors):
-        coupled = sense(recording, fit.sensors)
-    sensed = with_rails(coupled, wandering_rails(coupled, fit.sensors))
-    return _matched(fit, recording, sensed), sensed
+        coupled = unfiltered(recording, fit.sensors)
+    elif any(sensor.stage(AntiAlias) for sensor in fit.sensors):
+        coupled = unfiltered(recording, fit.sensors)
+    return _matched(fit, recording, coupled), coupled
 
 
 def _fit(material: Material, guesses: list[Guess], progress: Progress) -> SensorFit:
@@ -94,20 +93,15 @@ def _fit(material: Material, guesses: list[Guess], progress: Progress) -> Sensor
         for guess, straight in zip(search.guesses, linear, strict=True)
     ]
     sensors = tuple(_sensor(material, c, guess.plausible()) for c, guess in enumerate(guesses))
-    return SensorFit(sensors, search.iterations, search.converged, count, tuple((~linear).tolist()))
+    return SensorFit(sensors, search.iterations, search.converged, count)
 
 
 def linear_sensor(recording: Recording, channel: int) -> Chain:
-    return _straight((float(recording.low[channel]), float(recording.high[channel])), recording.rest[channel])
+    return Chain.straight((float(recording.low[channel]), float(recording.high[channel])), recording.rest[channel])
 
 
 def _linear_sensors(recording: Recording) -> tuple[Chain, ...]:
     return tuple(linear_sensor(recording, c) for c in range(recording.info.channels))
-
-
-def _straight(domain: tuple[float, float], rest: float) -> Chain:
-    spline = Spline(np.repeat(domain, DEGREE + 1), np.linspace(*domain, DEGREE + 1) - rest, DEGREE)
-    return Chain(spline, domain, (-np.inf, np.inf))
 
 
 def _sensor(material: Material, channel: int, guess: Guess) -> Chain:
@@ -120,14 +114,14 @@ def _sensor(material: Material, channel: int, guess: Guess) -> Chain:
         if coupled
         else (recording.low[channel], recording.high[channel])
     )
-    sensor = _straight((float(low), float(high)), rest)
+    sensor = Chain.straight((float(low), float(high)), rest)
     if guess.slopes.any():
         spline = Spline(curve.t * peak + rest, curve.c * peak, DEGREE)
         spline = _continued(_with_rims(spline) if coupled else spline, *sensor.domain)
         sensor = Chain(spline, (float(spline.knots[0]), float(spline.knots[-1])), sensor.rails)
     high_pass = high_pass_of(guess.weights, guess.floor_hz) if coupled else None
     low_pass_hz = guess.cutoff and guess.cutoff * recording.info.sample_rate / 2
-    return _with_margin(replace(sensor, high_pass=high_pass, low_pass_hz=low_pass_hz))
+    return _with_margin(replace(sensor, stages=recorder_stages(high_pass, low_pass_hz)))
 
 
 def _with_rims(spline: Spline) -> Spline:
@@ -139,7 +133,7 @@ def _with_rims(spline: Spline) -> Spline:
 
 
 def _with_margin(sensor: Chain) -> Chain:
-    if not sensor.filtered:
+    if not sensor.stages:
         return sensor
     low, high = sensor.domain
     domain = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
@@ -163,7 +157,7 @@ def _matched(fit: SensorFit, recording: Recording, sensed: Recording) -> SensorF
     """With the rails of the sensed recording, and 0 where an offset turned out to be the sound's own."""
     sensors = []
     for c, sensor in enumerate(fit.sensors):
-        if recording.rest[c] and not sensed.rest[c] and not sensor.high_pass:
+        if recording.rest[c] and not sensed.rest[c] and not sensor.stage(Coupling):
             g, spline = sensor.spline.to_scipy(), sensor.spline
             sensor = replace(sensor, spline=replace(spline, coefficients=(spline.coefficients - g(0.0)) / g(0.0, 1)))
         sensors.append(replace(sensor, rails=tuple(sensed.rails[c].tolist())))

@@ -6,7 +6,6 @@ import numpy as np
 
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
-from pnlcore.estimation.ceilings import held_down
 from pnlcore.estimation.distortion import distortion
 from pnlcore.estimation.fitting import SensorFit
 from pnlcore.recording.passages import draw_runs
@@ -17,38 +16,31 @@ _DRAWS, _RUN_FRAMES = 192, 2048
 _FEW_EXCERPTS = 12
 
 
-def inverse_curves(sensed: Recording, sensors: Sequence[Chain], points: int) -> tuple[InverseCurve, ...]:
+def distortions(sensed: Recording, sensors: Sequence[Chain]) -> list[float]:
+    if not any(sensor.bent for sensor in sensors):
+        return [0.0] * len(sensors)
     runs, weights = draw_runs(sensed, _DRAWS, _RUN_FRAMES)
     linear = Linearizer(sensors)(runs.reshape(-1, runs.shape[2])).reshape(-1, *runs.shape[:2])
+    return [distortion(runs[:, :, c], linear[c], weights) for c in range(len(sensors))]
+
+
+def inverse_curves(sensed: Recording, sensors: Sequence[Chain], points: int) -> tuple[InverseCurve, ...]:
     curves = []
-    for c, sensor in enumerate(sensors):
-        x, strength = np.linspace(*sensor.domain, points), distortion(runs[:, :, c], linear[c], weights)
-        lower, upper = (rail if np.isfinite(rail) else None for rail in sensor.rails)
-        curves.append(
-            InverseCurve(
-                c, sensor.domain, sensor.spline, x, sensor.spline.to_scipy()(x), strength,
-                float(sensed.clipped_share[c]), lower, upper, sensor.high_pass, sensor.low_pass_hz,
-            )
-        )  # fmt: skip
+    for c, (sensor, strength) in enumerate(zip(sensors, distortions(sensed, sensors), strict=True)):
+        x = np.linspace(*sensor.domain, points)
+        y, share = sensor.spline.to_scipy()(x), float(sensed.clipped_share[c])
+        curves.append(InverseCurve(c, x=x, y=y, distortion=strength, clipped_share=share, **sensor.saved()))
     return tuple(curves)
 
 
-def sensor_doubts(fit: SensorFit, sensed: Recording) -> Iterator[Notice]:
-    if fit.excerpts and not any(fit.bent) and not sensed.clipped_share.any():
-        yield Notice("no_distortion", "No distortion was found that a sensor's curve explains, so none is undone.")
-    if len(held := held_down(sensed, fit.sensors)):
-        yield Notice(
-            "distortion_remains",
-            f"The peaks of channel {' and '.join(map(str, held))} crowd under a ceiling that no curve and no rail "
-            "explains. A limiter does that, as does a filter or a lossy codec after an overload. It cannot be undone, "
-            "and is left. Send the original capture if there is one.",
-        )
+def fit_warnings(fit: SensorFit) -> Iterator[Notice]:
+    if fit.excerpts is None or not any(sensor.bent for sensor in fit.sensors):
+        return
     if fit.excerpts < _FEW_EXCERPTS:
-        outcome = "They are rough" if any(fit.bent) else "They are taken as linear"
         yield Notice(
             "little_data",
-            f"Too little of the recording is both audible and unclipped to fit the sensors well. {outcome}. "
-            "Send a few seconds or more, recorded at a lower gain if it clips.",
+            "The recording holds too little sound to measure its saturation well, so the repair is rough. "
+            "Send a few seconds or more.",
         )
     elif not fit.converged:
-        yield Notice("not_converged", "The fit of the sensors did not settle. The recording may not fit the model.")
+        yield Notice("not_converged", "The saturation could not be measured exactly, so some distortion may remain.")

@@ -6,10 +6,11 @@ import numpy as np
 
 from pnlcore.calibration import Calibration
 from pnlcore.chain.curve import Linearizer
-from pnlcore.estimation.distortion import incoherence
-from pnlcore.numerics.arrays import Floats
+from pnlcore.damage.diagnosis import framing_of
+from pnlcore.damage.explanation import coherence_gain, suits
+from pnlcore.numerics.blas import one_thread
 from pnlcore.recording.masking import clear_of_rails
-from pnlcore.recording.passages import draw_runs, useful_band
+from pnlcore.recording.passages import useful_band
 from pnlcore.recording.recording import BLOCK_SAMPLES, Recording
 from pnlcore.result import Notice
 from pnlcore.sources.patches import find_patches
@@ -25,30 +26,35 @@ def disagreements(recording: Recording, rig: Calibration, separating: bool) -> I
     """Only separation needs the sources to have stayed in place."""
     if recording.info.frames < _LEAST_SECONDS * recording.info.sample_rate or not recording.slice_power.any(0).all():
         return
-    if rig.mixing.matrix is None:  # both tests rest on channels that hear each source at the same instant
-        return
-    linearize = Linearizer(rig.sensors)
-    if _bends_further(recording, linearize):
-        cause = "its curves bend the recording instead of straightening it, so the sensors or their gains differ"
-    elif separating and _has_other_source(recording, linearize, rig.mixing.matrix):
-        cause = "a source comes from a direction that it does not hold, so the sources or the channels' order differ"
-    else:
-        return
-    yield Notice("unlike_calibration", f"The calibration does not suit this recording: {cause}. Calibrate again.")
+    with one_thread():
+        if _bends_otherwise(recording, rig):
+            cause = "it was not overloaded in the same way, or its level was changed afterwards"
+        elif separating and _has_other_source(recording, rig):
+            cause = "a source comes from a new direction, so the sources or the order of the channels differ"
+        else:
+            return
+    yield Notice(
+        "unlike_calibration",
+        f"The calibration does not suit this recording: {cause}. Leave the calibration out, or make a new one.",
+    )
 
 
-def _bends_further(recording: Recording, linearize: Linearizer) -> bool:
-    runs, _ = draw_runs(recording, 48, 2048)
-    x, channels = runs.reshape(-1, runs.shape[2]), runs.transpose(2, 0, 1)
-    return incoherence(linearize(x).reshape(channels.shape)) - incoherence(channels) > _WORSE
+def _bends_otherwise(recording: Recording, rig: Calibration) -> bool:
+    """Coherence tells only where the channels hear each source at the same instant."""
+    if rig.mixing.matrix is not None and -coherence_gain(recording, rig.sensors) > _WORSE:
+        return True
+    framing = framing_of(recording)
+    return not all(suits(recording, chain, c, framing) for c, chain in enumerate(rig.sensors) if chain.bent)
 
 
-def _has_other_source(recording: Recording, linearize: Linearizer, matrix: Floats) -> bool:
+def _has_other_source(recording: Recording, rig: Calibration) -> bool:
+    if (matrix := rig.mixing.matrix) is None:
+        return False
     info, size = recording.info, recording.slice_frames
     length = int(min(_SECONDS * info.sample_rate, 2 * BLOCK_SAMPLES / info.channels))
     start = int(np.convolve(recording.loudness, np.ones(length // size), "valid").argmax()) * (length < info.frames)
     x = recording.read(start * size, start * size + length)
-    y = linearize(x)
+    y = Linearizer(rig.sensors)(x)
     scales = y.std(axis=1, dtype=float)[:, None]
     if not scales.all():
         return False

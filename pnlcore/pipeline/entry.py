@@ -1,27 +1,39 @@
 """The library's entry points."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from pnlcore.calibration import Calibration, read_calibration
-from pnlcore.chain.saved import invalid
+from pnlcore.calibration import Calibration, SavedResult
+from pnlcore.damage.damage_map import DamageMap
+from pnlcore.damage.diagnosis import diagnose, diagnose_under
+from pnlcore.damage.stretch import Stretch
 from pnlcore.errors import InputError
-from pnlcore.numerics.arrays import Progress, Samples, no_progress
-from pnlcore.params import FILE_PARAMS, INPUT_PARAMS, OUTPUT_PARAMS, Params, resolve
-from pnlcore.pipeline import stages
-from pnlcore.pipeline.finishing import finish, report_on
+from pnlcore.numerics.arrays import Floats, Progress, Samples, no_progress
+from pnlcore.params import FILE_PARAMS, LINEARIZE_PARAMS, MAX_CHANNELS, OUTPUT_PARAMS, SEPARATE_PARAMS, Params, resolve
+from pnlcore.pipeline.analysis import Analysis, inspection_of, moved
+from pnlcore.pipeline.calibrating import calibrated
+from pnlcore.pipeline.finishing import finished
+from pnlcore.pipeline.identifying import identified, identified_by_zones
+from pnlcore.pipeline.rendering import render
 from pnlcore.pipeline.track_placement import place_channels, place_result, refusals_in_place, renumbered, share_tones
-from pnlcore.pipeline.track_selection import Programme, calibrated_programme, find_programme
-from pnlcore.recording.checks import open_recording
+from pnlcore.pipeline.track_selection import Selection, select_tracks
+from pnlcore.recording.checks import channel_groups, open_recording
 from pnlcore.recording.recording import Recording
-from pnlcore.recording.units import other_units
 from pnlcore.recording.views import pick
-from pnlcore.result import Identification, Inspection, Notice, Rendering, Stream
+from pnlcore.result import Deferred, Identification, Inspection, Notice, Rendering, Stream
+from pnlcore.sources.mixing import Mixing
 
-SavedResult = Identification | Mapping[str, Any]
+Task = Literal["linearize", "separate"]
+
+_WITHOUT_EFFECT = {
+    "identify": (OUTPUT_PARAMS, "identify returns no audio"),
+    "inspect": (OUTPUT_PARAMS - {"repair_unsure"}, "inspect returns no audio"),
+    "linearize": (SEPARATE_PARAMS, "linearize returns no sources"),
+    "separate": (LINEARIZE_PARAMS, "separate works on the whole recording"),
+}
 
 
 def identify(x: Samples, sample_rate: float, *, progress: Progress = no_progress, **params: Any) -> Identification:
@@ -29,20 +41,29 @@ def identify(x: Samples, sample_rate: float, *, progress: Progress = no_progress
 
     `x` is (frames, channels). Raises `InputError` for audio or params that cannot be used.
     """
-    resolved, notices = _resolve("identify", params)
-    whole = open_recording(pick(x, resolved.channels), sample_rate)
-    return _estimate("identify", whole, resolved, notices, progress)[1].found
+    return _identify(x, sample_rate, progress, params, needs_sources=True)
+
+
+def identify_sensors_at_least(
+    x: Samples, sample_rate: float, *, progress: Progress = no_progress, **params: Any
+) -> Identification:
+    """As `identify`, but where the sources cannot be told apart, that is a warning."""
+    return _identify(x, sample_rate, progress, params, needs_sources=False)
 
 
 def inspect(x: Samples, sample_rate: float, *, progress: Progress = no_progress, **params: Any) -> Inspection:
     """Say whether the recording is overloaded, and where. It takes any audio, silence and unrelated channels too."""
     resolved, notices = _resolve("inspect", params)
-    whole = open_recording(pick(x, resolved.channels), sample_rate, to_identify=False)
-    if whole.info.frames < 0.1 * sample_rate or (whole.low == whole.high).all():
-        return report_on(whole, None)
-    return replace(
-        report_on(whole, _estimate("linearize", whole, resolved, notices, progress)[1].found), warnings=tuple(notices)
-    )
+    groups, channels = channel_groups(pick(x, resolved.channels)), 0
+    stretches: list[Stretch] = []
+    for group in groups:
+        whole = open_recording(group, sample_rate, to_identify=False)
+        if (whole.low < whole.high).any():
+            selection = select_tracks(whole, 0, needs_pair=False)
+            analysis = Analysis(selection, diagnose(selection.recording, progress if not channels else no_progress))
+            stretches += moved(analysis.believed(resolved.repair_unsure).damage.stretches, channels)
+        channels += whole.info.channels
+    return inspection_of(DamageMap(replace(whole.info, channels=channels), tuple(stretches)), notices)
 
 
 def linearize(
@@ -53,8 +74,8 @@ def linearize(
     progress: Progress = no_progress,
     **params: Any,
 ) -> Rendering:
-    """Undo the sensors. `calibration` is an earlier result of `identify`, or its JSON, to apply as it is."""
-    return _collect(stream("linearize", x, sample_rate, calibration=calibration, progress=progress, **params))
+    """Repair the overloads. `calibration` is an earlier result of `identify`, or its JSON, to apply as it is."""
+    return _collect(_stream("linearize", x, sample_rate, calibration, progress, params, own_copy=True))
 
 
 def separate(
@@ -66,11 +87,11 @@ def separate(
     **params: Any,
 ) -> Rendering:
     """Undo the sensors and the mixing: one channel for each source, in cluster order."""
-    return _collect(stream("separate", x, sample_rate, calibration=calibration, progress=progress, **params))
+    return _collect(_stream("separate", x, sample_rate, calibration, progress, params))
 
 
 def stream(
-    task: Literal["linearize", "separate"],
+    task: Task,
     x: Samples,
     sample_rate: float,
     *,
@@ -79,6 +100,52 @@ def stream(
     **params: Any,
 ) -> Stream:
     """`linearize` or `separate` in bounded memory. `x` must stay readable until the last block is taken."""
+    made = _stream(task, x, sample_rate, calibration, progress, params)
+    return replace(made, identification=made.identification)
+
+
+def lazy_stream(
+    task: Task,
+    x: Samples,
+    sample_rate: float,
+    *,
+    calibration: SavedResult | None = None,
+    progress: Progress = no_progress,
+    **params: Any,
+) -> Stream:
+    """As `stream`, but linearize seeks the sources only if `identification` is read. `x` must be readable then."""
+    return _stream(task, x, sample_rate, calibration, progress, params)
+
+
+def preview(x: Floats, sample_rate: float, rig: Calibration) -> Floats:
+    """A short excerpt, repaired under a calibration that was made for all its channels."""
+    diagnosis = diagnose_under(open_recording(x, sample_rate, to_identify=False), rig.sensors, no_progress)
+    return _collect(render(diagnosis, None, Params(), no_progress)).samples
+
+
+def _identify(
+    x: Samples, sample_rate: float, progress: Progress, params: Mapping[str, Any], needs_sources: bool
+) -> Identification:
+    resolved, notices = _resolve("identify", params)
+    selection, own, notices = _select(
+        "identify", open_recording(pick(x, resolved.channels), sample_rate), resolved, notices
+    )
+    if not resolved.fits_sensors_first:
+        return _by_zones(selection, own, notices, progress)
+    analysis = Analysis(selection, diagnose(selection.recording, progress))
+    return _identified(analysis, own, notices, progress, needs_sources)[0]
+
+
+def _stream(
+    task: Task,
+    x: Samples,
+    sample_rate: float,
+    calibration: SavedResult | None,
+    progress: Progress,
+    params: Mapping[str, Any],
+    own_copy: bool = False,
+) -> Stream:
+    """With `own_copy`, the sources can still be sought once the caller has changed `x`."""
     if task not in ("linearize", "separate"):
         raise InputError("invalid_param", f"The task must be 'linearize' or 'separate', not {task!r:.80}.")
     resolved, notices = _resolve(task, params)
@@ -89,20 +156,37 @@ def stream(
             "Use identify for the curves, or leave mixture out.",
         )
     whole = open_recording(pick(x, resolved.channels), sample_rate, to_identify=calibration is None)
-    if calibration is None:
-        programme, estimate = _estimate(task, whole, resolved, notices, progress)
-        found, rig = estimate.found, estimate.rig
-        assert rig is not None
-        sensed = estimate.sensed
-        notices = [notice for notice in found.warnings if notice.code != "zones_omitted"]
+    found: Identification | Deferred[Identification] | None = None
+    if calibration is not None:
+        analysis, mixing, notices = calibrated(task, whole, calibration, params, progress)
+        analysis = analysis.believed(resolved.repair_unsure)
+        notices = [*_ignored(task, params), *notices, *analysis.warnings(centred=task == "separate")]
     else:
-        programme, rig, sensed, notices = _apply(task, whole, calibration, params)
-        found = None
-    made = _render(task, programme, sensed, rig, resolved, progress)
-    made = replace(made, inspection=report_on(whole, found))
-    if task == "linearize":
-        made = finish(made, whole, resolved)
-    return replace(made, warnings=(*notices, *renumbered(made.warnings, programme.tracks)), identification=found)
+        if own_copy:
+            whole = replace(whole, samples=whole.read(0, whole.info.frames).copy())
+        analysis, mixing, found, notices = _estimated(task, whole, resolved, notices, progress)
+    made = _render(task, analysis, mixing, resolved, progress)
+    warnings = *notices, *renumbered(made.warnings, analysis.selection.tracks)
+    report = inspection_of(analysis.damage) if calibration is not None or resolved.fits_sensors_first else None
+    return Stream(made.blocks, made.audio, made.restored_share, warnings, found, report)
+
+
+def _estimated(
+    task: Task, whole: Recording, params: Params, notices: list[Notice], progress: Progress
+) -> tuple[Analysis, Mixing, Identification | Deferred[Identification], list[Notice]]:
+    selection, own, notices = _select(task, whole, params, notices)
+    if params.fits_sensors_first:
+        analysis = Analysis(selection, diagnose(selection.recording, progress)).believed(params.repair_unsure)
+        if task == "linearize":
+            later = Deferred(lambda: _identified(analysis, own, notices, no_progress, False)[0])
+            return analysis, Mixing(), later, [*notices, *analysis.warnings(centred=False)]
+        found, mixing = _identified(analysis, own, notices, progress, not params.remove_bleed)
+    else:
+        found = _by_zones(selection, own, notices, progress)
+        rig = Calibration.of(found).of_channels(selection.tracks.kept)
+        analysis = Analysis(selection, diagnose_under(selection.recording, rig.sensors, progress, search=False))
+        mixing = rig.mixing
+    return analysis, mixing, found, [notice for notice in found.warnings if notice.code != "zones_omitted"]
 
 
 def _resolve(task: str, params: Mapping[str, Any]) -> tuple[Params, list[Notice]]:
@@ -111,100 +195,72 @@ def _resolve(task: str, params: Mapping[str, Any]) -> tuple[Params, list[Notice]
 
 
 def _ignored(task: str, params: Mapping[str, Any]) -> Iterator[Notice]:
-    given = {name for name, value in params.items() if value is not None}
-    if names := given & (OUTPUT_PARAMS if task == "identify" else set()):
-        yield Notice("ignored_params", f"{', '.join(sorted(names))} had no effect: identify returns no audio.")
-    if names := given & FILE_PARAMS - names:
-        yield Notice("ignored_params", f"{', '.join(sorted(names))} had no effect: the library has no files.")
-    if task == "linearize" and params.get("sum_to_reference"):
-        yield Notice("ignored_params", "sum_to_reference had no effect: linearize returns no sources.")
+    idle, reason = _WITHOUT_EFFECT[task]
+    given = {name for name, value in params.items() if value is not None and (value or task == "identify")}
+    for names, cause in ((given & idle, reason), (given & FILE_PARAMS - idle, "the library has no files")):
+        if names:
+            yield Notice("ignored_params", f"{', '.join(sorted(names))} had no effect: {cause}.")
 
 
-def _beside_calibration(params: Mapping[str, Any], uses_reference: bool) -> dict[str, Any]:
-    """The params that a calibration overrules or makes needless."""
-    applied = INPUT_PARAMS | OUTPUT_PARAMS | ({"reference_channel"} if uses_reference else set())
-    return {name: value for name, value in params.items() if name not in applied}
-
-
-def _uses_reference(task: str, rig: Calibration, summed: bool) -> bool:
-    """Whether the sources are to come as the reference channel hears them. In a room they always do."""
-    return task == "separate" and (summed or rig.mixing.matrix is None)
-
-
-def _estimate(
-    task: str, whole: Recording, params: Params, notices: list[Notice], progress: Progress
-) -> tuple[Programme, stages.Estimate]:
-    """The result tells of all channels. The rig is that of the programme's."""
-    needs_pair = task == "separate" or not params.fits_sensors_first
-    programme = find_programme(whole, params.reference_channel, needs_pair=needs_pair)
-    recording, reference = programme.recording, programme.reference(params.reference_channel)
-    with refusals_in_place(programme.tracks):
-        estimate = stages.estimate(task, recording, replace(params, reference_channel=reference), progress)
-    found = replace(estimate.found, warnings=(*estimate.sensed.warnings, *estimate.found.warnings))
-    found = place_result(found, programme)
-    warnings = (*notices, *programme.warnings, *_moved_reference(programme, params), *found.warnings)
-    return programme, replace(estimate, found=replace(found, warnings=warnings))
-
-
-def _moved_reference(programme: Programme, params: Params) -> Iterator[Notice]:
-    asked, kept = params.reference_channel, programme.tracks.kept
-    if asked not in kept and len(kept) > 1:
-        code = "dead_channel" if asked in programme.tracks.silent else "derived_channel"
-        used = kept[programme.reference(asked)]
-        yield Notice(code, f"Channel {asked} is left out of the fit, so channel {used} is the reference channel.")
-
-
-def _apply(
-    task: str, whole: Recording, saved: SavedResult, params: Mapping[str, Any]
-) -> tuple[Programme, Calibration, Recording, list[Notice]]:
-    """The programme, the calibration of its channels, those before its filters, and what speaks against applying it."""
-    rig = read_calibration(saved)
-    fits = len(rig.sensors) == whole.info.channels
-    programme = calibrated_programme(whole, _left_out(saved, rig) if fits else ())
-    recording, tracks = programme.recording, programme.tracks
-    if tracks.left_out:
-        matrix = None if rig.mixing.matrix is None or len(tracks.kept) == 1 else rig.mixing.matrix[tracks.kept]
-        matrix = None if matrix is None else matrix / np.linalg.norm(matrix, axis=0)
-        rig = replace(
-            rig, sensors=tuple(rig.sensors[c] for c in tracks.kept), mixing=replace(rig.mixing, matrix=matrix)
-        )
-    overruled = _beside_calibration(params, _uses_reference(task, rig, bool(params.get("sum_to_reference"))))
-    recording = stages.sensed_under(recording, rig)
+def _select(
+    task: str, whole: Recording, params: Params, notices: list[Notice]
+) -> tuple[Selection, Params, list[Notice]]:
+    """The selection, the params as they hold for its channels, and all notices so far."""
+    compares = task == "separate" or not params.fits_sensors_first
+    selection, asked = select_tracks(whole, params.reference_channel, needs_pair=compares), params.reference_channel
+    tracks, reference = selection.tracks, selection.reference(asked)
     with refusals_in_place(tracks):
-        notices = [*recording.warnings, *rig.check(recording, overruled)]
-        if task == "separate" and recording.info.channels == 1:
-            raise InputError("mono_audio", "The recording has one channel, and separation compares channels.")
-        notices += [*other_units(recording, [sensor.domain for sensor in rig.sensors])]
-        notices += stages.check(task, recording, rig)
-    return programme, rig, recording, [*_ignored(task, params), *programme.warnings, *renumbered(notices, tracks)]
+        if compares and len(tracks.kept) == 1:
+            what = "separation" if task == "separate" else "the method that these params ask for"
+            raise InputError(
+                "mono_audio",
+                f"The recording has one channel, and {what} compares channels. Send 2 to {MAX_CHANNELS} channels, in "
+                "one file or in one file for each. With no params, linearize repairs a single channel.",
+            )
+    if params.n_sources == 0 and len(tracks.kept) > 1:
+        raise InputError("invalid_param", "'n_sources' can be 0 only for one channel. Leave it out, or give 1 or more.")
+    notices = [*notices, *selection.warnings]
+    if asked not in tracks.kept and len(tracks.kept) > 1 and task != "linearize":
+        code = "dead_channel" if asked in tracks.silent else "derived_channel"
+        used = tracks.kept[reference]
+        notices.append(Notice(code, f"Channel {asked} holds nothing of its own, so channel {used} is the reference."))
+    return selection, replace(params, reference_channel=reference), notices
 
 
-def _left_out(saved: SavedResult, rig: Calibration) -> Collection[int]:
-    channels = saved.left_out_channels if isinstance(saved, Identification) else saved.get("left_out_channels")
-    if channels is None:
-        return ()
-    every = range(len(rig.sensors))
-    kept = [c for c in every if c not in channels] if isinstance(channels, list | tuple) else []
-    if not kept or len(kept) + len(channels) != len(every):
-        raise invalid("left_out_channels is not a list of some of its channels")
-    if rig.mixing.matrix is not None and not rig.mixing.matrix[kept].any(axis=0).all():
-        raise invalid("a column of mixing_matrix is zero but for the channels that are left out")
-    return [c for c in every if c not in kept]
+def _identified(
+    analysis: Analysis, params: Params, notices: list[Notice], progress: Progress, needs_sources: bool
+) -> tuple[Identification, Mixing]:
+    """The result tells of all channels. The mixing is that of the selected ones."""
+    with refusals_in_place(analysis.selection.tracks):
+        found, mixing = identified(analysis.diagnosis, params, progress, needs_sources=needs_sources)
+    found = place_result(found, analysis.selection)
+    return replace(found, warnings=(*notices, *analysis.warnings(centred=True), *found.warnings)), mixing
 
 
-def _render(
-    task: str, programme: Programme, sensed: Recording, rig: Calibration, params: Params, progress: Progress
-) -> Stream:
+def _by_zones(selection: Selection, params: Params, notices: list[Notice], progress: Progress) -> Identification:
+    with refusals_in_place(selection.tracks):
+        found = place_result(identified_by_zones(selection.recording, params, progress), selection)
+    return replace(found, warnings=(*notices, *found.warnings))
+
+
+def _render(task: Task, analysis: Analysis, mixing: Mixing, params: Params, progress: Progress) -> Stream:
+    selection, diagnosis = analysis.selection, analysis.diagnosis
     # A tone with overtones came through the sensors, and is undone with the rest.
-    bent = task == "linearize" and not all(tone.pure for tone in programme.tones)
-    recording = programme.with_tones() if bent else sensed
-    summed = _uses_reference(task, rig, params.sum_to_reference)
-    reference = programme.reference(params.reference_channel) if summed else 0
-    with refusals_in_place(programme.tracks):
-        made = stages.render(task, recording, rig, replace(params, reference_channel=reference), progress)
-    if task == "linearize":
-        return place_channels(made, programme, keep_tones=not bent)
-    return share_tones(made, programme, programme.tracks.kept[reference]) if summed else made
+    bent_tones = task == "linearize" and not all(tone.pure for tone in selection.tones)
+    if bent_tones:
+        diagnosis = diagnosis.on(selection.with_tones())
+    summed = task == "separate" and mixing.uses_reference(params.sum_to_reference)
+    reference = selection.reference(params.reference_channel) if summed else 0
+    with refusals_in_place(selection.tracks):
+        own = replace(params, reference_channel=reference)
+        made = render(diagnosis, mixing if task == "separate" else None, own, progress)
+    if task == "separate" and not params.remove_bleed:
+        return share_tones(made, selection, selection.tracks.kept[reference]) if summed else made
+    offsets = [task == "linearize" and not chain.bent for chain in diagnosis.chains]
+    made = place_channels(made, selection, offsets, keep_tones=not bent_tones)
+    if task == "separate":
+        return made
+    return replace(made, blocks=finished(made.blocks, selection.stored, analysis.damage, params))
 
 
 def _collect(made: Stream) -> Rendering:
@@ -213,6 +269,5 @@ def _collect(made: Stream) -> Rendering:
     for block in made.blocks:
         samples[start : start + len(block)] = block
         start += len(block)
-    return Rendering(
-        samples, made.audio.sample_rate, made.restored_share, made.warnings, made.identification, made.inspection
-    )
+    found = vars(made)["identification"]  # as yet unread
+    return Rendering(samples, made.audio.sample_rate, made.restored_share, made.warnings, found, made.inspection)

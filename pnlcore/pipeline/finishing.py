@@ -1,45 +1,43 @@
-"""Report on a recording, and keep a repair within its spans."""
+"""Put a repair into the recording: within its regions and the caller's spans, and nowhere else."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from pnlcore.damage.damage_map import DamageMap
 from pnlcore.numerics.arrays import Floats
-from pnlcore.numerics.runs import runs_of
+from pnlcore.numerics.runs import merged
 from pnlcore.params import Params
 from pnlcore.recording.recording import Recording
-from pnlcore.recording.views import overlaps
-from pnlcore.result import Identification, Inspection, Region, Stream
+from pnlcore.recording.views import Span, spans_in_frames
+
+_SPAN_FADE_SECONDS = 0.005  # within a span, so that one which cuts through a crest makes no click
 
 
-def report_on(whole: Recording, found: Identification | None) -> Inspection:
-    size, regions, frames = whole.info.sample_rate // 4, [], whole.info.frames
-    lows, highs = whole.slices(size)[2:]
-    for c in range(whole.info.channels):
-        runs = runs_of((lows[:, c] <= whole.rails[c, 0]) | (highs[:, c] >= whole.rails[c, 1])) * size
-        regions += [Region(c, start, min(stop, frames), "clipping", -12.0, True) for start, stop in runs.tolist()]
-    for each in (found and found.inverse_nonlinearities) or ():
-        if each.distortion > 0.01:
-            regions.append(Region(each.channel, 0, frames, "saturation", float(20 * np.log10(each.distortion)), True))
-    summary = "Overloaded. It can be repaired." if regions else "No overload was found."
-    return Inspection(
-        whole.info, "damaged" if regions else "clean", summary, tuple(sorted(regions, key=lambda r: r.start)), ()
-    )
+def finished(blocks: Iterable[Floats], stored: Recording, damage: DamageMap, params: Params) -> Iterator[Floats]:
+    info, start = stored.info, 0
+    regions = [merged((r.start, r.stop) for r in damage.regions if r.channel == c) for c in range(info.channels)]
+    spans, fade = spans_in_frames(params.spans, info), round(_SPAN_FADE_SECONDS * info.sample_rate)
+    for block in blocks:
+        stop = start + len(block)
+        before = stored.read(start, stop)
+        after, chosen = before.copy(), 1 if spans is None else _shares(spans, start, stop, fade, info.frames)
+        for c, own in enumerate(regions):
+            if spans is None and own == [(0, info.frames)]:
+                after[:, c] = block[:, c]
+            elif (shares := chosen * _shares(own, start, stop, damage.blend // 4, info.frames)).any():
+                np.copyto(after[:, c], block[:, c], where=shares == 1)
+                fading = np.flatnonzero((shares > 0) & (shares < 1))
+                after[fading, c] += shares[fading] * (block[fading, c] - before[fading, c])
+        yield after - before if params.changes_only else after
+        start = stop
 
 
-def finish(made: Stream, whole: Recording, params: Params) -> Stream:
-    rate = whole.info.sample_rate
-    spans = [(round(a * rate), round(b * rate)) for a, b in ([(0, 1e9)] if params.spans is None else params.spans)]
-
-    def blocks() -> Iterator[Floats]:
-        start = 0
-        for block in made.blocks:
-            before = whole.read(start, start + len(block))
-            after = before.copy()
-            for part in overlaps(spans, start, start + len(block)):
-                after[part] = block[part]
-            start += len(block)
-            yield after - before if params.changes_only else after
-
-    return replace(made, blocks=blocks())
+def _shares(spans: list[Span], start: int, stop: int, fade: int, frames: int) -> Floats:
+    """0 outside the spans and 1 within, but for `fade` frames inside each end that is not the recording's."""
+    shares = np.zeros(stop - start, dtype=np.float32)
+    for first, last in (span for span in spans if span[0] < stop and start < span[1]):
+        times = np.arange(max(first, start), min(last, stop))
+        inside = np.minimum(times - (first if first else -fade) + 1, (last if last < frames else last + fade) - times)
+        shares[times[0] - start :][: len(times)] = np.minimum(inside / (fade + 1), 1)
+    return shares

@@ -5,26 +5,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from pnlcore.calibration import Calibration
+from pnlcore.chain.high_pass import HEAD_SECONDS, Head, filtered
+from pnlcore.damage.diagnosis import Diagnosis
 from pnlcore.numerics.arrays import Floats, Progress
 from pnlcore.numerics.threads import in_order
 from pnlcore.params import Params
 from pnlcore.recording.recording import Recording
-from pnlcore.repair.linear_channels import Undone
+from pnlcore.recording.views import Reader, spans_in_frames
+from pnlcore.repair.linear_channels import LinearChannels
 from pnlcore.result import Stream
-from pnlcore.separation.unmixing import unmixer
-from pnlcore.sources.room.sampling import Reader
+from pnlcore.sources.mixing import Mixing
 
 
-def render(task: str, recording: Recording, rig: Calibration, params: Params, progress: Progress) -> Stream:
-    """The identification and its warnings are left for the caller to fill in."""
-    progress = _rising(progress)
-    linear, shape = Undone(recording, rig.sensors, params.restore_clipping, progress), recording.info
+def render(diagnosis: Diagnosis, mixing: Mixing | None, params: Params, progress: Progress) -> Stream:
+    """The linear channels, or with a `mixing` the sources. The recorder's high-pass stays in the output."""
+    progress, shape, couplings = _rising(progress), diagnosis.sensed.info, diagnosis.couplings
+    spans = None if mixing else spans_in_frames(params.spans, shape)
+    linear = LinearChannels(diagnosis, params.restore_clipping, progress, centred=bool(mixing), spans=spans)
     read: Reader = linear.read
-    if task == "separate":
-        read, outputs = unmixer(linear, rig.mixing, params, progress)
+    if mixing:
+        from pnlcore.separation.unmixing import unmixer  # a repair starts without it
+
+        read, outputs = unmixer(linear, mixing, params, progress)
         shape = replace(shape, channels=outputs)
-    return Stream(_blocks(recording, read, progress), shape, linear.restored_share, linear.warnings, None)
+        if not params.remove_bleed:
+            couplings = [couplings[params.reference_channel]] * outputs
+    blocks = _blocks(diagnosis.sensed, read, progress)
+    if any(couplings):
+        blocks = filtered(
+            blocks, [each.high_pass if each else None for each in couplings], _heads(diagnosis), shape.sample_rate
+        )
+    return Stream(blocks, shape, linear.restored_share, linear.warnings, None)
+
+
+def _heads(diagnosis: Diagnosis) -> list[Head]:
+    frames = round(HEAD_SECONDS * diagnosis.sensed.info.sample_rate)
+    before, after = diagnosis.sensed.read(0, frames).T, diagnosis.recording.read(0, frames).T
+    return [Head(each.high_pass, before[c], after[c]) for c, each in enumerate(diagnosis.couplings) if each]
 
 
 def _rising(progress: Progress) -> Progress:

@@ -1,4 +1,4 @@
-"""Put what the stages made of a programme back among the channels and tones that were left out of it."""
+"""Put what the stages made of a selection back among the channels and tones that were left out of it."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,7 +10,7 @@ from scipy.interpolate import make_interp_spline
 
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats
-from pnlcore.pipeline.track_selection import Programme
+from pnlcore.pipeline.track_selection import Selection
 from pnlcore.recording.tracks import Derived, Tracks
 from pnlcore.recording.views import overlaps
 from pnlcore.result import Cluster, Curve, Identification, InverseCurve, Notice, Spline, Stream
@@ -37,8 +37,8 @@ def refusals_in_place(tracks: Tracks) -> Iterator[None]:
         raise InputError(error.code, ". ".join([*causes, _renumber(error.detail, tracks.kept)])) from error
 
 
-def place_result(found: Identification, programme: Programme) -> Identification:
-    tracks = programme.tracks
+def place_result(found: Identification, selection: Selection) -> Identification:
+    tracks = selection.tracks
     if not tracks.left_out:
         return found
     reference = tracks.kept[found.params.get("reference_channel", 0)]
@@ -47,20 +47,23 @@ def place_result(found: Identification, programme: Programme) -> Identification:
     inverses = found.inverse_nonlinearities
     return replace(
         found,
-        audio=programme.whole.info,
+        audio=selection.whole.info,
         params={**found.params, "reference_channel": reference},
-        clusters=tuple(_cluster(cluster, programme, reference) for cluster in found.clusters),
+        clusters=tuple(_cluster(cluster, selection, reference) for cluster in found.clusters),
         mixing_matrix=None if matrix is None else matrix / np.linalg.norm(matrix, axis=0),
-        inverse_nonlinearities=inverses and tuple(_inverses(inverses, programme, points)),
+        inverse_nonlinearities=inverses and tuple(_inverses(inverses, selection, points)),
         warnings=tuple(renumbered(found.warnings, tracks)),
         left_out_channels=tuple(tracks.left_out),
     )
 
 
-def place_channels(made: Stream, programme: Programme, *, keep_tones: bool) -> Stream:
-    """Copies and mixes are made anew from the linearised channels. Silent channels and tones stay as recorded."""
-    tracks, whole = programme.tracks, programme.whole
-    tones = [tone.span for tone in programme.tones if keep_tones]
+def place_channels(made: Stream, selection: Selection, offsets: Sequence[bool], *, keep_tones: bool) -> Stream:
+    """Copies and mixes are made anew from the output's channels. Silent channels and tones stay as recorded.
+
+    `offsets` tells which of the selected channels have kept theirs.
+    """
+    tracks, whole = selection.tracks, selection.whole
+    tones = [tone.span for tone in selection.tones if keep_tones]
     if not (tracks.left_out or tones):
         return made
 
@@ -70,6 +73,9 @@ def place_channels(made: Stream, programme: Programme, *, keep_tones: bool) -> S
             placed[:, tracks.kept] = block
             for c, each in tracks.derived.items():
                 placed[:, c] = sum(np.float32(each.weights[parent]) * placed[:, parent] for parent in each.parents)
+                placed[:, c] += each.offset * all(
+                    offsets[tracks.kept.index(p)] for p in each.parents if p in tracks.kept
+                )
             parts = overlaps(tones, start, start + len(block))
             if tracks.silent or parts:
                 recorded = whole.read(start, start + len(block))
@@ -82,14 +88,14 @@ def place_channels(made: Stream, programme: Programme, *, keep_tones: bool) -> S
     return replace(made, blocks=blocks(), audio=whole.info, restored_share=share)
 
 
-def share_tones(made: Stream, programme: Programme, reference: int) -> Stream:
+def share_tones(made: Stream, selection: Selection, reference: int) -> Stream:
     """Sources that are to add up to a channel each take an equal share of its tone."""
 
     def blocks() -> Iterator[Floats]:
         for start, block in _positioned(made.blocks):
-            for part in overlaps([tone.span for tone in programme.tones], start, start + len(block)):
+            for part in overlaps([tone.span for tone in selection.tones], start, start + len(block)):
                 block[part] = (
-                    programme.whole.read(start + part.start, start + part.stop)[:, [reference]] / block.shape[1]
+                    selection.whole.read(start + part.start, start + part.stop)[:, [reference]] / block.shape[1]
                 )
             yield block
 
@@ -110,9 +116,9 @@ def _renumber(text: str, kept: Sequence[int]) -> str:
     return _CHANNEL_NUMBERS.sub(lambda phrase: re.sub(r"\d", number, phrase[0]), text)
 
 
-def _inverses(fitted: Sequence[InverseCurve], programme: Programme, points: int) -> Iterator[InverseCurve]:
+def _inverses(fitted: Sequence[InverseCurve], selection: Selection, points: int) -> Iterator[InverseCurve]:
     """A copy has its original's sensor. A silent channel or a mix has none, which a straight line stands for."""
-    tracks, whole = programme.tracks, programme.whole
+    tracks, whole = selection.tracks, selection.whole
     own = dict(zip(tracks.kept, fitted, strict=True))
     for c in range(tracks.count):
         derived = tracks.derived.get(c)
@@ -149,11 +155,11 @@ def _copied(curve: InverseCurve, channel: int, copy: Derived) -> InverseCurve:
     )
 
 
-def _cluster(cluster: Cluster, programme: Programme, reference: int) -> Cluster:
-    tracks = programme.tracks
+def _cluster(cluster: Cluster, selection: Selection, reference: int) -> Cluster:
+    tracks = selection.tracks
     own = {tracks.kept[curve.channel]: curve for curve in cluster.curves}
     curves = [
-        replace(own[c], channel=c) if c in own else _left_out_curve(c, own, programme, reference)
+        replace(own[c], channel=c) if c in own else _left_out_curve(c, own, selection, reference)
         for c in range(tracks.count)
         if own and c != reference
     ]
@@ -164,10 +170,10 @@ def _cluster(cluster: Cluster, programme: Programme, reference: int) -> Cluster:
     return replace(cluster, curves=tuple(curves), delays=delays)
 
 
-def _left_out_curve(channel: int, own: dict[int, Curve], programme: Programme, reference: int) -> Curve:
+def _left_out_curve(channel: int, own: dict[int, Curve], selection: Selection, reference: int) -> Curve:
     """φ of a sum of channels is that sum of their curves."""
-    silence = Derived(np.zeros(programme.tracks.count), float(programme.whole.rest[channel]))
-    derived = programme.tracks.derived.get(channel, silence)
+    silence = Derived(np.zeros(selection.tracks.count), float(selection.whole.rest[channel]))
+    derived = selection.tracks.derived.get(channel, silence)
     parts = [(derived.weights[c], own[c]) for c in derived.parents if c != reference]
     like = [curve for _, curve in parts] or [next(iter(own.values()))]
     low, high = max(curve.domain[0] for curve in like), min(curve.domain[1] for curve in like)

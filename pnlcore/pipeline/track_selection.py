@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pnlcore.damage.diagnosis import diagnose
+from pnlcore.damage.stretch import Stretch
+from pnlcore.damage.wrapping import unwrapped
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import no_progress
 from pnlcore.params import resolve
-from pnlcore.pipeline import stages
+from pnlcore.pipeline.identifying import identified
 from pnlcore.recording.checks import open_recording
 from pnlcore.recording.line_up import Tone, find_tones, tone_notice
 from pnlcore.recording.recording import Recording
@@ -23,9 +26,12 @@ _CLEARLY_BETTER = 0.5  # of the misfit: what it takes to prefer an explanation t
 
 
 @dataclass(frozen=True, eq=False)
-class Programme:
-    whole: Recording
+class Selection:
+    stored: Recording
     """As it was given."""
+    whole: Recording
+    """With the samples that overflowed put back."""
+    overflows: list[Stretch]
     recording: Recording
     """The kept channels, with the tones silenced."""
     tracks: Tracks
@@ -50,18 +56,20 @@ class Programme:
         return _kept(self.whole, self.tracks)
 
 
-def find_programme(whole: Recording, reference: int, *, needs_pair: bool) -> Programme:
+def select_tracks(stored: Recording, reference: int, *, needs_pair: bool) -> Selection:
     """`needs_pair` is for a task that compares channels, and so is better off with a quieter copy than with none."""
+    whole, overflows = unwrapped(stored)
     tones, recording = _without_tones(whole)
     tracks = plain_tracks(recording, reference)
     spare = len(tracks.kept) - 1 - needs_pair
     if spare > 0 and (ways := [way for way in explanations(recording, tracks) if len(way) <= spare]):
         tracks = tracks.also(_true_way(recording, tracks, ways))
-    return Programme(whole, _kept(recording, tracks), tracks, tones)
+    return Selection(stored, whole, overflows, _kept(recording, tracks), tracks, tones)
 
 
-def calibrated_programme(whole: Recording, left_out: Collection[int]) -> Programme:
+def select_as_calibrated(stored: Recording, left_out: Collection[int]) -> Selection:
     """Leave out the channels that the calibration left out, as far as they are still silent, copies or mixes."""
+    whole, overflows = unwrapped(stored)
     tones, recording = _without_tones(whole)
     tracks = Tracks(whole.info.channels)
     if left_out:
@@ -69,7 +77,7 @@ def calibrated_programme(whole: Recording, left_out: Collection[int]) -> Program
         copies = {c: each for c, each in plain.derived.items() if c in left_out}
         tracks = Tracks(tracks.count, tuple(c for c in plain.silent if c in left_out), copies)
         tracks = tracks.also(next(iter(explanations(recording, tracks, left_out)), {}))
-    return Programme(whole, _kept(recording, tracks), tracks, tones)
+    return Selection(stored, whole, overflows, _kept(recording, tracks), tracks, tones)
 
 
 def _without_tones(whole: Recording) -> tuple[list[Tone], Recording]:
@@ -118,6 +126,7 @@ def _trial(recording: Recording, channels: list[int]) -> Identification | None:
     first = int((energy[slices - 1 :] - np.r_[0, energy[:-slices]]).argmax())
     passage = recording.read(first * size, (first + slices) * size)[:, channels]
     try:
-        return stages.estimate("linearize", open_recording(passage, rate), resolve({})[0], no_progress).found
+        diagnosis = diagnose(open_recording(passage, rate), no_progress)
+        return identified(diagnosis, resolve({})[0], no_progress, needs_sources=False)[0]
     except InputError:
         return None

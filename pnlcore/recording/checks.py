@@ -1,6 +1,5 @@
-"""The one check of audio at the door, and the pass that gathers its facts."""
+"""The one check of audio on its way in, and the pass that gathers its facts."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -9,13 +8,14 @@ import numpy as np
 
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Samples
+from pnlcore.params import MAX_CHANNELS, MAX_TRACKS
 from pnlcore.recording.clicks import usual_range
 from pnlcore.recording.rails import count_at_rails, find_rails
 from pnlcore.recording.recording import BLOCK_SAMPLES, Recording, read_frames, slice_facts
 from pnlcore.recording.resting_level import resting_level
-from pnlcore.result import AudioInfo, Notice
+from pnlcore.recording.views import Picked
+from pnlcore.result import AudioInfo
 
-MAX_CHANNELS = 8
 MIN_RATE, MAX_RATE = 1_000, 768_000
 MIN_SECONDS = 0.1
 
@@ -46,22 +46,24 @@ def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) 
     rest = resting_level(mean, power)
     usual = usual_range(x, info, size, lows, highs)
     rails, clipped = find_rails(x, info, size, lows, highs, usual, rest)
-    share = clipped / info.frames
-    return Recording(x, info, low, high, usual, rest, rails, share, size, power, tuple(_notices(rest, share)))
+    ends = np.stack([lows, highs], axis=2, dtype=np.float32)
+    return Recording(x, info, low, high, usual, rest, rails, clipped / info.frames, size, power, ends)
 
 
-def with_rest(recording: Recording, rest: Floats) -> Recording:
-    """The same recording with other resting levels, and the warnings that go with them."""
-    others = (notice for notice in recording.warnings if notice.code != "dc_offset")
-    return replace(recording, rest=rest, warnings=(*_notices(rest, np.zeros(1)), *others))
+def channel_groups(x: Any) -> list[Any]:
+    """`x` in parts that have no more channels than are analysed together."""
+    x = x if hasattr(x, "shape") else _as_array(x)
+    if len(x.shape) != 2 or not MAX_CHANNELS < x.shape[1] <= MAX_TRACKS or x.shape[0] <= MAX_CHANNELS:
+        return [x]
+    return [Picked(x, range(c, min(c + MAX_CHANNELS, x.shape[1]))) for c in range(0, x.shape[1], MAX_CHANNELS)]
 
 
 def with_rails(recording: Recording, rails: Floats) -> Recording:
-    """The same recording with other rails, and the warnings that go with them."""
+    """The same recording with other rails."""
     if np.array_equal(rails, recording.rails):
         return recording
     share = count_at_rails(recording.samples, recording.info, rails) / recording.info.frames
-    return replace(recording, rails=rails, clipped_share=share, warnings=tuple(_notices(recording.rest, share)))
+    return replace(recording, rails=rails, clipped_share=share)
 
 
 class _OneChannel:
@@ -112,15 +114,3 @@ def _refuse_non_finite(x: Samples, start: int, size: int) -> None:
         f"Frame {start + frame} of channel {channel} is NaN, infinite or beyond the range of 32-bit floats. "
         "Repair or cut out such samples.",
     )
-
-
-def _notices(rest: Floats, clipped_share: Floats) -> Iterator[Notice]:
-    if rest.any():
-        levels = ", ".join(f"{rest[c]:.3g} in channel {c}" for c in np.flatnonzero(rest))
-        yield Notice("dc_offset", f"There is a DC offset ({levels}). It is taken as the sensor's resting level.")
-    if clipped_share.any():
-        shares = ", ".join(f"{100 * clipped_share[c]:.2g}% of channel {c}" for c in np.flatnonzero(clipped_share))
-        yield Notice(
-            "clipped_samples",
-            f"Some samples sit at a rail ({shares}) and hold only a bound. Record at a lower gain if you can.",
-        )

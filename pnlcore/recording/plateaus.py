@@ -11,19 +11,12 @@ from pnlcore.numerics.compiled import kernel
 WIDEST = 2.0**-3  # share of the channel's range
 OCTAVES = 21
 DEPTHS = WIDEST * 2.0 ** np.arange(1 - OCTAVES, 1)
-FLAT = 3.0  # a plateau's flanks promise this many times the area that it has. Those of a round crest promise about 1
-_SHORTEST = 3  # samples: fewer have no shape
-STEPS = 32  # in which the depth of a plateau's middle is counted
 
 # What is tallied at each depth.
 SAMPLES = 0  # that lie in this octave
 CRESTS, LENGTH = 1, 2  # of two samples or more, and how many they hold
 HEIGHT = 3  # of the parabolas that continue their flanks, in depths
-AREA, PROMISED = 4, 5  # of the crests, and of those parabolas
-PLATEAUS, MIDDLE = 6, 7  # crests that are flat, and the samples in their middles
-CENTRES, SHOULDERS = 8, 9  # the depths of the centres of those middles, and of their ends
-FIRST_STEP = 10  # from here on, the samples of the middles by their depth
-FIELDS = FIRST_STEP + STEPS
+FIELDS = 4
 
 
 @kernel
@@ -48,29 +41,11 @@ def tally_crests(x: Floats, channel: int, spans: Ints, extreme: float, other: fl
                 reach = 1 + length // 6
                 if length < 2 or first <= reach or t + reach >= len(x):
                     continue
-                unit, area = scale * (1 << OCTAVES - 1 - k), 0.0
+                unit = scale * (1 << OCTAVES - 1 - k)
                 rise = (x[first - 1 - reach, channel] - x[first - 1, channel]) * unit
                 fall = (x[t + reach, channel] - x[t, channel]) * unit
                 height = max(min(rise, fall), 0.0) / reach * (length - 1) / 4
                 tally[k, CRESTS] += 1
                 tally[k, LENGTH] += length
                 tally[k, HEIGHT] += height
-                if length < _SHORTEST:
-                    continue
-                for u in range(first, t):
-                    area += 1 - (x[u, channel] - extreme) * unit
-                promised = height * (length - 1) * 2 / 3
-                tally[k, AREA] += area
-                tally[k, PROMISED] += min(promised, 5 * FLAT * area)  # so that one crest cannot decide
-                if promised > FLAT * area:
-                    left, right, middle = first + reach, t - 1 - reach, length - 2 * reach
-                    centre = np.float64(x[(left + right) // 2, channel]) + x[(left + right + 1) // 2, channel]
-                    tally[k, PLATEAUS] += 1
-                    tally[k, MIDDLE] += middle
-                    if middle > 2:
-                        shoulders = np.float64(x[left, channel]) + x[right, channel]
-                        tally[k, CENTRES] += (centre - 2 * extreme) * unit
-                        tally[k, SHOULDERS] += (shoulders - 2 * extreme) * unit
-                    for u in range(left, right + 1):
-                        tally[k, FIRST_STEP + min(int((x[u, channel] - extreme) * unit * STEPS), STEPS - 1)] += 1
             finest = octave

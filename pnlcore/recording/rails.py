@@ -1,11 +1,11 @@
-"""Tell whether a channel clips, and where. A rail is a level, or a band that noise, ripple or tilt has spread."""
+"""Tell whether a channel clips, and where. A rail is a level, or a narrow band that noise or dither has spread."""
 
 import numpy as np
 
 from pnlcore.numerics.arrays import Floats, Ints, Samples
 from pnlcore.numerics.runs import runs_of
 from pnlcore.recording import plateaus
-from pnlcore.recording.plateaus import DEPTHS, FLAT, OCTAVES, STEPS, WIDEST
+from pnlcore.recording.plateaus import DEPTHS, OCTAVES, WIDEST
 from pnlcore.recording.recording import block_spans, read_frames
 from pnlcore.result import AudioInfo
 
@@ -19,14 +19,6 @@ _IN_RUNS = 0.6  # share of a rail's samples that have a neighbour on it. A limit
 _CUT_OFF = 0.012  # share of the range: what the flanks promise above a limiter's ceiling stays under this
 _ROUNDING = 3.0  # steps of the format that the flanks of a round crest can promise
 _UNRESOLVED = 2.0**-20  # ties beside other values this close mean that floats no longer resolve a soft sensor
-_EVIDENCE = 18.0  # plateaus, each counted by its flatness
-_BY_CHANCE = 0.2  # share of the crests of bright sound that look flat
-_DOMED = 1.12  # soft saturation rounds a plateau off, so that its ends lie this many times deeper than its centre
-_MANY, _RIPPLE = 40, 3.0  # so many plateaus, with middles so short, are domed by an anti-alias filter alone
-_RIM = 0.08  # soft saturation also presses more than this share of the samples into the outer eighth of any depth
-_WHOLE = 1.6  # a depth holds the whole band once twice that depth finds no more plateau than this many times as much
-_LOW = 0.98  # quantile of the plateaus' depths
-_MARGIN = 0.7  # beyond it, in its distances from the median
 
 
 def find_rails(
@@ -47,7 +39,7 @@ def find_rails(
     rails = np.tile([-np.inf, np.inf], (info.channels, 1))
     for c, side in np.argwhere(tallies[..., plateaus.SAMPLES].sum(axis=2) >= _FEWEST):
         tally, extreme, other = tallies[c, side], ends[c, side], ends[c, 1 - side]
-        depth = _piled_depth(tally) or _wandering_depth(tally)
+        depth = _piled_depth(tally)
         rail = extreme + depth * (other - extreme)
         if (depth or _is_level(tally)) and (rail - rest[c]) * (extreme - other) > 0:  # silence is no rail
             rails[c, side] = rail
@@ -97,25 +89,3 @@ def _piled_depth(tally: Floats) -> float:
         return 0.0
     octave = max(found[:3], key=lambda k: pile[k] / (tally[k + 1, plateaus.SAMPLES] + 1))
     return float(DEPTHS[octave + 1])  # a single sample taken as true spoils its run
-
-
-def _wandering_depth(tally: Floats) -> float:
-    """The depth of a band that only the shape of its crests gives away. Else 0."""
-    middle, steps, count = tally[:, plateaus.MIDDLE], tally[:, plateaus.FIRST_STEP :], tally[:, plateaus.PLATEAUS]
-    if count.max() < _FEWEST:
-        return 0.0
-    flatness = tally[:, plateaus.PROMISED] / np.maximum(tally[:, plateaus.AREA], 1e-9)
-    flat = (flatness > FLAT) & (count * (flatness - FLAT + 1) > _EVIDENCE)
-    flat &= count >= np.maximum(_BY_CHANCE * tally[:, plateaus.CRESTS], _FEWEST)
-    within = np.cumsum(tally[:, plateaus.SAMPLES])
-    hard = tally[:, plateaus.SHOULDERS] < _DOMED * tally[:, plateaus.CENTRES]
-    hard |= (count >= _MANY) & (middle < _RIPPLE * count)
-    hard &= np.append([within[0]] * 3, within[:-3]) < _RIM * within
-    found = np.flatnonzero(flat & hard & np.append(middle[1:] < _WHOLE * middle[:-1], True))
-    if not len(found):
-        return 0.0
-    octave = min(found[0] + 1, OCTAVES - 1)
-    octave -= middle[octave] < middle[found[0]]
-    shares = np.append(0, np.cumsum(steps[octave])) / middle[octave]
-    median, low = np.searchsorted(shares, [0.5, _LOW]) / STEPS
-    return float(DEPTHS[octave] * (low + _MARGIN * (low - median + 1 / STEPS)))

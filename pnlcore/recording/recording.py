@@ -9,7 +9,7 @@ import numpy as np
 from pnlcore.numerics.arrays import BLOCK_SAMPLES, Floats, Ints, Samples
 from pnlcore.numerics.compiled import kernel
 from pnlcore.numerics.threads import in_order
-from pnlcore.result import AudioInfo, Notice
+from pnlcore.result import AudioInfo
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,8 @@ class Recording:
     slice_frames: int
     slice_power: Floats
     """(slices, channels): the variance of each run of `slice_frames` frames."""
-    warnings: tuple[Notice, ...]
+    slice_ends: Floats
+    """(slices, channels, 2): its lowest and its highest sample."""
 
     @property
     def peak(self) -> Floats:

@@ -1,15 +1,19 @@
 """Some channels of a recording, or the recording with stretches silenced, without a copy of it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pnlcore.errors import InputError
-from pnlcore.numerics.arrays import Samples
+from pnlcore.numerics.arrays import Floats, Samples
+from pnlcore.numerics.runs import merged
 from pnlcore.params import MAX_TRACKS
+from pnlcore.result import AudioInfo
 
 Span = tuple[int, int]
+Reader = Callable[[int, int], Floats]
+"""Gives (channels, frames) from a start to a stop."""
 
 _READ_SAMPLES = 1 << 21  # read at once, so that two channels of 64 take no more memory than two of two
 
@@ -55,8 +59,17 @@ def overlaps(spans: Sequence[Span], start: int, stop: int) -> list[slice]:
     ]
 
 
+def spans_in_frames(spans: Sequence[tuple[float, float]] | None, info: AudioInfo) -> list[Span] | None:
+    """The param `spans`, in order of time and without overlaps."""
+    if spans is None:
+        return None
+    return merged(
+        (round(start * info.sample_rate), min(round(stop * info.sample_rate), info.frames)) for start, stop in spans
+    )
+
+
 def pick(x: Any, channels: Sequence[int] | None) -> Any:
-    """Apply the param `channels`. What is no audio is left for the door to refuse."""
+    """Apply the param `channels`. What is no audio is left for `open_recording` to refuse."""
     if channels is None:
         return x
     try:

@@ -1,127 +1,127 @@
-"""Any stretch of a recording with its sensors' curves undone and its clipped samples restored."""
+"""Any stretch of a recording with its curves undone and its lost samples restored."""
 
 import math
-from collections.abc import Iterator, Sequence
-from threading import Lock, get_ident
+from collections.abc import Callable, Iterator
+from functools import partial
+from threading import get_ident
 
 import numpy as np
 
-from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
-from pnlcore.numerics.arrays import Floats, Ints, Progress, no_progress
-from pnlcore.numerics.blas import one_thread
-from pnlcore.recording.checks import with_rails
+from pnlcore.damage.diagnosis import Diagnosis
+from pnlcore.damage.lost_samples import LostSamples
+from pnlcore.damage.stretch import Stretch
+from pnlcore.damage.wording import restoration_warnings
+from pnlcore.numerics.arrays import Floats, Progress, no_progress
 from pnlcore.recording.recording import Recording
-from pnlcore.repair.declipping.losses import Losses
-from pnlcore.repair.declipping.restoring import restore
+from pnlcore.recording.views import Span, overlaps
+from pnlcore.repair.channel_groups import related_channels
+from pnlcore.repair.declipping.restoring import restore, restored
+from pnlcore.repair.pieces import Piece, Pieces
 from pnlcore.result import Notice
 
 _LOUDEST = 1e6  # times the channel's level: keeps float32 spectra finite under any calibration
 _TILE_SAMPLES, _TILE_SECONDS = 1 << 19, 8.0  # the most that is restored at once
-_MARGIN_SECONDS, _WIDEST_MARGIN = 0.3, 1 << 14  # what a tile sees of its neighbours, and that in frames at most
-_BLEND = 64  # frames on either side of the border of two tiles, over which one gives way to the other
-_HEAVY = 0.3  # share of a channel beyond which restoration leaves errors that are easy to hear
-_KEPT_SAMPLES = 1 << 21  # restored ones, for a reader that comes back
+_MARGIN_SECONDS, _WIDEST_MARGIN = 0.3, 1 << 14  # what a piece sees of its neighbours, and that in frames at most
 
 
-class Undone:
-    """The linear channels. A stretch is the same, wherever it is cut, as restoration works on fixed tiles."""
+class LinearChannels:
+    """A stretch is the same wherever it is cut, as the repair works on fixed pieces.
+
+    What the channels' own chains and rails explain is restored in tiles, related channels together. Each other
+    stretch of the damage map is a piece of its own.
+    """
 
     def __init__(
-        self, recording: Recording, sensors: Sequence[Chain], restore_clipping: bool, progress: Progress = no_progress
+        self,
+        diagnosis: Diagnosis,
+        restore_clipping: bool,
+        progress: Progress = no_progress,
+        *,
+        centred: bool = True,
+        spans: list[Span] | None = None,
     ) -> None:
-        """`progress` is told of the stage "audio" while `read` restores, and may raise to stop it."""
-        self.recording = _with_known_rails(recording, sensors)
-        self.linearize, self._progress = Linearizer(sensors), progress
-        self.levels = _levels(self.recording, self.linearize)
-        self.restored_share, self._thread, self._done = 0.0, get_ident(), 0
+        """`progress` is told of the stage "audio" while `read` restores, and may raise to stop it.
+
+        Unless it is `centred`, a straight channel keeps its offset. Outside the `spans` nothing need be restored.
+        """
+        self.recording, self.linearize, self._damage = diagnosis.sensed, Linearizer(diagnosis.chains), diagnosis.damage
+        self.levels, info = _levels(self.recording, self.linearize), self.recording.info
+        self._untouched = [c for c, chain in enumerate(diagnosis.chains) if not (centred or chain.bent)]
+        self._margin = min(round(_MARGIN_SECONDS * info.sample_rate), _WIDEST_MARGIN)
+        self._progress, self._thread = progress, get_ident()
+        self.restored_share = 0.0
         self.warnings: tuple[Notice, ...] = ()
+        pieces = [
+            Piece(s.start, s.stop, [s.channel], partial(self._mended, s))
+            for s in self._damage.sure
+            if s.losses and (restore_clipping or s.kind != "clipping")
+        ]
         if restore_clipping:
-            self._losses = Losses(self.recording, sensors, self.levels[:, 0], lambda x: self.scaled(self.linearize(x)))
-            self.restored_share = float(self._losses.shares.mean())
-            self.warnings = tuple(_notices(self._losses.shares, self.recording.clipped_share))
-        info = recording.info
-        self._tiles = math.ceil(info.frames / min(_TILE_SAMPLES / info.channels, _TILE_SECONDS * info.sample_rate))
-        self._tile = -(-info.frames // self._tiles)
-        self._kept: dict[int, tuple[Ints, Ints, Floats]] = {}
-        self._keeping, self._locks = Lock(), [Lock() for _ in range(self._tiles)]
+            self._lost = LostSamples(self.recording, diagnosis.chains, self.levels[:, 0], self._undone)
+            deep = self._lost.shares - self.recording.clipped_share
+            self.warnings = tuple(restoration_warnings(diagnosis.clipped_shares + deep, deep))
+            self.restored_share = float((diagnosis.clipped_shares + deep).mean()) * self._damage.share_within(spans)
+            if self._lost.shares.any():
+                self._groups = related_channels(self.recording)
+                pieces += self._tiles()
+        wanted = [piece for piece in pieces if spans is None or overlaps(spans, *self._damage.reach(piece))]
+        self._pieces = Pieces(wanted, self._damage.blend, info.frames)
 
     def read(self, start: int, stop: int) -> Floats:
         """(channels, frames) of float32, with silence before the first frame and after the last."""
-        y = self.linearize(self.recording.read_padded(start, stop))
-        if self.restored_share:
-            first, last = (start - _BLEND) // self._tile, (stop + _BLEND) // self._tile
-            for tile in range(max(first, 0), min(last + 1, self._tiles)):
-                channels, times, changes = self._changes(tile)
-                inside = (times >= start) & (times < stop)
-                y[channels[inside], times[inside] - start] += changes[inside]
+        x = self.recording.read_padded(start, stop)
+        y = self.linearize(x) if len(self._untouched) < x.shape[1] else np.empty(x.shape[::-1], dtype=np.float32)
+        for c in self._untouched:
+            y[c] = x[:, c]
+        self._pieces.add_to(y, start)
         return y
-
-    def _changes(self, tile: int) -> tuple[Ints, Ints, Floats]:
-        """The channels and frames that a tile restores, and what it adds to each. Threads share the work."""
-        with self._locks[tile]:
-            changes = self._kept.get(tile) or self._restore(tile)
-            with self._keeping:
-                self._kept[tile] = changes
-                while sum(len(times) + _BLEND for _, times, _ in self._kept.values()) > _KEPT_SAMPLES:
-                    del self._kept[next(iter(self._kept))]
-        return changes
-
-    def _restore(self, tile: int) -> tuple[Ints, Ints, Floats]:
-        info = self.recording.info
-        start, stop = tile * self._tile, (tile + 1) * self._tile
-        margin = min(round(_MARGIN_SECONDS * info.sample_rate), _WIDEST_MARGIN)
-        first = max(start - margin, 0)
-        x = self.recording.read(first, stop + margin)
-        with one_thread():
-            y, unknowns = self._losses.find(x)
-            if len(unknowns):
-                y[unknowns.channels, unknowns.times] = restore(y, unknowns, info.sample_rate, self._report)
-        self._done += 1
-        changes = y - self.scaled(self.linearize(x))
-        channels, places = np.nonzero(changes)
-        times = places + first
-        edges = np.array([start if tile else -np.inf, stop if stop < info.frames else np.inf])
-        shares = np.clip(0.5 + np.minimum(times - edges[0], edges[1] - times) / (2 * _BLEND), 0, 1).astype(np.float32)
-        own = shares > 0
-        return channels[own], times[own], (changes[channels, places] * shares * self.levels[channels, 0])[own]
-
-    def _report(self, done: float) -> None:
-        if get_ident() == self._thread:
-            self._progress("audio", min((self._done + done) / self._tiles, 1.0))
 
     def scaled(self, y: Floats) -> Floats:
         """Linear channels at about unit power."""
         return np.clip(y, -_LOUDEST * self.levels, _LOUDEST * self.levels) / self.levels
 
+    def _undone(self, x: Floats) -> Floats:
+        return self.scaled(self.linearize(x))
 
-def _notices(lost: Floats, clipped: Floats) -> Iterator[Notice]:
-    def named(shares: Floats, least: float) -> str:
-        return ", ".join(f"{100 * shares[c]:.2g}% of channel {c}" for c in np.flatnonzero(shares > least))
+    def _tiles(self) -> Iterator[Piece]:
+        info = self.recording.info
+        count = math.ceil(info.frames / min(_TILE_SAMPLES / min(info.channels, 4), _TILE_SECONDS * info.sample_rate))
+        size, lossy = -(-info.frames // count), np.flatnonzero(self._lost.shares).tolist()
+        for start in range(0, info.frames, size):
+            stop = min(start + size, info.frames)
+            if channels := [
+                c for c in lossy if overlaps(self._damage.by_chain[c], start - self._margin, stop + self._margin)
+            ]:
+                yield Piece(start, stop, channels, partial(self._restored_tile, channels))
 
-    if deep := named(lost - clipped, 0):
-        yield Notice(
-            "deep_saturation",
-            f"Some samples ({deep}) are so deep in saturation that noise hides their value. "
-            "They are estimated from the sound around them. Record at a lower gain if you can.",
-        )
-    if heavy := named(lost, _HEAVY):
-        yield Notice(
-            "heavy_clipping",
-            f"So much is lost ({heavy}) that the restored peaks are rough, unless another channel holds them. "
-            "Send the recorder's safety track with it, if there is one.",
-        )
+    def _restored_tile(self, channels: list[int], start: int, stop: int) -> Floats:
+        first, rate = max(start - self._margin, 0), self.recording.info.sample_rate
+        x = self.recording.read(first, stop + self._margin)
+        damaged = np.zeros(x.shape[::-1], dtype=bool)
+        for c in channels:
+            for part in overlaps(self._damage.by_chain[c], first, first + len(x)):
+                damaged[c, part] = True
+        y, unknowns = self._lost.find(x, damaged)
+        for group in self._groups:
+            if len(own := unknowns.of_channels(group)):
+                y[np.take(group, own.channels), own.times] = restore(y[group], own, rate, self._reporter(start, stop))
+        return ((y - self._undone(x)) * self.levels)[channels, start - first : stop - first]
 
+    def _mended(self, stretch: Stretch, start: int, stop: int) -> Floats:
+        assert stretch.losses
+        first, rate, c = max(start - self._margin, 0), self.recording.info.sample_rate, stretch.channel
+        x = self.recording.read(first, stop + self._margin)[:, c] - np.float32(self.recording.rest[c])
+        losses = stretch.losses(x, first, rate)
+        linear = restored(losses.linear, losses.unknowns, rate, self._reporter(start, stop))
+        return losses.chain.applied(linear - losses.sensed, first, rate)[None, start - first : stop - first]
 
-def _with_known_rails(recording: Recording, sensors: Sequence[Chain]) -> Recording:
-    """A rail that is touched too rarely to show in this recording is still known from the calibration.
+    def _reporter(self, start: int, stop: int) -> Callable[[float], None]:
+        def report(done: float) -> None:
+            if get_ident() == self._thread:
+                self._progress("audio", (start + done * (stop - start)) / self.recording.info.frames)
 
-    It holds if the recording ends within it: on a level, or in a band, which may be twice as wide as it was seen.
-    """
-    extremes, known = np.stack([recording.low, recording.high], axis=1), np.array([each.rails for each in sensors])
-    beyond, width = (extremes - known) * [-1, 1], ([each.domain for each in sensors] - known) * [-1, 1]
-    holds = np.isfinite(known) & np.isinf(recording.rails) & (beyond >= 0) & (beyond <= 2 * np.maximum(width, 0))
-    return with_rails(recording, np.where(holds, known, recording.rails))
+        return report
 
 
 def _levels(recording: Recording, linearize: Linearizer) -> Floats:

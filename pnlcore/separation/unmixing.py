@@ -5,7 +5,7 @@ import numpy as np
 from pnlcore.numerics.arrays import Floats, Progress
 from pnlcore.numerics.blas import one_thread
 from pnlcore.params import Params
-from pnlcore.repair.linear_channels import Undone
+from pnlcore.repair.linear_channels import LinearChannels
 from pnlcore.separation import instantaneous
 from pnlcore.separation.convolutive import RoomFilter
 from pnlcore.sources.mixing import Mixing
@@ -13,7 +13,7 @@ from pnlcore.sources.room.finding import Room, find_room, scaled_reader
 from pnlcore.sources.room.sampling import Reader, join
 
 
-def unmixer(linear: Undone, mixing: Mixing, params: Params, progress: Progress) -> tuple[Reader, int]:
+def unmixer(linear: LinearChannels, mixing: Mixing, params: Params, progress: Progress) -> tuple[Reader, int]:
     """What reads any stretch of the output, as (outputs, frames), and how many outputs there are."""
     if mixing.matrix is not None:
         return _matrix_unmixer(linear, mixing.matrix, params), mixing.matrix.shape[1]
@@ -23,7 +23,7 @@ def unmixer(linear: Undone, mixing: Mixing, params: Params, progress: Progress) 
     return _room_unmixer(linear, room, reference), len(room.delays)
 
 
-def _matrix_unmixer(linear: Undone, matrix: Floats, params: Params) -> Reader:
+def _matrix_unmixer(linear: LinearChannels, matrix: Floats, params: Params) -> Reader:
     """Each block is made with a margin as wide as the separation reaches, on the whole recording's grid of frames."""
     rate = linear.recording.info.sample_rate
     gains = np.linalg.norm(matrix / linear.levels, axis=0)
@@ -50,7 +50,7 @@ def _summing_to(channel: Floats, sources: Floats, gains: Floats) -> Floats:
     return stems + squares / squares.sum() * (channel - stems.sum(axis=0))
 
 
-def _room_unmixer(linear: Undone, room: Room, reference: int) -> Reader:
+def _room_unmixer(linear: LinearChannels, room: Room, reference: int) -> Reader:
     """The sources always add up to the reference channel."""
     if len(room.delays) == 1:
         return lambda start, stop: linear.read(start, stop)[reference, None]

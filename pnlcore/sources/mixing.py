@@ -1,9 +1,12 @@
 """How the sources reach the channels: what separation needs to know of them."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from pnlcore.numerics.arrays import Floats
-from pnlcore.sources.room.finding import Room
+
+if TYPE_CHECKING:
+    from pnlcore.sources.room.finding import Room
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,9 +15,13 @@ class Mixing:
     """(channels, sources). None for one channel and for a room."""
     n_sources: int | None = None
     """The count, where there is no matrix to show it. None leaves it to be estimated."""
-    room: Room | None = None
+    room: "Room | None" = None
     """Where one was just learnt from the recording at hand. It is never saved: furniture and people move."""
 
     @property
     def count(self) -> int | None:
         return self.n_sources if self.matrix is None else self.matrix.shape[1]
+
+    def uses_reference(self, summed: bool) -> bool:
+        """Whether the sources are to come as the reference channel hears them. In a room they always do."""
+        return summed or self.matrix is None

@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pnlcore.calibration import Calibration
-from pnlcore.chain.chain import Chain
-from pnlcore.hosting import BLOCK_SAMPLES, Floats, Ints, Samples
+from pnlcore.hosting import BLOCK_SAMPLES, Calibration, Chain, Floats, Ints, Samples
 from pnlcore.result import Identification
 from service.figure.arrivals import zone_phases
 from service.figure.data import FigureData
@@ -149,9 +147,7 @@ def _curves_of_rig(rig: Calibration) -> Floats:
 
 
 def _table(sensor: Chain) -> Floats:
-    """Sampled as densely as the knots lie, since they crowd where the curve bends."""
-    knots = np.unique(np.clip(sensor.spline.knots, *sensor.domain))
-    recorded = np.interp(np.linspace(0, len(knots) - 1, _STEPS), np.arange(len(knots)), knots)
+    recorded = sensor.grid(_STEPS)
     return np.array([sensor.spline.to_scipy()(recorded), recorded])
 
 

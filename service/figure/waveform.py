@@ -4,11 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pnlcore.calibration import Calibration
-from pnlcore.hosting import Floats, Samples, no_progress
-from pnlcore.params import resolve
-from pnlcore.pipeline import stages
-from pnlcore.recording.checks import open_recording
+from pnlcore.hosting import Calibration, Floats, Samples, preview
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,8 +22,7 @@ def before_and_after(samples: Samples, sample_rate: int, rig: Calibration, envel
     around = np.convolve(loudness, np.ones(min(1 + size * len(loudness) // (4 * frames), len(loudness))), "same")
     start = max(min(int(around.argmax()) * frames // len(loudness) - size // 2, frames - size), 0)
     before = np.asarray(samples[start : start + size], dtype=np.float32)
-    excerpt = open_recording(before, sample_rate, to_identify=False)
-    after = np.concatenate(list(stages.render("linearize", excerpt, rig, resolve({})[0], no_progress).blocks))
+    after = preview(before, sample_rate, rig)
     change = ((after - before).astype(float) / np.maximum(swing.max(axis=1), 1e-30)) ** 2
     channel, shown = int(change.sum(axis=0).argmax()), min(round(_SHOWN_SECONDS * sample_rate), len(before))
     total = np.append(0, np.cumsum(change[:, channel] + 1e-9 * before[:, channel].astype(float) ** 2))
@@ -38,7 +33,7 @@ def before_and_after(samples: Samples, sample_rate: int, rig: Calibration, envel
 def draw_waveform(axes: "Axes", stretch: Floats, channel: int) -> None:
     seconds, before, after = stretch
     milliseconds = 1000 * (seconds - seconds[0])
-    axes.plot(milliseconds, after, color=_AFTER, linewidth=1.1, label="linearised")
+    axes.plot(milliseconds, after, color=_AFTER, linewidth=1.1, label="repaired")
     axes.plot(milliseconds, before, color=_BEFORE, linewidth=1.1, label="as recorded")
     axes.set_title("Before and after", loc="left", fontsize=11, y=1)
     axes.set(xlabel=f"milliseconds from {seconds[0]:.2f} s", ylabel=f"channel {channel}")

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
+from pnlcore.damage.unknowns import Unknowns
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.stft import sine_window
-from pnlcore.repair.declipping.unknowns import Unknowns
 
 CONTEXT = 2  # frames on either side that are looked at
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from pnlcore.damage.unknowns import Unknowns
 from pnlcore.numerics.arrays import Floats
 from pnlcore.numerics.stft import analyze, frame_length, sine_window
-from pnlcore.repair.declipping.unknowns import Unknowns
 
 _SECONDS = 0.048, 0.096, 0.192  # speech, and music from lively to steady
 _PLACES = 16  # at which the sound is looked at

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pnlcore.damage.arches import arches
+from pnlcore.damage.unknowns import Unknowns
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.stft import frame_length
 from pnlcore.repair.declipping import network
-from pnlcore.repair.declipping.arches import arches
 from pnlcore.repair.declipping.demixing import mixed, sparser
 from pnlcore.repair.declipping.features import Description, describe
 from pnlcore.repair.declipping.frames import Frames
 from pnlcore.repair.declipping.lengths import frame_seconds
 from pnlcore.repair.declipping.prior import of_channels, prior_of
 from pnlcore.repair.declipping.solving import Solver
-from pnlcore.repair.declipping.unknowns import Unknowns
 
 PASSES, STEPS = 6, 30  # and the most steps of the solver in each
 _STRETCHES = 1.0, 0.67, 1.5  # of the frame length, in turn: what one length takes for sound, another sees through
@@ -79,3 +79,12 @@ def restore(y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float]
         if turn >= PASSES - _AVERAGED:
             total += restoration.values / _AVERAGED
     return unknowns.signs * np.fmax(unknowns.signs * total, unknowns.signs * unknowns.bounds)
+
+
+def restored(y: Floats, unknowns: Unknowns | None, rate: int, progress: Callable[[float], None]) -> Floats:
+    """One channel, at any level, with its unknowns restored."""
+    if not unknowns:
+        return y
+    level, y = 2.0 ** round(np.log2(y.std(dtype=float) + 1e-30)), y.copy()
+    y[unknowns.times] = level * restore(y[None] / level, unknowns.scaled(1 / level), rate, progress)
+    return y

@@ -16,8 +16,8 @@ from pnlcore.repair.declipping.frames import Frames
 from pnlcore.repair.declipping.lengths import frame_seconds
 from pnlcore.repair.declipping.prior import Prior
 from pnlcore.repair.declipping.solving import Solver
-from pnlcore.repair.declipping.unknowns import Unknowns
-from pnlcore.repair.linear_channels import Undone
+from pnlcore.damage.unknowns import Unknowns
+from pnlcore.repair.linear_channels import LinearChannels
 from pnlcore.result import Spline
 from tests.pnlcore.voices import RATE, codes, voice
 
@@ -30,7 +30,7 @@ VOICE = voice(0)[:RATE]
 def undone(x, sensors=None, **options):
     recording = open_recording(x, RATE, to_identify=False)
     sensors = sensors or [linear_sensor(recording, c) for c in range(recording.info.channels)]
-    return Undone(recording, sensors, options.pop("restore", True), **options)
+    return LinearChannels(recording, sensors, options.pop("restore", True), **options)
 
 
 def whole(linear):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pnlcore.damage.unknowns import Unknowns
 from pnlcore.numerics.arrays import Floats
-from pnlcore.repair.declipping.unknowns import Unknowns
 
 _TALLEST = 3.0  # times the bound
 _SLOPE_SHARE = 8  # a slope is measured over this share of its run's length, which evens out noise and ripple

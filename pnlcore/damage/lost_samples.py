@@ -5,19 +5,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pnlcore.chain.chain import Chain
-from pnlcore.numerics.arrays import Floats, Ints
+from pnlcore.damage.deep_saturation import saturation
+from pnlcore.damage.safety_track import rebuild_from_copies
+from pnlcore.damage.unknowns import Unknowns
+from pnlcore.numerics.arrays import Bools, Floats, Ints
 from pnlcore.recording.rails import count_at_rails
 from pnlcore.recording.recording import Recording
-from pnlcore.repair.declipping.noise import saturation
-from pnlcore.repair.declipping.safety import rebuild_from_copies
-from pnlcore.repair.declipping.unknowns import Unknowns
 
 _DEVIATIONS = 2.5  # of noise, by which a sample may seem deeper in saturation than it is
 _CLIMBING = 0.6  # share of the steps before it that a flank keeps up. On a plateau they collapse
 _LONGEST_FLANK = 12  # samples within a band
 
 
-class Losses:
+class LostSamples:
     def __init__(
         self, recording: Recording, sensors: Sequence[Chain], levels: Floats, undo: Callable[[Floats], Floats]
     ) -> None:
@@ -34,10 +34,13 @@ class Losses:
                 limits[c] = max(limits[c, 0], soft.limits[0]), min(limits[c, 1], soft.limits[1])
             self.shares = count_at_rails(recording.samples, recording.info, limits) / recording.info.frames
 
-    def find(self, x: Floats) -> tuple[Floats, Unknowns]:
-        """The linear channels of the block `x`, with what a safety track gives back, and the samples still unknown."""
+    def find(self, x: Floats, damaged: Bools) -> tuple[Floats, Unknowns]:
+        """The linear channels of the block `x`, with what a safety track gives back, and the samples still unknown.
+
+        Samples at a rail are lost only where `damaged`, (channels, frames), says so.
+        """
         recording = self._recording
-        side, inside = recording.at_rail(x), np.clip(x, *recording.rails.T).astype(np.float32)
+        side, inside = recording.at_rail(x) * damaged, np.clip(x, *recording.rails.T).astype(np.float32)
         y = self._undo(inside)
         y += ((x - inside) / self._levels).T  # within a band the curve is not known
         for c in np.flatnonzero(side.any(axis=1)).tolist():

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.fft
 
 from pnlcore.chain.chain import Chain
+from pnlcore.chain.high_pass import Coupling
 from pnlcore.numerics.arrays import Bools, Floats
 from pnlcore.numerics.stft import sine_window
 from pnlcore.recording.passages import draw_runs
@@ -37,15 +38,13 @@ class Saturation:
 def saturation(recording: Recording, channel: int, sensor: Chain, level: float) -> Saturation | None:
     """None where undoing the curve is all that it takes. `level` is about the deviation of the linear channel."""
     low, high = np.clip(recording.rails[channel], *recording.usual[channel])
-    knots = np.unique(np.clip(sensor.spline.knots, low, high))
-    grid = np.interp(np.linspace(0, len(knots) - 1, _GRID), np.arange(len(knots)), knots)
-    curve = sensor.spline.to_scipy()
+    grid, curve = sensor.grid(_GRID, low, high), sensor.spline.to_scipy()
     slopes = curve(np.clip(grid, *sensor.domain), 1)
     rest = recording.rest[channel]
     steep = slopes > _STEEP * np.interp(rest, grid, slopes)
     if not steep.any():
         return None
-    least = _FILTER_ERROR * (high - low) if sensor.high_pass else 0.0
+    least = _FILTER_ERROR * (high - low) if sensor.stage(Coupling) else 0.0
     noise = max(_floor(recording, channel), least)
     if noise * slopes.max() < _DOUBTFUL * level:
         return None

@@ -1,0 +1,110 @@
+"""Whether one chain explains a whole channel. If it does not, the channel is searched stretch by stretch."""
+
+import numpy as np
+
+from pnlcore.chain.chain import Chain
+from pnlcore.chain.curve import Linearizer
+from pnlcore.damage.marker import Look
+from pnlcore.damage.search import QUIET
+from pnlcore.estimation.decision import Decision, decide
+from pnlcore.estimation.distortion import incoherence
+from pnlcore.estimation.evidence import Framing
+from pnlcore.estimation.moving_curve import find_moving_curves, generic_evidence
+from pnlcore.numerics.arrays import Floats, Ints
+from pnlcore.recording.passages import draw_runs
+from pnlcore.recording.recording import Recording
+
+_FRAMES_PER_SECOND, _FEWEST, _MOST = 2, 24, 400  # that are tried
+_LOOK_SLICES, _PLAINEST = 8, 25  # of the loudest passage, and the marker's steps in it that count
+_HARD, _DEEP = -4.0, 0.3  # log-odds of a soft overload that mean clipping, and evidence that only a true curve has
+_MEANT, _CLEARER, _MORE_COHERENT = -4.0, 0.05, 0.1  # log-odds of an overload in a synthesizer, and what overrules them
+_BY_CHANCE, _WORTH_A_SEARCH = 0.05, 0.02  # evidence of a frame, and its mean excess
+_PASSAGE_SECONDS = 8.0
+_MOVING, _MOVING_SHARE = 1.5, 0.3  # that a moving curve must add to the evidence, and as a share of it
+
+
+def explains(sensed: Recording, chains: tuple[Chain, ...], channel: int, framing: Framing) -> bool:
+    """A curve can be fitted to clipped or synthetic sound too, and to a recording that was edited."""
+    chain = chains[channel]
+    starts, frames = _frames(sensed, chain, channel, framing)
+    if not len(starts):
+        return True
+    gains, (damage, soft) = framing.evidence(frames, chain.table), _loudest_look(sensed, channel)
+    loud = np.argsort(-np.abs(frames).max(axis=1))[: max(len(frames) // 4, 1)]
+    if soft < _HARD and not sensed.clipped_share[channel]:
+        return bool(decide("clipping", "one curve", gains[loud].mean(), _DEEP))
+    if (
+        damage < _MEANT
+        and not sensed.clipped_share[channel]
+        and not _clearer(sensed, chains, channel, frames[loud], framing)
+    ):
+        return False
+    return not _moves(sensed, chain, channel, framing, starts, frames, gains)
+
+
+def suits(sensed: Recording, chain: Chain, channel: int, framing: Framing) -> bool:
+    """For a chain that was measured on another take."""
+    starts, frames = _frames(sensed, chain, channel, framing)
+    return not (
+        len(starts) and _moves(sensed, chain, channel, framing, starts, frames, framing.evidence(frames, chain.table))
+    )
+
+
+def _frames(sensed: Recording, chain: Chain, channel: int, framing: Framing) -> tuple[Ints, Floats]:
+    """The starts and the samples of frames from all over the channel, each the loudest of its part."""
+    info, length = sensed.info, 2 * framing.hop
+    ends = sensed.slice_ends[: max((info.frames - length) // sensed.slice_frames + 1, 0), channel]
+    peaks = np.abs(ends - chain.rest).max(axis=1)
+    unclipped = (ends[:, 0] > sensed.rails[channel, 0]) & (ends[:, 1] < sensed.rails[channel, 1])
+    heard = np.flatnonzero((peaks > QUIET * peaks.max(initial=0)) & unclipped & np.roll(unclipped, -1))
+    count = int(np.clip(_FRAMES_PER_SECOND * info.frames / info.sample_rate, _FEWEST, _MOST))
+    parts = np.array_split(heard, min(count, len(heard))) if len(heard) else []
+    starts = np.array([part[peaks[part].argmax()] for part in parts], dtype=int) * sensed.slice_frames
+    frames = [sensed.read(start, start + length)[:: framing.stride, channel] for start in starts.tolist()]
+    return starts, np.array(frames, dtype=np.float32) - np.float32(chain.rest)
+
+
+def _loudest_look(sensed: Recording, channel: int) -> Floats:
+    """The marker's log-odds of an overload, and of a soft one, where the channel is loudest."""
+    power = sensed.slice_power[:, channel]
+    start = int(np.convolve(power, np.ones(min(_LOOK_SLICES, len(power))), "valid").argmax()) * sensed.slice_frames
+    x = sensed.read(start, start + _LOOK_SLICES * sensed.slice_frames)[:, channel]
+    look = Look(x - np.float32(sensed.rest[channel]), sensed.info.sample_rate)
+    return np.array([look.damage, look.soft])[:, np.argsort(-look.damage)[:_PLAINEST]].mean(axis=1)
+
+
+def _clearer(sensed: Recording, chains: tuple[Chain, ...], channel: int, frames: Floats, framing: Framing) -> Decision:
+    """Any curve that evens out a tone's waveform makes it likelier. Only a true one takes overtones away."""
+    undone = chains[channel].table(frames)
+    undone *= (frames.std(axis=1) / (undone.std(axis=1) + 1e-30))[:, None]
+    fall = np.median(framing.weigh(frames).costs - framing.weigh(undone).costs)
+    decision = decide("a synthesizer", "one curve", fall, _CLEARER)
+    if decision or len(chains) == 1:
+        return decision
+    return decide("a synthesizer", "one curve", coherence_gain(sensed, chains), _MORE_COHERENT)
+
+
+def coherence_gain(sensed: Recording, chains: tuple[Chain, ...]) -> float:
+    runs = draw_runs(sensed, 48, 2048)[0]
+    channels = runs.transpose(2, 0, 1)
+    return incoherence(channels) - incoherence(
+        Linearizer(chains)(runs.reshape(-1, len(chains))).reshape(channels.shape)
+    )
+
+
+def _moves(
+    sensed: Recording, chain: Chain, channel: int, framing: Framing, starts: Ints, frames: Floats, gains: Floats
+) -> bool:
+    """Whether a curve that moves, or none at all, does better in the passage where this one does worst."""
+    excess = (generic_evidence(frames, framing).clip(0) - gains - _BY_CHANCE).clip(0)
+    length = round(_PASSAGE_SECONDS * sensed.info.sample_rate)
+    total, ends = np.append(0, np.cumsum(excess)), np.searchsorted(starts, starts + length)
+    first = int((total[ends] - total[:-1]).argmax())
+    if excess[first : ends[first]].mean() < _WORTH_A_SEARCH:
+        return False
+    start = min(int(starts[first]), max(sensed.info.frames - length, 0))
+    u = sensed.read(start, start + length)[:, channel] - np.float32(chain.rest)
+    every = framing.frames(u)
+    fixed = float(framing.evidence(every[np.abs(every).max(axis=1) > QUIET * np.abs(u).max()], chain.table).sum())
+    moving = sum(max(curve.evidence, 0) for curve in find_moving_curves(u, 0, framing))
+    return bool(decide("one curve", "a moving curve or none", moving - fixed, _MOVING + _MOVING_SHARE * max(fixed, 0)))

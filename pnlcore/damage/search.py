@@ -1,0 +1,175 @@
+"""Search one channel, a few seconds at a time, for stretches that are clipped or saturated."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from pnlcore.damage.arches import arches
+from pnlcore.damage.clipping import LOST, clipped_losses
+from pnlcore.damage.marker import Look
+from pnlcore.damage.saturation import saturated_losses
+from pnlcore.damage.stretch import Stretch, energy_of
+from pnlcore.damage.unknowns import Unknowns
+from pnlcore.estimation.decision import decide
+from pnlcore.estimation.evidence import Framing
+from pnlcore.estimation.moving_curve import find_moving_curves, generic_evidence
+from pnlcore.numerics.arrays import Bools, Floats, Ints, Progress
+from pnlcore.numerics.runs import grown, runs_of
+from pnlcore.numerics.threads import in_order
+from pnlcore.recording.recording import Recording
+
+_WINDOW_SECONDS, _LONGEST_SECONDS = 8.0, 13.0  # of the parts of a long channel, and of a channel that is one part
+# Lengths in slices of 32 ms.
+_CONTEXT = 3  # that the marker gets on either side of what it judges
+_GAP = 25  # between crests that make one stretch
+_NEAR = 150  # of a sure stretch, within which weaker signs are believed
+QUIET = 0.025  # of the channel's peak: 32 dB down. There, the steps of the format look like flat tops
+_SQUARE, _MEANT = 0.9, -4.0  # share of a slice's samples at the rails, and the log-odds under which that is a beep
+_UNSEEN = -20.0
+
+_SIGN = 0.0  # the marker's log-odds from which a slice is looked at closely
+SURE, DOUBTFUL, _FOLLOWING = 4.0, 2.0, 0.7
+"""Of `_strength`: what it takes to repair, to say `unsure`, and to repair near a sure stretch."""
+_SOFT_SIGN, _HARD = -2.0, -1.5  # log-odds of an overload, and of a soft one, under which no curve is sought
+_CURVE_SIGN, _CURVE_SURE = 0.3, 2.0  # evidence
+
+
+def search_channel(recording: Recording, channel: int, framing: Framing, progress: Progress) -> list[Stretch]:
+    """In order of time."""
+    slices, seconds = len(recording.slice_power), recording.info.frames / recording.info.sample_rate
+    count = 1 if seconds <= _LONGEST_SECONDS else round(seconds / _WINDOW_SECONDS)
+    parts = pairwise(np.linspace(0, slices, count + 1).astype(int).tolist())
+    found: list[tuple[Stretch, float]] = []
+    for done, each in enumerate(in_order(lambda a, b: list(Window(recording, channel, a, b).search(framing)), parts)):
+        found += each
+        progress("damage", (channel + (done + 1) / count) / recording.info.channels)
+    reach = _NEAR * recording.slice_frames
+    starts, stops = np.array([(s.start - reach, s.stop + reach) for s, _ in found if s.sure]).reshape(-1, 2).T
+    kept = []
+    for stretch, strength in found:
+        if stretch.sure or (strength > _FOLLOWING and ((starts < stretch.stop) & (stretch.start < stops)).any()):
+            kept.append(replace(stretch, sure=True))
+        elif strength > DOUBTFUL:
+            kept.append(stretch)
+    return sorted(kept, key=lambda stretch: stretch.start)
+
+
+class Window:
+    """The slices from `first` to `last` of one channel, with the marker's view of them and of their context."""
+
+    def __init__(self, recording: Recording, channel: int, first: int, last: int) -> None:
+        self._channel, self._size, self._rate = channel, recording.slice_frames, recording.info.sample_rate
+        lead, stop = min(first, _CONTEXT), min(last + _CONTEXT, len(recording.slice_power))
+        self._start, rest = (first - lead) * self._size, np.float32(recording.rest[channel])
+        self._own = np.arange(first - lead, stop) == np.arange(first - lead, stop).clip(first, last - 1)
+        x, (low, high) = recording.read(self._start, stop * self._size)[:, channel], recording.rails[channel]
+        self.x, ends = x - rest, recording.slice_ends[first - lead : stop, channel]
+        self._at_rail = (x <= low) | (x >= high) if np.isfinite([low, high]).any() else None
+        share = np.zeros(len(ends)) if self._at_rail is None else self._by_slice(self._at_rail)
+        usual = np.abs(recording.usual[channel] - rest).max()
+        loud = (np.abs(ends - rest).max(axis=1) > QUIET * usual) & (ends[:, 0] < ends[:, 1])
+        square = grown(share > _SQUARE, 1)
+        self._explained = grown((share > 0) & ~square, _CONTEXT)
+        self.damage, self.soft = self._judge((loud & ~self._explained) | square)
+        self._railed = (share > 0) & ~(square & grown(self.damage.clip(max=0) * (share > _SQUARE) < _MEANT, 1))
+        self._explained |= grown(self._railed, _CONTEXT)
+
+    def search(self, framing: Framing) -> Iterator[tuple[Stretch, float]]:
+        """Each stretch, with the strength of its signs."""
+        for start, stop in self._groups(self._railed):
+            yield self._railed_stretch(start, stop), np.inf
+        free = ~self._explained
+        for stretch in self._saturated(free, framing):
+            first, last = (stretch.start - self._start) // self._size, -((self._start - stretch.stop) // self._size)
+            free[first:last] = False
+            yield stretch, np.inf
+        for first, last in runs_of(free).tolist():
+            signs = np.zeros(len(free), dtype=bool)
+            signs[first:last] = self.damage[first:last] > _SIGN
+            for start, stop in self._groups(signs):
+                start, stop = max(start, first * self._size), min(stop, last * self._size)
+                if self._strength(start, stop) > _FOLLOWING:
+                    yield self._marked_stretch(start, stop)
+
+    def _judge(self, wanted: Bools) -> Floats:
+        """(2, slices): the mean log-odds of an overload, and of a soft one."""
+        odds = np.full((2, len(wanted)), _UNSEEN)
+        for first, last in runs_of(grown(wanted, 1)).tolist():
+            look = Look(self.x[first * self._size : last * self._size], self._rate)
+            places = np.minimum((np.arange(len(look.damage)) + 0.5) * look.step // self._size, last - first - 1)
+            counts = np.bincount(places.astype(int), minlength=last - first).clip(1)
+            for row, values in zip(odds, (look.damage, look.soft), strict=True):
+                row[first:last] = np.bincount(places.astype(int), values, last - first) / counts
+        return np.where(wanted, odds, _UNSEEN)
+
+    def _groups(self, signs: Bools) -> list[list[int]]:
+        """In frames of `x`. Each has a slice to spare at either end, where the window has one."""
+        joined = ~grown(~grown(np.pad(signs, _GAP), _GAP // 2), _GAP // 2 - 1)[_GAP:-_GAP]
+        groups = [(a, b) for a, b in runs_of(joined & self._own).tolist() if signs[max(a - 1, 0) : b + 1].any()]
+        return np.minimum(np.array(groups, dtype=int) * self._size, len(self.x)).tolist()
+
+    def _by_slice(self, values: Bools) -> Floats:
+        return np.add.reduceat(values, np.arange(0, len(values), self._size), dtype=np.int32) / self._size
+
+    def _strength(self, start: int, stop: int) -> float:
+        return float((self.damage[start // self._size : -(-stop // self._size)] - 1).clip(0).sum())
+
+    def _railed_stretch(self, start: int, stop: int) -> Stretch:
+        assert self._at_rail is not None
+        x, times = self.x[start:stop], np.flatnonzero(self._at_rail[start:stop])
+        seen = x[times]
+        added = (
+            arches(x[None], Unknowns(0 * times, times, np.sign(seen), seen, seen, 0 * seen)) - seen
+            if len(seen)
+            else seen
+        )
+        return Stretch(
+            self._channel, self._start + start, self._start + stop, "clipping", energy_of(added), energy_of(x)
+        )
+
+    def _marked_stretch(self, start: int, stop: int) -> tuple[Stretch, float]:
+        lead = min(start, _CONTEXT * self._size)
+        marks = Look(self.x[start - lead : stop + _CONTEXT * self._size], self._rate).marks
+        chance, excess = (each[lead : lead + stop - start] for each in (marks.chance, marks.excess))
+        lost, strength = int(np.count_nonzero(chance > LOST)), self._strength(start, stop)
+        sure = bool(decide("clean sound", "clipping", strength, SURE)) and lost > 0
+        ends, energies = (self._start + start, self._start + stop), (energy_of(excess), energy_of(self.x[start:stop]))
+        return Stretch(self._channel, *ends, "clipping", *energies, sure, clipped_losses, lost), strength
+
+    def _saturated(self, free: Bools, framing: Framing) -> Iterator[Stretch]:
+        signs = free & (self.damage > _SOFT_SIGN) & (self.soft > _HARD)
+        if not signs.any():
+            return
+        frames = framing.frames(self.x)
+        if generic_evidence(frames[signs[self._slices_of(len(frames), framing)]], framing).clip(0).sum() < _CURVE_SIGN:
+            return
+        own = np.flatnonzero(self._own)[[0, -1]] * self._size + [self._start, self._start + self._size]
+        for curve in find_moving_curves(self.x, self._start, framing):
+            part = slice((curve.start - self._start) // self._size, -((self._start - curve.stop) // self._size))
+            weights = self._by_power(part)
+            damage, soft = weights @ self.damage[part].clip(-8), weights @ self.soft[part].clip(-8)
+            start, stop = max(curve.start, int(own[0])), min(curve.stop, int(own[1]))
+            if (
+                start < stop
+                and soft > _HARD
+                and damage > _SOFT_SIGN
+                and decide("clean sound", "a saturated stretch", curve.evidence, _CURVE_SURE)
+            ):
+                x, find = self.x[start - self._start : stop - self._start], partial(saturated_losses, curve)
+                losses = find(x, start, self._rate)
+                change = losses.chain.applied(losses.linear - losses.sensed, start, self._rate)
+                yield Stretch(
+                    self._channel, start, stop, "saturation", energy_of(change), energy_of(x + change), True, find
+                )
+
+    def _slices_of(self, count: int, framing: Framing) -> Ints:
+        return np.minimum(np.arange(count) * framing.hop // self._size, len(self._own) - 1)
+
+    def _by_power(self, part: slice) -> Floats:
+        """Weights for these slices that add up to 1. Saturation shows in the loud ones."""
+        x = self.x[part.start * self._size : part.stop * self._size].astype(float)
+        powers = np.add.reduceat(x * x, np.arange(0, len(x), self._size)) ** 2 + 1e-300
+        return powers / powers.sum()

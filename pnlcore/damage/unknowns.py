@@ -1,0 +1,40 @@
+"""The samples to estimate, and what the recording says of each."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pnlcore.numerics.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """In order of channel, then of time. A sample at a rail is the limit of one deep in saturation: its trust is 0."""
+
+    channels: Ints
+    times: Ints
+    signs: Floats
+    """1 for a sample above the resting level, and -1 for one below."""
+    bounds: Floats
+    """The sample lies here or further out."""
+    seen: Floats
+    """The value that the sensor's curve gives."""
+    trust: Floats
+    """One over the variance of the error of `seen`."""
+    guess: Floats | None = None
+    """The marker's estimate, for samples that it chose. Some of those may not be lost at all."""
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def scaled(self, gain: float) -> "Unknowns":
+        guess = None if self.guess is None else self.guess * gain
+        return replace(self, bounds=self.bounds * gain, seen=self.seen * gain, trust=self.trust / gain**2, guess=guess)
+
+    def where(self, kept: Bools) -> "Unknowns":
+        return Unknowns(*(None if each is None else each[kept] for each in vars(self).values()))  # type: ignore[arg-type]
+
+    def of_channels(self, channels: list[int]) -> "Unknowns":
+        """Counted among `channels`, which are in rising order."""
+        own = self.where(np.isin(self.channels, channels))
+        return replace(own, channels=np.searchsorted(channels, own.channels))

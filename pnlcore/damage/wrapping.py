@@ -1,0 +1,148 @@
+"""Find the samples that overflowed. A rail that was stored with the wrong sign is the slightest case of that.
+
+Each sample gets the number of turns under which its past predicts it best. A few such histories are followed at once,
+so one wrong turn does not run on, and the predictors are learnt again from the best.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.fft import irfft, rfft
+from scipy.linalg import solve_toeplitz
+
+from pnlcore.chain.stage import SideBySide, Signal
+from pnlcore.chain.wrap_around import WrapAround
+from pnlcore.damage.stretch import Stretch, energy_of
+from pnlcore.estimation.decision import decide
+from pnlcore.numerics.arrays import Floats, Ints
+from pnlcore.numerics.compiled import kernel
+from pnlcore.numerics.runs import grown, runs_of
+from pnlcore.numerics.stft import frames_of, sine_window
+from pnlcore.recording.checks import open_recording
+from pnlcore.recording.recording import Recording
+
+_JUMP = 0.8  # of the range, from one sample to the next
+_WHOLE_SCALE = 0.03  # a range this near a power of two is one
+_LONGEST = 128  # slices that are searched at once
+_HOP_SECONDS, _ORDER, _ROUNDS = 0.004, 16, 6
+_HISTORIES, _MOST_TURNS = 12, 4
+_BEHIND, _PER_TURN = 30.0, 0.02  # costs: by which a history may trail the best, and of a sample that is a turn away
+_PREDICTED = 1.5  # fall in the log of the prediction's error where the jumps are
+_INSIDE, _RETURNING = 0.3, 0.1  # of the period: a square wave never comes this near to 0, and other sound does often
+
+
+def unwrapped(recording: Recording) -> tuple[Recording, list[Stretch]]:
+    """The recording as a wider integer would have held it, and the stretches that overflowed."""
+    rate, stretches, signals = recording.info.sample_rate, [], []
+    for c in range(recording.info.channels):
+        signals.append(Signal.of(recording.samples, c, rate))
+        if found := _find_wraps(recording, c):
+            signals[c] = found[0].unwrapped(signals[c])
+            stretches += found[1]
+    return open_recording(SideBySide(signals), rate, to_identify=False) if stretches else recording, stretches
+
+
+def _find_wraps(recording: Recording, channel: int) -> tuple[WrapAround, list[Stretch]] | None:
+    low, high, size = recording.low[channel], recording.high[channel], recording.slice_frames
+    scale = 2.0 ** np.round(np.log2(high - low)) if high > low else 1.0
+    period = float(scale if abs((high - low) / scale - 1) < _WHOLE_SCALE else high - low)
+    ends = recording.slice_ends[:, channel]
+    wide = np.flatnonzero(
+        np.maximum(ends[:, 1], np.roll(ends[:, 1], 1)) - np.minimum(ends[:, 0], np.roll(ends[:, 0], 1)) > _JUMP * period
+    )
+    jumps = np.zeros(len(ends), dtype=bool)
+    for first, last in _pieces(np.isin(np.arange(len(ends)), wide)) if high > low else ():
+        start = max(first * size - 1, 0)
+        steps = np.abs(np.diff(recording.read(start, last * size)[:, channel]))
+        jumps[(start + 1 + np.flatnonzero(steps > _JUMP * period)) // size] = True
+    times, turns, stretches = [], [], []
+    for first, last in _pieces(grown(jumps, 3)):
+        lead = min(first, 1) * size
+        x = recording.read(first * size - lead, (last + 1) * size)[:, channel].astype(float)
+        own = _turns((x - (low + high) / 2) / period, recording.info.sample_rate)[lead : lead + (last - first) * size]
+        if own.any():
+            changes = np.flatnonzero(np.diff(own, prepend=0, append=0))
+            times.append(first * size + changes)
+            turns.append(np.append(own, 0)[changes])
+            energies = energy_of(own * period), energy_of(x[lead : lead + len(own)] + own * period)
+            stretches.append(Stretch(channel, first * size, first * size + len(own), "wrap_around", *energies))
+    return (WrapAround(period, np.concatenate(times), np.concatenate(turns)), stretches) if stretches else None
+
+
+def _pieces(slices: np.ndarray) -> list[tuple[int, int]]:
+    return [
+        piece for first, last in runs_of(slices).tolist() for piece in pairwise([*range(first, last, _LONGEST), last])
+    ]
+
+
+def _turns(x: Floats, sample_rate: int) -> Ints:
+    """For samples in units of the period. All are 0 unless the jumps are an overflow."""
+    hop = max(round(_HOP_SECONDS * sample_rate), 4 * _ORDER)
+    turns: Ints = np.zeros(len(x), dtype=np.int8)
+    predictors, plain = _predictors(x, hop)
+    errors = plain
+    for done in range(_ROUNDS):
+        before, turns = turns, _search(x, predictors, 0.5 / errors, hop)
+        if np.array_equal(before, turns):
+            break
+        predictors, errors = _predictors(x + turns, hop)
+        moved = np.unique(np.flatnonzero(np.diff(turns)) // hop)
+        if done and not (len(moved) and np.log(plain / errors)[moved].mean() > _PREDICTED / 2):
+            break
+    places = np.flatnonzero(np.diff(turns))
+    if not len(places):
+        return 0 * turns
+    overflow = decide(
+        "sound that jumps", "an overflow", np.log(plain / errors)[np.unique(places // hop)].mean(), _PREDICTED
+    )
+    # Between two overflows the sound swings back. Turning a square wave would leave it level.
+    inside = np.add.reduceat((np.abs(x) < _INSIDE) & (turns == 0), places, dtype=int)[:-1] > 0
+    return turns if overflow and (len(places) < 3 or inside.mean() > _RETURNING) else 0 * turns
+
+
+def _predictors(y: Floats, hop: int) -> tuple[Floats, Floats]:
+    """For each hop: the weights of the past samples, the latest first, and the variance of the error."""
+    frames = frames_of(np.pad(y, (hop + hop // 2, 3 * hop), "reflect"), 4 * hop, hop)[: -(-len(y) // hop)]
+    lags = irfft(np.abs(rfft(frames * sine_window(4 * hop, 2), 6 * hop)) ** 2)[:, : _ORDER + 1] / (1.5 * hop)
+    lags[:, 0] += 1e-5 * lags[:, 0] + 1e-9
+    weights = np.array([solve_toeplitz(row[:-1], row[1:], check_finite=False) for row in lags])
+    return weights, lags[:, 0] - (weights * lags[:, 1:]).sum(axis=1)
+
+
+@kernel
+def _search(x: Floats, predictors: Floats, precisions: Floats, hop: int) -> Ints:
+    parents, chosen = np.zeros((len(x), _HISTORIES), dtype=np.int8), np.zeros((len(x), _HISTORIES), dtype=np.int8)
+    pasts, costs, count = np.zeros((2, _HISTORIES, _ORDER)), np.zeros(_HISTORIES), 1
+    tried, turns = np.empty(2 * _HISTORIES), np.empty(2 * _HISTORIES)
+    for t in range(len(x)):
+        old, new, least = pasts[t % 2], pasts[1 - t % 2], np.inf
+        for h in range(count):
+            wanted = -x[t]
+            for k in range(_ORDER):
+                wanted += predictors[t // hop, k] * old[h, k]
+            for side in range(2):
+                turn = min(max(np.floor(wanted) + side, -_MOST_TURNS), _MOST_TURNS) if t >= _ORDER else 0.0
+                surprise = 4 * np.log1p((wanted - turn) ** 2 * precisions[t // hop] / 4)
+                tried[2 * h + side], turns[2 * h + side] = costs[h] + surprise + _PER_TURN * abs(turn), turn
+                least = min(least, tried[2 * h + side])
+        candidates, count = 2 * count, 0
+        while count < _HISTORIES:
+            best = 0
+            for c in range(candidates):
+                best = c if tried[c] < tried[best] else best
+            if tried[best] > least + _BEHIND:
+                break
+            new[count, 0], costs[count], tried[best] = x[t] + turns[best], tried[best] - least, np.inf
+            for k in range(1, _ORDER):
+                new[count, k] = old[best // 2, k - 1]
+            parents[t, count], chosen[t, count], fresh = best // 2, turns[best], True
+            for h in range(count):
+                apart = 0.0
+                for k in range(_ORDER):
+                    apart += abs(new[h, k] - new[count, k])
+                fresh &= apart > 0
+            count += fresh
+    path, history = np.empty(len(x), dtype=np.int8), 0
+    for t in range(len(x) - 1, -1, -1):
+        path[t], history = chosen[t, history], parents[t, history]
+    return path

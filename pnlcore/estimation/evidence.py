@@ -1,0 +1,90 @@
+"""How much likelier each short frame of one channel becomes once a curve is undone.
+
+A frame is taken to be Gaussian, with a variance of its own in each patch of bins. Undoing the right curve clears the
+valleys between the harmonics, which gains more than its slopes cost. On sound that was not bent, it loses.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import irfft, rfft
+
+from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.hermitian import squared
+from pnlcore.numerics.stft import frame_length, frames_of, sine_window
+from pnlcore.numerics.tables import Table
+
+_RATE = 16_000  # a curve has no memory, so every second or third sample shows it as well
+_FRAME_SECONDS = 0.048
+_FIRST_BIN, _PATCH = 2, 4
+_INSIDE = 0.92  # share of the band that is clear of a filter's edge
+_LOCAL = 0.4  # share of the slopes' cost that follows the unpredictable part of the sound, as a voice comes in pulses
+_FLOOR = 1e-6  # of a frame's mean power, under which a valley tells nothing
+
+
+class Weighed(NamedTuple):
+    costs: Floats
+    """Minus the log-likelihood of each frame, for each of its samples."""
+    shares: Floats
+    """Of each sample in its frame's cost."""
+
+
+@dataclass(frozen=True)
+class Framing:
+    """Frames that overlap by half, of every `stride`-th sample."""
+
+    stride: int
+    length: int
+    patches: int
+
+    @classmethod
+    def of(cls, sample_rate: int, band_hz: float) -> "Framing":
+        stride = max(round(sample_rate / _RATE), 1)
+        length = frame_length(_FRAME_SECONDS, sample_rate // stride)
+        bins = _INSIDE * length * min(band_hz * stride / sample_rate, 0.5)
+        return cls(stride, length, max(int(bins - _FIRST_BIN) // _PATCH, 1))
+
+    @property
+    def hop(self) -> int:
+        """In the recording's own frames. Frame k is centred on sample k · hop."""
+        return self.stride * self.length // 2
+
+    def frames(self, x: Floats) -> Floats:
+        thinned, half = x[:: self.stride], self.length // 2
+        return frames_of(np.pad(thinned, (half, half + -len(thinned) % half)), self.length, half)
+
+    def weigh(self, y: Floats) -> "Weighed":
+        spectra, powers = self._patches(y)
+        white = np.zeros_like(spectra)
+        white[:, self._band] = spectra[:, self._band] / np.sqrt(powers).repeat(_PATCH, axis=1)
+        residual, window = irfft(white) ** 2 + np.float32(1e-20), sine_window(self.length, 4)
+        shares = residual * (_LOCAL / residual.sum(axis=1, keepdims=True)) + window * ((1 - _LOCAL) / window.sum())
+        return Weighed(np.log(powers).mean(axis=1) / 2, shares)
+
+    def cost_and_gradient(self, y: Floats) -> tuple[Floats, Floats]:
+        spectra, powers = self._patches(y)
+        weights = 1 / powers
+        weights += np.float32(_FLOOR) * weights.mean(axis=1, keepdims=True)
+        pulls = np.zeros_like(spectra)
+        pulls[:, self._band] = spectra[:, self._band] * weights.repeat(_PATCH, axis=1)
+        window = sine_window(self.length, 2) / np.float32(2 * self.patches)
+        return np.log(powers).mean(axis=1) / 2, irfft(pulls, norm="forward") * window
+
+    def evidence(self, u: Floats, curve: Table, plain: Weighed | None = None) -> Floats:
+        """For each frame: how much the cost falls when `curve` is applied. `plain` is `weigh(u)`, if at hand."""
+        slopes = np.gradient(curve.values) * (len(curve.values) - 1) / (curve.high - curve.low)
+        logs = Table(curve.low, curve.high, np.log(np.maximum(slopes, 1e-6)))(u.clip(curve.low, curve.high))
+        before, after = plain or self.weigh(u), self.weigh(curve(u))
+        return before.costs - after.costs + np.einsum("kn,kn->k", logs, before.shares + after.shares) / 2
+
+    @property
+    def _band(self) -> slice:
+        return slice(_FIRST_BIN, _FIRST_BIN + _PATCH * self.patches)
+
+    def _patches(self, y: Floats) -> tuple[np.ndarray, Floats]:
+        spectra = rfft(y * sine_window(self.length, 2))
+        bins = squared(spectra[:, self._band])
+        powers = reduce(np.add, (bins[:, k::_PATCH] for k in range(_PATCH)))
+        return spectra, powers + np.float32(_FLOOR) * powers.mean(axis=1, keepdims=True) + np.float32(1e-25)

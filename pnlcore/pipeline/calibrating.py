@@ -1,0 +1,54 @@
+"""Analyse a recording under a calibration, in place of a fit."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from pnlcore.calibration import Calibration, SavedResult, read_calibration
+from pnlcore.chain.saved import invalid
+from pnlcore.damage.diagnosis import diagnose_under
+from pnlcore.errors import InputError
+from pnlcore.numerics.arrays import Progress
+from pnlcore.params import INPUT_PARAMS, OUTPUT_PARAMS
+from pnlcore.pipeline.analysis import Analysis
+from pnlcore.pipeline.track_placement import refusals_in_place, renumbered
+from pnlcore.pipeline.track_selection import select_as_calibrated
+from pnlcore.recording.recording import Recording
+from pnlcore.recording.units import other_units
+from pnlcore.result import Identification, Notice
+from pnlcore.sources.mixing import Mixing
+
+
+def calibrated(
+    task: str, whole: Recording, saved: SavedResult, params: Mapping[str, Any], progress: Progress
+) -> tuple[Analysis, Mixing, list[Notice]]:
+    """With the mixing of the selected channels, and what speaks against applying the calibration."""
+    from pnlcore.pipeline.calibration_check import disagreements  # it loads the search for sources
+
+    rig = read_calibration(saved)
+    rig.check_channels(whole.info.channels)
+    selection = select_as_calibrated(whole, _left_out(saved, rig))
+    rig, applied = rig.of_channels(selection.tracks.kept), INPUT_PARAMS | OUTPUT_PARAMS
+    if task == "separate" and rig.mixing.uses_reference(bool(params.get("sum_to_reference"))):
+        applied |= {"reference_channel"}
+    with refusals_in_place(selection.tracks):
+        notices = [*rig.check_params({name: value for name, value in params.items() if name not in applied})]
+        if task == "separate" and len(rig.sensors) == 1:
+            raise InputError("mono_audio", "The recording has one channel, and separation compares channels.")
+        diagnosis = diagnose_under(selection.recording, rig.sensors, progress)
+    notices += rig.check_range(diagnosis.sensed)
+    notices += other_units(diagnosis.sensed, [sensor.domain for sensor in rig.sensors])
+    notices += disagreements(diagnosis.sensed, rig, separating=task == "separate")
+    return Analysis(selection, diagnosis), rig.mixing, [*selection.warnings, *renumbered(notices, selection.tracks)]
+
+
+def _left_out(saved: SavedResult, rig: Calibration) -> Collection[int]:
+    channels = saved.left_out_channels if isinstance(saved, Identification) else saved.get("left_out_channels")
+    if channels is None:
+        return ()
+    every = range(len(rig.sensors))
+    kept = [c for c in every if c not in channels] if isinstance(channels, list | tuple) else []
+    if not kept or len(kept) + len(channels) != len(every):
+        raise invalid("left_out_channels is not a list of some of its channels")
+    if rig.mixing.matrix is not None and not rig.mixing.matrix[kept].any(axis=0).all():
+        raise invalid("a column of mixing_matrix is zero but for the channels that are left out")
+    return [c for c in every if c not in kept]
