@@ -52,7 +52,7 @@ class Conversation:
             return problem
         try:
             await self._return(stream, await stream.flush())
-            await stream.check_end()
+            stream.check_end()
         except ServiceError as problem:
             return problem
         return None

@@ -11,11 +11,12 @@ from typing import TypeVar
 
 from pydantic import BaseModel, Field
 
+from pnlcore.errors import InputError
 from pnlcore.params import MAX_CHANNELS
-from service.live.samples import Encoding, frame_bytes
+from service.live.samples import Encoding, SampleDecoder, encode_samples, frame_bytes
 from service.operations import metrics
 from service.operations.logs import log, warn
-from service.operations.problems import ServiceError
+from service.operations.problems import ServiceError, explain
 from service.operations.settings import Settings
 from service.workers.nursery import Nursery
 from service.workers.tasks import result_of
@@ -44,6 +45,9 @@ class Repaired:
 class Stream:
     """Its methods raise `ServiceError`.
 
+    Waking a worker costs about as much as checking a piece of clean sound. So sound is gathered here until as much is
+    held back as `Live` may hold, which is when it has some to return.
+
     A stream that works more than it waits for sound takes turns with the others that do, one for each core. So however
     fast they are sent, streams leave time for jobs, and one that comes in real time waits for none of them.
     """
@@ -52,30 +56,36 @@ class Stream:
         self.format = form
         self._worker, self._turns = worker, turns
         self._frame_bytes = frame_bytes(form.encoding, form.channels)
+        self._decoder, self._gathered = SampleDecoder(form.encoding, form.channels), bytearray()
+        self._due = 0  # the count of frames at which the worker is next asked
         self._credit = _CREDIT_SECONDS
         self._stop: ServiceError | None = None
         self._waiting: asyncio.Timeout | None = None
         self._seconds = metrics.SOUND_SECONDS.labels("live")
 
     async def open(self) -> None:
-        await self._ask("open", format=self.format.model_dump())
+        self._due = (await self._ask("open", sample_rate=self.format.sample_rate))["delay"]
 
     async def process(self, sound: bytes) -> AsyncGenerator[Repaired]:
         size = round(_PIECE_SECONDS * self.format.sample_rate) * self._frame_bytes
         for start in range(0, len(sound), size):
             self._check()
-            piece, began = sound[start : start + size], time.monotonic()
-            async with self._turns if self._credit < 0 else nullcontext():
-                reply = await self._ask("process", samples=base64.b64encode(piece).decode())
-            self._earn(began - time.monotonic())
-            self._seconds.inc(len(piece) / self._frame_bytes / self.format.sample_rate)
-            yield _repaired(reply)
+            self._gather(sound[start : start + size])
+            if self._decoder.frames >= self._due:
+                began = time.monotonic()
+                async with self._turns if self._credit < 0 else nullcontext():
+                    repaired = await self._pass_on("process")
+                self._earn(began - time.monotonic())
+                yield repaired
 
     async def flush(self) -> Repaired:
-        return _repaired(await self._ask("flush"))
+        return await self._pass_on("flush")
 
-    async def check_end(self) -> None:
-        await self._ask("check_end")
+    def check_end(self) -> None:
+        try:
+            self._decoder.check_end()
+        except InputError as error:
+            raise explain(error) from None
 
     async def wait_for(self, sound: Callable[[], Awaitable[T]], seconds: float) -> T:
         """Raises `TimeoutError` after `seconds`, and at once what the stream is stopped with."""
@@ -104,8 +114,23 @@ class Stream:
     def _earn(self, seconds: float) -> None:
         self._credit = max(-_CREDIT_SECONDS, min(self._credit + seconds, _CREDIT_SECONDS))
 
+    def _gather(self, piece: bytes) -> None:
+        try:
+            block = self._decoder.decode(piece)
+        except InputError as error:
+            raise explain(error) from None
+        self._gathered += encode_samples(block)
+        self._seconds.inc(len(block) / self.format.sample_rate)
+
+    async def _pass_on(self, step: str) -> Repaired:
+        gathered, self._gathered = self._gathered, bytearray()
+        reply = await self._ask(step, samples=base64.b64encode(gathered).decode())
+        samples = base64.b64decode(reply["samples"])
+        self._due += len(samples) // frame_bytes("pcm_f32le", self.format.channels)
+        return Repaired(samples, reply["regions"])
+
     async def _ask(self, step: str, **more: object) -> Message:
-        request = {"step": step, **more}
+        request = {"step": step, "channels": self.format.channels, **more}
         if self._worker.end_reason or (reply := await self._worker.ask(request, None, _STUCK_SECONDS)) is None:
             raise _died()
         return result_of(reply)
@@ -167,10 +192,6 @@ class Streams:
                 warn("worker ended", lane="live", pid=worker.pid, reason=worker.end_reason)
             worker.kill("stopped")
             await listening
-
-
-def _repaired(reply: Message) -> Repaired:
-    return Repaired(base64.b64decode(reply["samples"]), reply["regions"])
 
 
 def _died() -> ServiceError:

@@ -3,34 +3,23 @@
 import base64
 from dataclasses import asdict
 
+import numpy as np
+
 import pnlcore
-from pnlcore.hosting import Floats
-from service.live.samples import Encoding, SampleDecoder, encode_samples
+from service.live.samples import encode_samples
 from service.workers.worker import Message
 
-
-class _Repair:
-    def __init__(self, sample_rate: int, channels: int, encoding: Encoding) -> None:
-        self.live, self.decoder = pnlcore.Live(sample_rate, channels), SampleDecoder(encoding, channels)
-
-    def reply(self, block: Floats) -> Message:
-        regions = [asdict(region) for region in self.live.take_regions()]
-        return {"samples": base64.b64encode(encode_samples(block)).decode(), "regions": regions}
-
-
-_repair: _Repair
+_live: pnlcore.Live
 
 
 def answer(request: Message) -> Message:
-    """The steps are `open`, any number of `process`, `flush` and `check_end`."""
-    global _repair
-    match request["step"]:
-        case "open":
-            _repair = _Repair(**request["format"])
-        case "process":
-            return _repair.reply(_repair.live.process(_repair.decoder.decode(base64.b64decode(request["samples"]))))
-        case "flush":
-            return _repair.reply(_repair.live.flush())
-        case "check_end":
-            _repair.decoder.check_end()
-    return {}
+    """The steps are `open`, any number of `process`, and `flush`. Samples go both ways as `pcm_f32le`."""
+    global _live
+    if request["step"] == "open":
+        _live = pnlcore.Live(request["sample_rate"], request["channels"])
+        return {"delay": _live.delay}
+    block = np.frombuffer(bytearray(base64.b64decode(request["samples"])), "<f4").reshape(-1, request["channels"])
+    samples = encode_samples(_live.process(block))
+    if request["step"] == "flush":
+        samples += encode_samples(_live.flush())
+    return {"samples": base64.b64encode(samples).decode(), "regions": [asdict(each) for each in _live.take_regions()]}

@@ -23,6 +23,8 @@ class Echo:
     async def ask(self, request, *_):
         self.asked += 1
         await self.free.wait()
+        if request["step"] == "open":
+            return {"done": {"delay": 200}}
         ready, self.held = self.held, request.get("samples", "")
         return {"done": {"samples": ready, "regions": [{"start": 1}] * (request["step"] == "flush")}}
 
@@ -53,6 +55,19 @@ def relay(client):
 def test_an_idle_stream_gets_its_sound_back_and_is_closed():
     client = Client(2, reads=True)
     assert (relay(client).code, client.got) == ("idle", [PIECE, PIECE, {"type": "region", "start": 1}])
+
+
+def test_the_worker_is_woken_only_when_sound_is_due_back():
+    async def run():
+        stream, asked = Stream(worker := Echo(), FORMAT, asyncio.Semaphore()), []
+        await stream.open()
+        for _ in range(10):
+            async for _ in stream.process(bytes(200)):
+                pass
+            asked.append(worker.asked - 1)
+        return asked
+
+    assert asyncio.run(run()) == [0, 0, 0, 1, 2, 2, 2, 3, 4, 4]
 
 
 def test_a_client_that_does_not_read_is_not_listened_to():
