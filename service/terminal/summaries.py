@@ -52,8 +52,11 @@ def describe_audio(task: str, params: Mapping[str, Any], calibrated: bool, made:
         done.append(f"Removed the bleed from {channels}." if params.get("remove_bleed") else f"Separated {sources}.")
     elif params.get("changes_only"):
         done.append("The output holds only what the repair adds.")
-    done += ["The file was copied as it is."] if outcome.copied else _level(outcome)
-    first, *rest = [report.summary, *done] if report else done
+    untouched = task == "linearize" and report is not None and not calibrated and not was_repaired(report, params)
+    done += ["The file was copied as it is."] if outcome.copied else _level(outcome, untouched)
+    if report:
+        done.insert(0, report.summary if untouched else report.summary.removesuffix(" It can be repaired."))
+    first, *rest = done
     return [first, *(f"  {line}" for line in rest)]
 
 
@@ -125,7 +128,7 @@ def _total(spans: Iterable[Span]) -> float:
     return sum(stop - start for start, stop in spans)
 
 
-def _level(outcome: Outcome) -> list[str]:
+def _level(outcome: Outcome, untouched: bool) -> list[str]:
     peak, gain = outcome.peak or 0.0, outcome.gain or 1.0
     if not peak:
         return ["The output is silent."]
@@ -135,7 +138,7 @@ def _level(outcome: Outcome) -> list[str]:
     if gain != 1:
         lowered = f"{peaks}, so the whole file was turned down by {-20 * math.log10(gain):.1f} dB."
         return [f"{lowered} --fit-peaks limit keeps the loudness."]
-    if peak > 1:
+    if peak > 1 and not untouched:
         return [f"{peaks}. This file holds them, but a player may clip them: --fit-peaks limit prevents that."]
     return []
 
