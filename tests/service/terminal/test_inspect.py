@@ -76,7 +76,6 @@ def test_a_report_in_the_folder_is_not_taken_for_a_recording(without_processes):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="waits for the core")
 def test_the_plot_marks_only_the_clipped_half(without_processes):
     write_take("clipped.wav", 4)
     write_take("clean.wav", 0.8)
