@@ -214,7 +214,7 @@ def _decode(file: Window, probe: _Probe, timeline: Timeline | None, to_rewrite: 
             pieces = _located(pieces, file, track)
         count = yield from gather(pieces, track, timeline)
     track.cut |= count < probe.least and not track.damaged
-    if timeline and track.coded:
+    if timeline and track.coded and name != "ogg":  # which cannot state a late start
         track.coded.late = sum(length for start, length in track.gaps[:1] if not start)
         track.coded.lags = timeline.lags
 

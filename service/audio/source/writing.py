@@ -124,6 +124,14 @@ class SourceWriter:
         with output.open("wb") as file:
             for share in container.write(sounds, file):
                 self._progress("writing", 0.8 + 0.2 * share)
+        if lossy and fit.spans is not None:
+            self.warnings.append(
+                Notice(
+                    "lossy_audio",
+                    "All of the sound had to be encoded again, so it also changes slightly outside the spans. "
+                    "Ask for WAV or FLAC to avoid that.",
+                )
+            )
         if container.left_out:
             lost = ", ".join(container.left_out)
             self.warnings.append(

@@ -18,7 +18,7 @@ from service.audio.flac_metadata import picture_block
 from service.audio.levels import Fit
 from service.audio.source import SourceWriter
 from service.task import run_task
-from tests.service.audio.files import by_ffmpeg, by_sndfile, chunk, tones
+from tests.service.audio.files import by_ffmpeg, by_sndfile, chunk, read, tones
 
 RATE = 48_000
 TAGS = ";FFMETADATA1\ntitle=Дубль <7>\n[CHAPTER]\nTIMEBASE=1/10\nSTART=0\nEND=5\ntitle=One\n"
@@ -121,6 +121,23 @@ def test_only_the_picked_channel_of_a_lossless_file_changes(tmp_path, format, su
     repair(tmp_path / "in", tmp_path / "out", change=lambda x: -x, channels=[1])
     np.testing.assert_array_equal(soundfile.read(tmp_path / "out")[0], x * [1, -1, 1])
     assert soundfile.info(tmp_path / "out").subtype == subtype and (tmp_path / "out").read_bytes().endswith(notes)
+
+
+def test_the_silence_for_a_lost_first_page_is_written(tmp_path):
+    content = bytearray(by_ffmpeg(tones(40_000, 1), "ogg", "libopus"))
+    content[1000] ^= 1
+    (tmp_path / "in").write_bytes(content)
+    repair(tmp_path / "in", tmp_path / "out", change=lambda x: x / 2)
+    assert read(tmp_path, (tmp_path / "out").read_bytes()).x.shape == (120_000, 1)
+
+
+def test_a_peak_outside_the_spans_does_not_deepen_the_limiter(tmp_path):
+    x = tones(18_000, 1) * np.where(np.arange(18_000) < 2000, 1.45, 1)[:, None]
+    (tmp_path / "in").write_bytes(by_ffmpeg(np.clip(x, -0.97, 0.97), "mp3", "libmp3lame"))
+    louder = np.interp(np.arange(18_000), (9000, 10_000, 14_000, 15_000), (1, 2, 2, 1))[:, None]
+    writer, level = repair(tmp_path / "in", tmp_path / "out", Fit(None, [(8000, 16_000)]), lambda x: x * louder)
+    assert level.limited_db == pytest.approx(20 * np.log10(level.peak) + 1.75, abs=0.3)
+    assert ["outside the spans" in notice.message for notice in writer.warnings] == [True]
 
 
 @pytest.mark.slow
