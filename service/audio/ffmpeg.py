@@ -126,10 +126,16 @@ def _probe(file: Window, position: int, movie: mp4.Box | None) -> _Probe:
                     coded.first_packet = bytes(packet)
                     if packet.has_sidedata("skip_samples"):
                         coded.skip = int.from_bytes(bytes(packet.get_sidedata("skip_samples"))[:4], "little")
-                with suppress(av.FFmpegError):
-                    if decoded := packet.decode():
-                        coded.start, rate, frame_size = decoded[0].time, decoded[0].sample_rate, decoded[0].samples
-                        break
+                try:
+                    decoded = packet.decode()
+                except av.FFmpegError:  # damaged sound still takes its time
+                    if coded.start is None and packet.pts is not None:
+                        coded.start = float(packet.pts * packet.time_base) + coded.skip / rate
+                    continue
+                if decoded:
+                    coded.start = decoded[0].time if coded.start is None else coded.start
+                    rate, frame_size = decoded[0].sample_rate, decoded[0].samples
+                    break
         edits = mp4.edits_of(movie, stream.id)
         if len(edits) == 1 and not edits[0].start and coded.skip:  # the lead-in is stated elsewhere, as by iTunes
             edits = []
@@ -215,7 +221,8 @@ def _decode(file: Window, probe: _Probe, timeline: Timeline | None, to_rewrite: 
         count = yield from gather(pieces, track, timeline)
     track.cut |= count < probe.least and not track.damaged
     if timeline and track.coded and name != "ogg":  # which cannot state a late start
-        track.coded.late = sum(length for start, length in track.gaps[:1] if not start)
+        silence = sum(length for start, length in track.gaps[:1] if not start)
+        track.coded.late = min(silence, max(round(((probe.start or 0) - timeline.origin) * track.sample_rate), 0))
         track.coded.lags = timeline.lags
 
 

@@ -2,11 +2,13 @@
 
 import base64
 import errno
+import io
 import json
 import shutil
 import subprocess
 import tracemalloc
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -123,12 +125,18 @@ def test_only_the_picked_channel_of_a_lossless_file_changes(tmp_path, format, su
     assert soundfile.info(tmp_path / "out").subtype == subtype and (tmp_path / "out").read_bytes().endswith(notes)
 
 
-def test_the_silence_for_a_lost_first_page_is_written(tmp_path):
-    content = bytearray(by_ffmpeg(tones(40_000, 1), "ogg", "libopus"))
-    content[1000] ^= 1
+@pytest.mark.parametrize(("format", "codec"), [("ogg", "flac"), ("ipod", "alac"), ("matroska", "alac")])
+def test_damage_at_the_start_moves_nothing(tmp_path, format, codec):
+    x = tones(40_000, 1)
+    content = bytearray(by_ffmpeg(x, format, codec))
+    with av.open(io.BytesIO(content)) as container:
+        first = content.index(bytes(next(container.demux())))
+    content[first : first + 8] = b"\xaa" * 8
     (tmp_path / "in").write_bytes(content)
-    repair(tmp_path / "in", tmp_path / "out", change=lambda x: x / 2)
-    assert read(tmp_path, (tmp_path / "out").read_bytes()).x.shape == (120_000, 1)
+    repair(tmp_path / "in", tmp_path / "out", change=lambda x: -x)
+    got = read(tmp_path, (tmp_path / "out").read_bytes()).x
+    assert not got[:4000].any()
+    np.testing.assert_array_equal(got[20_000:], -x[20_000:])
 
 
 def test_a_peak_outside_the_spans_does_not_deepen_the_limiter(tmp_path):
