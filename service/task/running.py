@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic_core import to_json
 
 import pnlcore
+from pnlcore import hosting
 from pnlcore.errors import InputError
-from pnlcore.hosting import Progress, Samples, no_progress
+from pnlcore.hosting import Progress, no_progress
 from pnlcore.params import FILE_PARAMS, INPUT_PARAMS, MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS, Params, resolve
 from pnlcore.result import Identification, Inspection, Notice, Stream, Zone
 from service.figure import keep
@@ -31,7 +32,6 @@ TaskName = Literal["identify", "inspect", "linearize", "separate"]
 REPORTS = ("identify", "inspect")
 """The tasks that give JSON. The others give audio."""
 
-_NO_SOURCES = ("no_shared_source", "no_usable_zones")
 _MAX_CALIBRATION_BYTES = 128 << 20  # above any result, and keeps a recording sent by mistake out of memory
 
 
@@ -120,7 +120,8 @@ def run_task(
         tracker("decoding", 1.0)
         tracker("checking", 0.0)
         if task == "identify":
-            found = _identify(sound.samples, sound.sample_rate, params, tracker, sensors_suffice)
+            identify = hosting.identify_sensors_at_least if sensors_suffice else pnlcore.identify
+            found = identify(sound.samples, sound.sample_rate, progress=tracker, **params)
             warnings = (*sound.warnings, *found.warnings)
             tracker("writing", 0.0)
             asked = found if resolved.zone_details or figure is None else _without_details(found)
@@ -134,7 +135,9 @@ def run_task(
             outcome = Outcome("application/json", [], None, {})
         else:
             source = _source_writer(sound, tracker) if to_rewrite else None
-            made = pnlcore.stream(task, sound.samples, sound.sample_rate, calibration=saved, progress=tracker, **params)
+            made = hosting.lazy_stream(
+                task, sound.samples, sound.sample_rate, calibration=saved, progress=tracker, **params
+            )
             on_stream(made)
             outcome = _write(task, made, sound, source, resolved, output, split, scratch)
             found, report = made.identification if figure else None, made.inspection
@@ -214,23 +217,8 @@ def _write(
     return Outcome(f"audio/{kind}", [], made.restored_share, {}, **asdict(level))
 
 
-def _identify(
-    x: Samples, sample_rate: int, params: Mapping[str, Any], progress: Progress, sensors_suffice: bool
-) -> Identification:
-    try:
-        return pnlcore.identify(x, sample_rate, progress=progress, **params)
-    except InputError as error:
-        if not sensors_suffice or error.code not in _NO_SOURCES or not resolve(params)[0].fits_sensors_first:
-            raise
-    found = pnlcore.stream("linearize", x, sample_rate, progress=progress, **params).identification
-    assert found is not None
-    return found
-
-
 def load_calibration(task: TaskName, path: Path) -> tuple[dict[str, Any], "Calibration"]:
     """The file's JSON, and what is applied of it."""
-    from pnlcore.hosting import read_calibration
-
     if task in REPORTS:
         raise InputError("conflicting_params", f"{task} takes no calibration. Send it to linearize or separate.")
     if path.stat().st_size > _MAX_CALIBRATION_BYTES:
@@ -238,7 +226,7 @@ def load_calibration(task: TaskName, path: Path) -> tuple[dict[str, Any], "Calib
             "invalid_calibration", "The calibration is too large to be a result. Send the JSON of identify unchanged."
         )
     saved = parse_json_object(path.read_bytes(), "calibration")
-    return saved, read_calibration(saved)
+    return saved, hosting.read_calibration(saved)
 
 
 @contextmanager

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import soundfile
 
-import pnlcore
 from pnlcore.result import AudioInfo, Stream
 from service.task import run_task
 from tests.service.audio.files import FORMATS, by_ffmpeg, by_sndfile, chunk, read, tones
@@ -75,11 +74,18 @@ def test_one_clipped_channel_is_found_among_64():
     assert {region["channel"] for region in json.loads(Path("out").read_bytes())["regions"]} == {41}
 
 
+def test_linearize_seeks_the_sources_only_for_a_figure(monkeypatch):
+    monkeypatch.setattr("pnlcore.pipeline.entry.identified", lambda *_, **__: 1 / 0)
+    assert run("linearize", by_sndfile(take(2))).verdict == "damaged"
+    with pytest.raises(ZeroDivisionError):
+        run_task("linearize", [Path("in")], {}, Path("out"), figure=Path("figure"))
+
+
 @pytest.mark.parametrize("remove_bleed", [True, False])
 def test_tracks_without_bleed_keep_their_names_and_sources_do_not(monkeypatch, remove_bleed):
     x, names = tones(1000), b"<TRACK_LIST><TRACK><NAME>Host</NAME></TRACK></TRACK_LIST>"
     made = Stream(iter([x / 2]), AudioInfo(16_000, 2, 1000), 0.0, (), None)
-    monkeypatch.setattr(pnlcore, "stream", lambda *_, **__: made, raising=False)
+    monkeypatch.setattr("pnlcore.hosting.lazy_stream", lambda *_, **__: made)
     run("separate", by_sndfile(x) + chunk(b"iXML", b"<BWFXML>%s</BWFXML>" % names), remove_bleed=remove_bleed)
     assert (names in read(Path(), Path("out").read_bytes()).labels.ixml) == remove_bleed
 

@@ -175,7 +175,7 @@ def test_memory_does_not_grow_with_the_length(tmp_path, monkeypatch, format, cod
     ],
 )
 def test_what_cannot_be_written_is_refused_before_the_repair(tmp_path, monkeypatch, content, params, code, words):
-    monkeypatch.setattr(pnlcore, "stream", lambda *_, **__: pytest.fail("the repair began"), raising=False)
+    monkeypatch.setattr("pnlcore.hosting.lazy_stream", lambda *_, **__: pytest.fail("the repair began"))
     (tmp_path / "in").write_bytes(content())
     with pytest.raises(pnlcore.InputError, match=f"{words}.*WAV or FLAC") as caught:
         run_task("linearize", [tmp_path / "in"], {"output_format": "source", **params}, tmp_path / "out")
