@@ -5,18 +5,22 @@ from collections import defaultdict
 from collections.abc import Callable
 
 _DECODED = 0.05
-_RENDERED = 0.98
+_RENDERED, _RENDERED_FOR_ENCODING = 0.98, 0.7
 # The share of an identification that is done when each stage ends. A method runs some of them, in this order.
-_IDENTIFIED = {"sensors": 0.45, "sources": 0.6, "zones": 0.85, "clustering": 0.9, "curves": 0.95, "inversion": 1.0}
+_IDENTIFIED = {
+    "sensors": 0.3, "damage": 0.5, "sources": 0.6, "zones": 0.85, "clustering": 0.9, "curves": 0.95, "inversion": 1.0,
+}  # fmt: skip
+_INSPECTED = {"sensors": 0.2, "damage": 1.0}
 
 
 class Tracker:
     """A progress callback for the stages. It calls `report` with the stage and an overall share that never falls."""
 
-    def __init__(self, report: Callable[[str, float], None], *, renders: bool) -> None:
-        span = 0.35 if renders else _RENDERED - _DECODED
-        self._ends = {stage: _DECODED + span * share for stage, share in _IDENTIFIED.items()}
-        self._ends |= {"decoding": _DECODED, "audio": _RENDERED, "writing": 1.0}
+    def __init__(self, report: Callable[[str, float], None], task: str, rewrites: bool = False) -> None:
+        span = 0.35 if task in ("linearize", "separate") else _RENDERED - _DECODED
+        shares = _INSPECTED if task == "inspect" else _IDENTIFIED
+        self._ends = {stage: _DECODED + span * share for stage, share in shares.items()}
+        self._ends |= {"decoding": _DECODED, "audio": _RENDERED_FOR_ENCODING if rewrites else _RENDERED, "writing": 1.0}
         self._report = report
         self._stage, self._start, self._share = "decoding", 0.0, 0.0
         self._since = time.perf_counter()

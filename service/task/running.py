@@ -106,7 +106,7 @@ def run_task(
     params = {name: value for name, value in params.items() if name not in applied_here}
     if figure is not None and saved is None and task != "inspect":
         params |= {"zone_details": True}  # the figure shows every zone's confidence
-    tracker = Tracker(progress, renders=task not in REPORTS)
+    tracker = Tracker(progress, task, to_rewrite)
     tracker("decoding", 0.0)
     most_channels = MAX_TRACKS if task == "inspect" else MAX_CHANNELS
     found: Identification | None = None

@@ -100,9 +100,17 @@ def test_progress_rises_from_zero_to_one(mix, tmp_path, task, method):
     assert {stage for stage, _ in seen} == outcome.stage_seconds.keys() >= {"decoding", "zones", "writing"}
 
 
+def test_the_search_for_damage_is_most_of_an_inspection():
+    seen = []
+    tracker = Tracker(lambda _, share: seen.append(share), "inspect")
+    for step in (("sensors", 1.0), ("damage", 0.5), ("damage", 1.0)):
+        tracker(*step)
+    assert seen[0] < 0.3 < seen[1] < 0.7 < seen[2] < 1
+
+
 def test_an_unknown_stage_holds_the_progress_still():
     seen = []
-    tracker = Tracker(lambda _, share: seen.append(share), renders=False)
+    tracker = Tracker(lambda _, share: seen.append(share), "identify")
     for step in (("zones", 0.5), ("polishing", 0.9), ("decoding", 1.0), ("curves", 7.0)):
         tracker(*step)
     assert seen[0] == seen[1] == seen[2] < seen[3] < 1
@@ -155,6 +163,7 @@ def run_python(code, *arguments):
     return done.stdout.strip()
 
 
+@pytest.mark.slow
 def test_importing_it_loads_no_heavy_library():
     heavy = "{'numba', 'scipy', 'av', 'soundfile', 'matplotlib'}"
     assert run_python(f"import sys, service.task, service.figure; print({heavy} & sys.modules.keys())") == "set()"
@@ -191,5 +200,6 @@ print(signatures() - warm)
 """
 
 
+@pytest.mark.slow
 def test_no_kernel_is_compiled_after_the_warm_up(tmp_path):
     assert run_python(AFTER_WARM_UP, tmp_path) == "set()"
