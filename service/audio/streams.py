@@ -18,6 +18,10 @@ AUDIO_CODECS = (
 )  # fmt: skip
 
 _COVER_TYPES = {b"\xff\xd8\xff": "image/jpeg", b"\x89PNG": "image/png"}
+_SPELLINGS = {
+    "vorbis": "Vorbis", "opus": "Opus", "ac3": "AC-3", "eac3": "E-AC-3", "wavpack": "WavPack", "truehd": "TrueHD",
+    "amr_nb": "AMR", "amr_wb": "AMR-WB", "wmav1": "WMA", "wmav2": "WMA",
+}  # fmt: skip
 _MOST_NAMED = 8
 _MOST_CHANNELS = 1024  # a header that states more is damaged, and just to name millions takes minutes
 _WAVPACK_HYBRID = 24, 0x08  # the byte of a block's header, and its bit
@@ -96,7 +100,12 @@ def lossy_codec(stream: av.AudioStream, first_packet: bytes) -> str | None:
         byte, bit = _WAVPACK_HYBRID
         return "hybrid WavPack" if first_packet[byte:] and first_packet[byte] & bit else None
     lossless = (stream.profile or "").startswith("DTS-HD MA") if codec.name == "dca" else codec.lossless
-    return None if lossless else codec.canonical_name.upper()
+    return None if lossless else spelt(codec.canonical_name)
+
+
+def spelt(codec: str) -> str:
+    """From FFmpeg's name for it."""
+    return _SPELLINGS.get(codec, codec.upper().replace("_", " "))
 
 
 def open_order(container: InputContainer, stream: av.AudioStream) -> str | None:
@@ -108,7 +117,7 @@ def open_order(container: InputContainer, stream: av.AudioStream) -> str | None:
         return None if (codec.extradata or b"")[_ALAC_MAX_RUN] == b"\0\0" else "ALAC"
     tags = {name.lower(): value for name, value in {**container.metadata, **stream.metadata}.items()}
     if codec.codec.canonical_name in ("vorbis", "opus") and not tags.get("encoder", "").startswith(("Lavc", "opusenc")):
-        return codec.codec.canonical_name.capitalize()
+        return spelt(codec.codec.canonical_name)
     return None
 
 

@@ -61,7 +61,9 @@ class SourceWriter:
             self._container = container_for(self._upload.whole, file, self.extension, tracks)
         if not (self._is_plain or is_flac or self._container):
             picture = ", and put it beside the picture in your editor" * has_picture
-            kind = (codec or tracks[0].lossy_codec or "compressed").upper().replace("_", " ")
+            from service.audio.streams import spelt  # slow to import
+
+            kind = spelt(codec) or tracks[0].lossy_codec or "compressed"
             kind += f" in {self.extension.upper()}" * (not kind.startswith(self.extension.upper()))
             raise InputError(
                 "unwritable_format",
