@@ -21,6 +21,9 @@ def with_overloads(data: FigureData | None, samples: Samples, report: Inspection
         if report.regions:
             worst = max(report.regions, key=lambda region: region.distortion_db)
             data = replace(data, close_up=_close_up(samples, rate, worst), stretch_channel=worst.channel)
+    elif len(data.sensors) == 1 and np.allclose(*data.sensors[0]) and not (data.corners > 0).any():
+        # Clipping leaves the curve straight, and "no distortion" beside the verdict would only confuse.
+        data = replace(data, title="", sensors=np.empty(0), points=np.empty(0))
     regions = np.array([(each.channel, each.start / rate, each.stop / rate) for each in report.regions]).reshape(-1, 3)
     kinds = np.array([each.kind for each in report.regions], str)
     return replace(data, summary=report.summary, regions=regions, kinds=kinds)

@@ -28,13 +28,14 @@ def worst_first(findings: Sequence[Finding]) -> list[Finding]:
 
 def as_table(findings: Sequence[Finding]) -> str:
     rows = [("Verdict", "Length", "Overloaded", "Distortion", "Worst at", "File")]
+    told_in_the_row = ("error", "unsure") if len(findings) > 1 else ("error",)
     for finding in findings:
         length = duration(_length(finding)) if "audio" in finding else ""
         damage = ("", "", "")
         if finding["regions"]:
             start, _, worst = _worst(finding)
             damage = duration(_overloaded(finding)), _decibels(worst), clock(start)
-        note = f": {finding['summary']}" if finding["verdict"] == "error" else ""
+        note = f": {finding['summary']}" if finding["verdict"] in told_in_the_row else ""
         note += "" if all(region["repairable"] for region in finding["regions"]) else " (not all can be repaired)"
         rows.append((finding["verdict"], length, *damage, finding["file"] + note))
     lines = _aligned(rows, "<>>>>")

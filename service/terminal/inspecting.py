@@ -3,8 +3,8 @@
 import os
 import shlex
 import sys
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
@@ -55,10 +55,8 @@ def inspect(
         if kind == "labels" and isinstance(reports[0], Failure):
             raise InputError(**asdict(reports[0]))
         findings = worst_first([_finding(file, reports[index]) for index, file in enumerate(files)])
+        say(*_remarks(files, reports))  # first, so that the table stays on the screen
         write_whole(_encoded(FORMATS[kind](findings), kind, output), output)
-        for index, file in enumerate(files):
-            if isinstance(report := reports[index], Report):
-                say(*(f"{file}: {line}" for line in report.closing_lines()))
         say(*_last_words(findings, kind, output, flags))
         if any(isinstance(report, Failure) or report.figure_error for report in reports.values()):
             sys.exit(1)
@@ -99,6 +97,18 @@ def _finding(file: Path, report: Report | Failure) -> Finding:
     failure = Failure(report.code, report.detail.removeprefix(f"{file}: "))
     told = {"verdict": "error", "summary": failure.detail, "error": asdict(failure)}
     return {"file": str(file), **told, "regions": [], "warnings": []}
+
+
+def _remarks(files: Sequence[Path], reports: Mapping[int, Report | Failure]) -> Iterator[str]:
+    """What several files have in common, such as a lossy format, is said once."""
+    about = defaultdict[str, list[str]](list)
+    for index, file in enumerate(files):
+        if isinstance(report := reports[index], Report):
+            for line in report.closing_lines():
+                about[line].append(str(file))
+    for line, names in about.items():
+        others = f" and {len(names) - 1} more" if len(names) > 1 else ""
+        yield f"{names[0]}{others}: {line}" if len(files) > 1 else line
 
 
 def _encoded(text: str, kind: str, output: Path) -> bytes:

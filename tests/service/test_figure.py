@@ -9,6 +9,7 @@ from matplotlib.image import imread
 import pnlcore
 from pnlcore.result import AudioInfo, HighPass, Inspection, Region
 from service.example.mixture import MIXING_MATRIX, example_sources, example_wav, sensors
+from service.example.take import take_wav
 from service.figure import draw, keep
 from service.figure.collecting import collect
 from service.figure.data import FigureData
@@ -226,6 +227,14 @@ def test_a_room_shows_each_source_s_peak_at_its_delay():
     (axes,) = panels(figure, "Where each comes from")
     peaks = [line.get_xdata()[line.get_ydata().argmax()] for line in axes.lines[::2]]
     assert peaks == pytest.approx(1e3 * rooms.DELAYS[:2, 1], abs=0.05)
+
+
+def test_one_channel_that_is_only_clipped_shows_its_repair_and_no_curve(tmp_path):
+    (tmp_path / "take").write_bytes(take_wav())
+    run_task("linearize", [tmp_path / "take"], {}, tmp_path / "out", figure=tmp_path / "data")
+    _, close = compose(FigureData.load(tmp_path / "data")).axes
+    recorded, repaired = sorted(np.abs(line.get_ydata()).max() for line in close.lines)
+    assert recorded == pytest.approx(1, abs=1e-4) and repaired > 2
 
 
 def test_one_channel_shows_its_sensor_and_its_corner():

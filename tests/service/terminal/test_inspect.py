@@ -90,11 +90,20 @@ def test_the_plot_marks_only_the_clipped_half(without_processes):
     assert not red_columns("clean").any()
 
 
+def test_a_warning_that_files_share_is_said_once(without_processes):
+    for name in "abc":
+        soundfile.write(f"{name}.wav", np.zeros(2000), RATE)
+        Path(f"{name}.wav").write_bytes(Path(f"{name}.wav").read_bytes()[:-1000])
+    warning, tally = pnlsca("inspect", ".").stderr.splitlines()
+    assert warning.startswith("a.wav and 2 more: warning: The file is cut short") and tally == "3 files: 3 clean."
+
+
 def test_the_worst_is_the_one_with_the_most_distortion_in_all():
     brief, long = finding("brief", region(1, 1.1, -8)), finding("long", region(0, 50, -20))
     faint, unsure = finding("faint", region(0, 100, -45)), finding("unsure", verdict="unsure")
     order = worst_first([finding("clean", verdict="clean"), unsure, faint, brief, long])
     assert [each["file"] for each in order] == ["long", "brief", "faint", "unsure", "clean"]
+    assert [row.endswith(": Told.") for row in as_table(order).splitlines()[1:]] == [False] * 3 + [True, False]
 
 
 def test_each_format_counts_a_moment_in_two_channels_once():
