@@ -51,7 +51,7 @@ class AntiAlias(Stage):
 
         return replace(after, read=read)
 
-    def applied(self, change: Floats, start: int, sample_rate: int) -> Floats:
+    def applied(self, change: Floats, sample_rate: int) -> Floats:
         """The sound itself lies under the cutoff, and so does what restores it."""
         return change
 

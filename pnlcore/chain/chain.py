@@ -58,10 +58,10 @@ class Chain:
             recorded = stage.undone(recorded, self.table, self.rest)
         return recorded
 
-    def applied(self, change: Floats, start: int, sample_rate: int) -> Floats:
-        """What a change to the sensor's output, from the frame `start` on, does to the recording."""
+    def applied(self, change: Floats, sample_rate: int) -> Floats:
+        """What a change to the sensor's output does to the recording."""
         for stage in reversed(self.stages):
-            change = stage.applied(change, start, sample_rate)
+            change = stage.applied(change, sample_rate)
         return change
 
     def look_ahead(self, sample_rate: int) -> int:

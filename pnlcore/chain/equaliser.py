@@ -35,7 +35,7 @@ class Equaliser(Stage):
 
         return replace(after, read=read)
 
-    def applied(self, change: Floats, start: int, sample_rate: int) -> Floats:
+    def applied(self, change: Floats, sample_rate: int) -> Floats:
         length, responses = _responses(len(change), sample_rate)
         inverse = 1 + self.weights.astype(np.float32) @ responses
         response = inverse.conj() / np.maximum(np.abs(inverse), _LEAST_GAIN) ** 2

@@ -17,10 +17,10 @@ class Gain(Stage):
     logs: Floats
 
     def undone(self, after: Signal, curve: Table, rest: float) -> Signal:
-        return replace(after, read=lambda start, stop: after.read(start, stop) / self._between(start, stop))
+        return replace(after, read=lambda start, stop: after.read(start, stop) / self.between(start, stop))
 
-    def applied(self, change: Floats, start: int, sample_rate: int) -> Floats:
-        return change * self._between(start, start + len(change))
+    def applied(self, change: Floats, sample_rate: int) -> Floats:
+        return change * self.between(0, len(change))
 
-    def _between(self, start: int, stop: int) -> Floats:
+    def between(self, start: int, stop: int) -> Floats:
         return np.exp(np.interp(np.arange(start, stop), self.times, self.logs), dtype=np.float32)

@@ -39,7 +39,7 @@ class Coupling(Stage):
         uncoupled.settle(weights_of(self.high_pass), curve, self.high_pass.floor_hz, _SETTLING_STEPS)
         return replace(after, read=lambda start, stop: uncoupled.read(start, stop) + np.float32(rest))
 
-    def applied(self, change: Floats, start: int, sample_rate: int) -> Floats:
+    def applied(self, change: Floats, sample_rate: int) -> Floats:
         weights = weights_of(self.high_pass)
         return _filter(change.astype(float), weights, _UNIT / sample_rate, np.zeros(2)).astype(np.float32)
 

@@ -54,8 +54,8 @@ class Stage:
         """What entered the stage. `curve` is the sensor's inverse, for samples less the resting level `rest`."""
         raise NotImplementedError
 
-    def applied(self, change: Floats, start: int, sample_rate: int) -> Floats:
-        """What a change to the stage's input, from the frame `start` on, does to its output."""
+    def applied(self, change: Floats, sample_rate: int) -> Floats:
+        """What a change to the stage's input does to its output."""
         raise NotImplementedError
 
     def look_ahead(self, sample_rate: int) -> int:

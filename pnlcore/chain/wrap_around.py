@@ -29,6 +29,6 @@ class WrapAround(Stage):
 
         return replace(after, read=read)
 
-    def applied(self, change: Floats, start: int, sample_rate: int) -> Floats:
+    def applied(self, change: Floats, sample_rate: int) -> Floats:
         """Nobody wants the overflow back."""
         return change

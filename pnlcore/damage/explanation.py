@@ -4,23 +4,22 @@ import numpy as np
 
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
-from pnlcore.damage.marker import Look
+from pnlcore.damage.crests import PASSAGES, Crests
 from pnlcore.damage.search import QUIET
 from pnlcore.estimation.decision import Decision, decide
 from pnlcore.estimation.distortion import incoherence
 from pnlcore.estimation.evidence import Framing
-from pnlcore.estimation.moving_curve import find_moving_curves, generic_evidence
+from pnlcore.estimation.moving_curve import beats_one_curve, find_moving_curves, generic_evidence
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.recording.passages import draw_runs
 from pnlcore.recording.recording import Recording
 
 _FRAMES_PER_SECOND, _FEWEST, _MOST = 2, 24, 400  # that are tried
-_LOOK_SLICES, _PLAINEST = 8, 25  # of the loudest passage, and the marker's steps in it that count
+_PART_SLICES, _QUIETER = 40, 0.03
 _HARD, _DEEP = -4.0, 0.3  # log-odds of a soft overload that mean clipping, and evidence that only a true curve has
 _MEANT, _CLEARER, _MORE_COHERENT = -4.0, 0.05, 0.1  # log-odds of an overload in a synthesizer, and what overrules them
-_BY_CHANCE, _WORTH_A_SEARCH = 0.05, 0.02  # evidence of a frame, and its mean excess
+_BY_CHANCE, _WORTH_A_SEARCH = 0.01, 0.006  # evidence of a frame, and its mean excess
 _PASSAGE_SECONDS = 8.0
-_MOVING, _MOVING_SHARE = 1.5, 0.3  # that a moving curve must add to the evidence, and as a share of it
 
 
 def explains(sensed: Recording, chains: tuple[Chain, ...], channel: int, framing: Framing) -> bool:
@@ -29,15 +28,12 @@ def explains(sensed: Recording, chains: tuple[Chain, ...], channel: int, framing
     starts, frames = _frames(sensed, chain, channel, framing)
     if not len(starts):
         return True
-    gains, (damage, soft) = framing.evidence(frames, chain.table), _loudest_look(sensed, channel)
+    gains, crests = framing.evidence(frames, chain.table), Crests.around(sensed, channel, _loudest(sensed, channel))
+    (damage, soft), railed = crests.odds, sensed.clipped_share[channel] > 0
     loud = np.argsort(-np.abs(frames).max(axis=1))[: max(len(frames) // 4, 1)]
-    if soft < _HARD and not sensed.clipped_share[channel]:
+    if soft < _HARD and damage > 0 and (not railed or crests.clipped_elsewhere()):
         return bool(decide("clipping", "one curve", gains[loud].mean(), _DEEP))
-    if (
-        damage < _MEANT
-        and not sensed.clipped_share[channel]
-        and not _clearer(sensed, chains, channel, frames[loud], framing)
-    ):
+    if damage < _MEANT and not railed and not _clearer(sensed, chains, channel, frames[loud], framing):
         return False
     return not _moves(sensed, chain, channel, framing, starts, frames, gains)
 
@@ -64,13 +60,11 @@ def _frames(sensed: Recording, chain: Chain, channel: int, framing: Framing) -> 
     return starts, np.array(frames, dtype=np.float32) - np.float32(chain.rest)
 
 
-def _loudest_look(sensed: Recording, channel: int) -> Floats:
-    """The marker's log-odds of an overload, and of a soft one, where the channel is loudest."""
+def _loudest(sensed: Recording, channel: int) -> list[int]:
+    """The loudest slice of each of a few parts, but for parts that are far quieter than the others."""
     power = sensed.slice_power[:, channel]
-    start = int(np.convolve(power, np.ones(min(_LOOK_SLICES, len(power))), "valid").argmax()) * sensed.slice_frames
-    x = sensed.read(start, start + _LOOK_SLICES * sensed.slice_frames)[:, channel]
-    look = Look(x - np.float32(sensed.rest[channel]), sensed.info.sample_rate)
-    return np.array([look.damage, look.soft])[:, np.argsort(-look.damage)[:_PLAINEST]].mean(axis=1)
+    parts = np.array_split(np.arange(len(power)), max(min(PASSAGES, len(power) // _PART_SLICES), 1))
+    return [k for part in parts if power[k := int(part[power[part].argmax()])] >= _QUIETER * power.max()]
 
 
 def _clearer(sensed: Recording, chains: tuple[Chain, ...], channel: int, frames: Floats, framing: Framing) -> Decision:
@@ -104,7 +98,4 @@ def _moves(
         return False
     start = min(int(starts[first]), max(sensed.info.frames - length, 0))
     u = sensed.read(start, start + length)[:, channel] - np.float32(chain.rest)
-    every = framing.frames(u)
-    fixed = float(framing.evidence(every[np.abs(every).max(axis=1) > QUIET * np.abs(u).max()], chain.table).sum())
-    moving = sum(max(curve.evidence, 0) for curve in find_moving_curves(u, 0, framing))
-    return bool(decide("one curve", "a moving curve or none", moving - fixed, _MOVING + _MOVING_SHARE * max(fixed, 0)))
+    return bool(beats_one_curve(find_moving_curves(u, framing), u, chain, framing))

@@ -44,13 +44,12 @@ class Look:
 
     @cached_property
     def marks(self) -> Marks:
-        middle = self._middle + _linear("from_coarse", self._coarse).reshape(self._middle.shape)
+        middle: Floats = self._middle + _linear("from_coarse", self._coarse).reshape(self._middle.shape)
         middle = _rectified(_through("middle_out", (1, 2, 1), middle))
         fine = _through("fine_out", (1, 2, 1), self._fine + _linear("from_middle", middle).reshape(self._fine.shape))
         last = _linear("last", _rectified(fine)) + _linear("again", self._views.reshape(len(fine), -1))
-        odds, excess, logs = map(
-            self._rate.restored, _per_sample(_linear("out", _rectified(last)), self._views, self._scale)
-        )
+        made = _per_sample(_linear("out", _rectified(last)), self._views, self._scale)
+        odds, excess, logs = (self._rate.restored(row) for row in made)
         scale = self._rate.restored(self._scale.repeat(FOLD))
         chance, error = 0.5 + 0.5 * np.tanh(odds), np.exp(logs.clip(-12, 6) - 3) * scale
         return Marks(*(each[: self._frames] for each in (chance, excess, error)))

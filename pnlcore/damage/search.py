@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from pnlcore.damage.arches import arches
 from pnlcore.damage.clipping import LOST, clipped_losses
+from pnlcore.damage.crests import PASSAGES, Crests
 from pnlcore.damage.marker import Look
-from pnlcore.damage.saturation import saturated_losses
+from pnlcore.damage.saturation import saturated_stretch
 from pnlcore.damage.stretch import Stretch, energy_of
 from pnlcore.damage.unknowns import Unknowns
 from pnlcore.estimation.decision import decide
@@ -69,6 +69,10 @@ class Window:
         self.x, ends = x - rest, recording.slice_ends[first - lead : stop, channel]
         self._at_rail = (x <= low) | (x >= high) if np.isfinite([low, high]).any() else None
         share = np.zeros(len(ends)) if self._at_rail is None else self._by_slice(self._at_rail)
+        railed = first - lead + np.flatnonzero((share > 0) & (share <= _SQUARE))
+        tried = railed[:: max(len(railed) // (PASSAGES // 2), 1)].tolist()
+        if tried and Crests.around(recording, channel, tried).clipped_elsewhere():
+            share[:] = 0
         usual = np.abs(recording.usual[channel] - rest).max()
         loud = (np.abs(ends - rest).max(axis=1) > QUIET * usual) & (ends[:, 0] < ends[:, 1])
         square = grown(share > _SQUARE, 1)
@@ -146,24 +150,15 @@ class Window:
         frames = framing.frames(self.x)
         if generic_evidence(frames[signs[self._slices_of(len(frames), framing)]], framing).clip(0).sum() < _CURVE_SIGN:
             return
-        own = np.flatnonzero(self._own)[[0, -1]] * self._size + [self._start, self._start + self._size]
-        for curve in find_moving_curves(self.x, self._start, framing):
-            part = slice((curve.start - self._start) // self._size, -((self._start - curve.stop) // self._size))
-            weights = self._by_power(part)
-            damage, soft = weights @ self.damage[part].clip(-8), weights @ self.soft[part].clip(-8)
-            start, stop = max(curve.start, int(own[0])), min(curve.stop, int(own[1]))
-            if (
-                start < stop
-                and soft > _HARD
-                and damage > _SOFT_SIGN
-                and decide("clean sound", "a saturated stretch", curve.evidence, _CURVE_SURE)
-            ):
-                x, find = self.x[start - self._start : stop - self._start], partial(saturated_losses, curve)
-                losses = find(x, start, self._rate)
-                change = losses.chain.applied(losses.linear - losses.sensed, start, self._rate)
-                yield Stretch(
-                    self._channel, start, stop, "saturation", energy_of(change), energy_of(x + change), True, find
-                )
+        first, last = (np.flatnonzero(self._own)[[0, -1]] * self._size + [0, self._size]).tolist()
+        for curve in find_moving_curves(self.x, framing):
+            curve = replace(curve, start=max(curve.start, first), stop=min(curve.stop, last))
+            if curve.start >= curve.stop:
+                continue
+            part = slice(curve.start // self._size, -(-curve.stop // self._size))
+            damage, soft = np.array([self.damage[part], self.soft[part]]).clip(-8) @ self._by_power(part)
+            if soft > _HARD and damage > _SOFT_SIGN and decide("clean", "saturated", curve.evidence, _CURVE_SURE):
+                yield saturated_stretch(curve, self.x, self._start, self._channel, self._rate, framing)
 
     def _slices_of(self, count: int, framing: Framing) -> Ints:
         return np.minimum(np.arange(count) * framing.hop // self._size, len(self._own) - 1)

@@ -12,7 +12,8 @@ from scipy.optimize import minimize
 
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.gain import Gain
-from pnlcore.estimation.evidence import Framing
+from pnlcore.estimation.decision import Decision, decide
+from pnlcore.estimation.evidence import Framing, Weighed
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.numerics.compiled import kernel
 from pnlcore.numerics.runs import runs_of
@@ -21,9 +22,10 @@ from pnlcore.result import Spline
 
 _LEVELS = np.linspace(-1.5, 1.5, 1201)
 _STEEPEST = 30.0  # beyond it, undoing the curve would bring out little but noise
-# A shape: the logs of the knee's sharpness and of the power of its pole, and half the log of the two ceilings' ratio.
+# A shape: the logs of the knee's sharpness and of the power of its pole, and the bias, which lifts the resting level.
 _USUAL, _SHAPE_PRIOR = np.array([0.55, 0.25, 0.0]), np.array([0.1, 0.1, 0.5])
-_SHAPE_BOUNDS = [(-0.1, 1.6), (-0.5, 1.0), (-0.38, 0.38)]
+_SHAPE_BOUNDS = [(-0.1, 1.6), (-0.5, 1.0), (-0.45, 0.45)]
+_STARTS = _USUAL + np.outer([0, -0.25, 0.25], [0, 0, 1])
 
 _DEPTHS = np.array([0.3, 0.5, 0.65, 0.77, 0.86, 0.92, 0.96, 0.99, 1.03])  # of a frame's peak, against the ceiling
 _STEP = 0.02  # between the logs of the ceilings that the search tries
@@ -35,7 +37,9 @@ _SLOPE, _BEND, _LEVEL = (
     30.0,
     0.003,
 )  # in the fit: for the path's rise and its square bend. Rises under the last are flat
-_ROUNDS, _ITERATIONS = 2, 25
+_ROUNDS, _ITERATIONS, _FIRST_LOOKS = 2, 25, 80
+_BEYOND = 1.06  # of the ceiling
+_BY_CHANCE, _BY_SHARE, _PLAIN_MOVEMENT = 1.0, 0.1, 0.11  # what it gains over one true curve, and a ceiling that moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,53 +49,92 @@ class MovingCurve:
     chain: Chain
     evidence: float
     """The sum over its frames."""
+    movement: float
+    """The deviation of the ceiling's log, where the sound comes near it."""
 
 
 def generic_evidence(frames: Floats, framing: Framing) -> Floats:
     """For each frame, the most that a usual curve gains at two depths. It is a cheap first look."""
-    return _by_depth(frames, framing, _USUAL, _DEPTHS[[1, 4]]).max(axis=1)
+    return _first_look(frames, framing)[1]
 
 
-def find_moving_curves(x: Floats, first: int, framing: Framing) -> list[MovingCurve]:
-    """`x` starts at the recording's frame `first`, and rests at 0."""
+def find_moving_curves(x: Floats, framing: Framing) -> list[MovingCurve]:
+    """`x` rests at 0."""
     unit = np.abs(x).max()
     frames, found = framing.frames(x / unit), []
-    peaks = np.abs(frames).max(axis=1) + 1e-9
-    path = _search(frames, peaks, framing, _USUAL)
+    loud = frames[np.abs(frames).max(axis=1) > 3 * _FAINT]
+    first_shape = _first_look(loud[:: 1 + len(loud) // _FIRST_LOOKS], framing)[0]
+    path = _search(frames, framing, first_shape)
     for start, stop in runs_of(np.isfinite(path)).tolist():
-        logs, shape, evidence = _fit(frames[start:stop], path[start:stop], _USUAL, framing)
-        values = _curve(shape)[0]
-        spline = Spline(np.pad(_LEVELS, 1, "edge"), values, 1)
-        gain = Gain(first + framing.hop * np.arange(start, stop, dtype=float), logs + np.log(unit))
-        ends = first + max(start - 1, 0) * framing.hop, first + min(stop * framing.hop, len(x))
-        found.append(MovingCurve(*ends, Chain(spline, (_LEVELS[0], _LEVELS[-1]), stages=(gain,)), evidence))
+        logs, shape, evidence = _fit(frames[start:stop], path[start:stop], first_shape, framing)
+        gain = Gain(framing.hop * np.arange(start, stop, dtype=float), logs + np.log(unit))
+        chain = Chain(
+            Spline(np.pad(_LEVELS, 1, "edge"), _curve(shape)[0], 1), (_LEVELS[0], _LEVELS[-1]), stages=(gain,)
+        )
+        nearness = np.minimum(_peaks(frames[start:stop], shape) * np.exp(-logs), 1) ** 4
+        movement = np.sqrt(np.average((logs - np.average(logs, weights=nearness)) ** 2, weights=nearness))
+        ends = _within_ceiling(x, max(start - 1, 0) * framing.hop, stop * framing.hop, gain, shape, 2 * framing.hop)
+        found.append(MovingCurve(*ends, chain, evidence, float(movement)))
     return found
 
 
+def beats_one_curve(curves: list[MovingCurve], u: Floats, chain: Chain, framing: Framing) -> Decision:
+    """One free curve is far more exact where the gain stood still. The more the ceiling moves, the less it takes."""
+    frames = framing.frames(u)
+    fixed = framing.evidence(frames[np.abs(frames).max(axis=1) > _FAINT * np.abs(u).max()], chain.table).sum()
+    moving = sum(max(curve.evidence, 0) for curve in curves)
+    movement = sum(max(curve.evidence, 0) * curve.movement for curve in curves) / (moving + 1e-9)
+    required = (_BY_CHANCE + _BY_SHARE * max(fixed, 0)) * (1 - (movement / _PLAIN_MOVEMENT) ** 2)
+    return decide("one curve", "a moving curve or none", moving - fixed, max(required, -_BY_CHANCE))
+
+
+def _within_ceiling(x: Floats, start: int, stop: int, gain: Gain, shape: Floats, reach: int) -> tuple[int, int]:
+    """An edit falls between two frames. What passes the ceiling near an end belongs to the sound beyond the edit."""
+    stop = min(stop, len(x))
+    beyond = start + np.flatnonzero(np.abs(x[start:stop] / gain.between(start, stop) + shape[2]) > _BEYOND)
+    early, late = beyond[beyond < start + reach], beyond[beyond >= max(stop - reach, start + reach)]
+    return int(early.max(initial=start - 1)) + 1, int(late.min(initial=stop))
+
+
 def _curve(shape: Floats) -> tuple[Floats, Floats]:
-    """g and log g′ at `_LEVELS`. g′ = (1 - |u|^q)^-r, which holds the inverses of tanh and of u / (1 + |u|)."""
+    """g and log g′ at `_LEVELS`. g′ = (1 - |u + bias|^q)^-r, which holds the inverses of tanh and of u / (1 + |u|)."""
     sharpness, power = np.exp(shape[:2])
-    room = 1 - np.abs(_LEVELS * np.exp(shape[2] * np.sign(_LEVELS))) ** sharpness
+    room = 1 - np.abs(_LEVELS + shape[2]) ** sharpness
     logs = -np.logaddexp(2 * power * np.log(np.maximum(room, 1e-9)), -2 * np.log(_STEEPEST)) / 2
+    logs -= logs[len(logs) // 2]
     slopes = np.exp(logs)
     values = np.append(0, np.cumsum(slopes[1:] + slopes[:-1])) * (_LEVELS[1] - _LEVELS[0]) / 2
     return values - values[len(values) // 2], logs
 
 
-def _by_depth(frames: Floats, framing: Framing, shape: Floats, depths: Floats) -> Floats:
-    curve, u = Table(_LEVELS[0], _LEVELS[-1], _curve(shape)[0]), frames / (np.abs(frames).max(axis=1)[:, None] + 1e-20)
-    plain = framing.weigh(u)
+def _peaks(frames: Floats, shape: Floats) -> Floats:
+    """The lowest ceiling that holds each frame."""
+    return np.maximum(frames.max(axis=1) / float(1 - shape[2]), -frames.min(axis=1) / float(1 + shape[2])) + 1e-20
+
+
+def _first_look(frames: Floats, framing: Framing) -> tuple[Floats, Floats]:
+    """The best of the shapes to start from, and its evidence in each frame."""
+    plain = framing.weigh(frames / _peaks(frames, _USUAL)[:, None])
+    gains = np.array([_by_depth(frames, framing, shape, _DEPTHS[[1, 4]], plain).max(axis=1) for shape in _STARTS])
+    best = gains.clip(0).sum(axis=1).argmax()
+    return _STARTS[best], gains[best]
+
+
+def _by_depth(frames: Floats, framing: Framing, shape: Floats, depths: Floats, plain: Weighed) -> Floats:
+    """(frames, depths). `plain` is of the frames at a peak of 1."""
+    curve, peaks = Table(_LEVELS[0], _LEVELS[-1], _curve(shape)[0]), _peaks(frames, shape)
+    u, costs = frames / peaks[:, None], plain.costs + np.log(_peaks(frames, _USUAL) / peaks)
     return np.transpose(
-        [framing.evidence(u * np.float32(d), curve, plain._replace(costs=plain.costs + np.log(d))) for d in depths]
+        [framing.evidence(u * d, curve, Weighed(costs + np.log(d), plain.shares)) for d in depths.tolist()]
     )
 
 
-def _search(frames: Floats, peaks: Floats, framing: Framing, shape: Floats) -> Floats:
+def _search(frames: Floats, framing: Framing, shape: Floats) -> Floats:
     """The log of each frame's ceiling, or infinity where there is none."""
-    loud = np.flatnonzero(peaks > _FAINT)
-    logs = np.arange(np.log(_FAINT), 0.7, _STEP)
-    gains = np.zeros((len(frames), len(logs)))
-    for k, row in zip(loud, _by_depth(frames[loud], framing, shape, _DEPTHS), strict=True):
+    peaks, logs = _peaks(frames, shape), np.arange(np.log(_FAINT), 0.9, _STEP)
+    loud, gains = np.flatnonzero(peaks > _FAINT), np.zeros((len(frames), len(logs)))
+    plain = framing.weigh(frames[loud] / _peaks(frames[loud], _USUAL)[:, None])
+    for k, row in zip(loud, _by_depth(frames[loud], framing, shape, _DEPTHS, plain), strict=True):
         gains[k] = np.interp(peaks[k] * np.exp(-logs), np.r_[0, _DEPTHS, 1.2], np.r_[0, row, -3])
     return np.append(logs, np.inf)[_best_path(gains - _RENT, _DRIFT * _STEP, _SWITCH)]
 

@@ -114,7 +114,7 @@ class LinearChannels:
         x = self.recording.read(first, stop + self._margin)[:, c] - np.float32(self.recording.rest[c])
         losses = stretch.losses(x, first, rate)
         linear = restored(losses.linear, losses.unknowns, rate, self._reporter(start, stop))
-        return losses.chain.applied(linear - losses.sensed, first, rate)[None, start - first : stop - first]
+        return losses.chain.applied(linear - losses.sensed, rate)[None, start - first : stop - first]
 
     def _reporter(self, start: int, stop: int) -> Callable[[float], None]:
         def report(done: float) -> None:
