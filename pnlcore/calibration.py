@@ -84,6 +84,8 @@ def read_calibration(saved: SavedResult) -> Calibration:
     if not isinstance(saved, Mapping):
         raise invalid("it is not a JSON object")
     version = saved.get("schema_version")
+    if version is None:
+        raise invalid("it has no schema_version")
     if isinstance(version, str):
         raise invalid(f"its schema_version is the text {version!r:.40}, where a number without quotes belongs")
     if version != SCHEMA_VERSION or isinstance(version, bool):

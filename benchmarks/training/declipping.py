@@ -7,21 +7,36 @@ import numpy as np
 
 from benchmarks.training.corpus import Sound, sounds_of
 from benchmarks.training.learning import Adam, take_pass, untrained
-from benchmarks.training.lessons import Lesson, draw_lesson
+from benchmarks.training.lessons import Lesson, draw_lesson, draw_marked_lesson
 from pnlcore.numerics.blas import one_thread
 from pnlcore.repair.declipping import network
 from pnlcore.repair.declipping.restoring import PASSES
 
 _SHARES = {"fluid_r3": 0.46, "librispeech": 0.26, "common_voice": 0.2, "sonic_pi": 0.08}
 _SPEECH = "librispeech", "common_voice"
+_SOFT_SHARE = 0.7
 _POOL = 100  # lessons under way at once, so that neighbouring steps differ
 
 
-def train_rails(data: Path, out: Path, seed: int, steps: int = 150_000) -> None:
+def train_rails(data: Path, out: Path, seed: int, steps: int = 120_000) -> None:
     """For samples that are known to be clipped."""
     rng = np.random.default_rng(seed)
     corpus = {name: sounds_of(name, data, rng) for name in _SHARES}
     _train(lambda: _plain_lesson(corpus, False, rng), untrained(rng), steps, 1e-3, out, rng)
+
+
+def train_saturation(data: Path, out: Path, seed: int, steps: int = 15_000) -> None:
+    """For samples deep in soft saturation. It starts from the shipped weights for rails."""
+    rng, layers = np.random.default_rng(seed), [layer.copy() for layer in network.trained("rails")]
+    corpus = {name: sounds_of(name, data, rng) for name in _SHARES}
+    _train(lambda: _plain_lesson(corpus, rng.random() < _SOFT_SHARE, rng), layers, steps, 4e-4, out, rng)
+
+
+def train_marks(data: Path, out: Path, seed: int, steps: int = 44_000) -> None:
+    """For samples that the shipped marker chose."""
+    rng = np.random.default_rng(seed)
+    corpus = {name: sounds_of(name, data, rng) for name in _SHARES}
+    _train(lambda: draw_marked_lesson(corpus, rng), untrained(rng, marked=True), steps, 2e-3, out, rng)
 
 
 def _plain_lesson(corpus: dict[str, list[Sound]], soft: bool, rng: np.random.Generator) -> Lesson | None:
@@ -31,7 +46,12 @@ def _plain_lesson(corpus: dict[str, list[Sound]], soft: bool, rng: np.random.Gen
 
 @one_thread()
 def _train(
-    draw: Callable[[], Lesson | None], layers: network.Layers, steps: int, rate: float, out: Path, rng: np.random.Generator
+    draw: Callable[[], Lesson | None],
+    layers: network.Layers,
+    steps: int,
+    rate: float,
+    out: Path,
+    rng: np.random.Generator,
 ) -> None:
     adam, pool, gains = Adam(layers), [], []
     for step in range(steps):
@@ -43,6 +63,6 @@ def _train(
         if (work := lesson.restoration).passes == PASSES:
             pool = [other for other in pool if other is not lesson]
             gains.append(lesson.error(work.unknowns.seen) / lesson.error(work.values))
-        if (step + 1) % 5000 == 0 or step + 1 == steps:
+        if (step + 1) % 2000 == 0 or step + 1 == steps:
             print(f"step {step + 1}: the last lessons gained {10 * np.log10(gains[-800:]).mean():.2f} dB", flush=True)
             np.savez(out, *layers)

@@ -14,11 +14,13 @@ from pnlcore.repair.declipping.solving import Solver
 
 _BINS = 1500  # from which a pass's gradient is taken
 _ADJOINT_STEPS = 10
-_SIZES = features.COUNT, 56, 32, 24, len(network.LIMITS)
+_UNITS = 56, 32, 24
 
 
-def untrained(rng: np.random.Generator) -> network.Layers:
-    layers = [rng.standard_normal((out, size + 1)) * (1.5 / size) ** 0.5 for size, out in itertools.pairwise(_SIZES)]
+def untrained(rng: np.random.Generator, marked: bool = False) -> network.Layers:
+    """Marked samples have more features, and one more output."""
+    sizes = features.MARKED_COUNT if marked else features.COUNT, *_UNITS, len(network.LIMITS) - (not marked)
+    layers = [rng.standard_normal((out, size + 1)) * (1.5 / size) ** 0.5 for size, out in itertools.pairwise(sizes)]
     layers[-1] *= 0.01
     return [layer.astype(np.float32) for layer in layers]
 
@@ -38,7 +40,7 @@ def _slopes(done: Pass, adjoint: np.ndarray, change: np.ndarray) -> np.ndarray:
     described, outputs = done.described, done.outputs
     gaussians, slopes = prior.prior_of(described, outputs), np.zeros_like(outputs)
     pull, weighed = gaussians.weigh(gaussians.distance + change), gaussians.weigh(adjoint).conj()
-    slopes[prior.MEAN] = [(weighed * part).real for part in described.parts]
+    slopes[prior.MEAN[: len(described.parts)]] = [(weighed * part).real for part in described.parts]
     slopes[prior.WEIGHT] = own = -(adjoint.conj() * pull + weighed * (gaussians.distance + change)).real / 2
     if coherence := described.coherence:
         slopes[prior.WEIGHT] = coherence.unshared * own + ((1 - coherence.unshared) * own).mean(axis=0)
@@ -65,7 +67,7 @@ def _backward(layers: network.Layers, inputs: np.ndarray, slopes: np.ndarray) ->
     chosen = np.searchsorted(effect, effect[-1] * (np.arange(_BINS) + 0.5) / _BINS)
     slopes = slopes[:, chosen] / np.abs(slopes[:, chosen]).sum(axis=0) * np.float32(effect[-1] / _BINS)
     *values, outputs = network.activations(layers, inputs[:, chosen])
-    slopes, gradients = slopes * network.LIMITS * (1 - outputs**2), []
+    slopes, gradients = slopes * network.LIMITS[: len(outputs)] * (1 - outputs**2), []
     for layer, value in zip(layers[::-1], values[::-1], strict=True):
         gradients.append(slopes @ value.T)
         slopes = layer[:, :-1].T @ slopes * (value[:-1] > 0)

@@ -6,11 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import signal
 
+from benchmarks.training import marker_lessons
 from benchmarks.training.corpus import Sound
-from pnlcore.repair.declipping.restoring import Restoration
+from pnlcore.chain.stage import Signal
+from pnlcore.damage.clipping import clipped_losses
+from pnlcore.damage.marker_input import RATE
 from pnlcore.damage.unknowns import Unknowns
+from pnlcore.repair.declipping.restoring import Restoration
 
 _SECONDS = 0.9
+_FEWEST_MARKS, _EDGE_SECONDS = 0.004, 0.01  # in seconds
 _RATES = 8_000, 11_025, 11_025, 11_025, 16_000, 16_000, 22_050, 44_100  # a low rate teaches as much for less
 _SPEECH_RATES = 8_000, *[16_000] * 7, 48_000, 48_000
 _CHANNELS = *[1] * 12, *[2] * 6, 3
@@ -54,6 +59,22 @@ def draw_lesson(sounds: Sequence[Sound], speech: bool, soft: bool, rng: np.rando
     restoration = Restoration(y, Unknowns(*places, side[places], bounds[places], y[places], trust[places]), rate)
     restoration.seconds *= 1.2 ** rng.uniform(-1, 1)
     return Lesson(restoration, z[places])
+
+
+def draw_marked_lesson(corpus: dict[str, list[Sound]], rng: np.random.Generator) -> Lesson | None:
+    """Clipped and then coded or filtered, with the samples that the shipped marker takes for lost."""
+    made = marker_lessons.draw_lesson(corpus, rng, only_clipped=True)
+    rate, x, excess = RATE // made.down, *(each[:: made.down].astype(np.float32) for each in (made.heard, made.excess))
+    level = x.std() * np.float32(2 ** rng.uniform(-0.5, 0.5)) + 1
+    losses, truth = clipped_losses(x / level, 0, rate), (x + excess) / level
+    truth = losses.chain.undone(Signal.of(truth[:, None], 0, rate)).read(0, len(x))
+    unknowns = losses.unknowns
+    if not unknowns or len(unknowns) < _FEWEST_MARKS * rate:
+        return None
+    unknowns = unknowns.where(
+        (unknowns.times > _EDGE_SECONDS * rate) & (unknowns.times < len(x) - _EDGE_SECONDS * rate)
+    )
+    return Lesson(Restoration(losses.linear[None], unknowns, rate), truth[unknowns.times]) if unknowns else None
 
 
 def _saturated(z: np.ndarray, level: float, rng: np.random.Generator) -> tuple[np.ndarray, ...]:

@@ -12,7 +12,7 @@ from benchmarks.training.corpus import sounds_of
 from benchmarks.training.marker_lessons import Lesson, draw_lesson
 from pnlcore.damage.marker_input import FOLD, STRIDE, VIEWS, views_of
 
-STEPS = 48_000
+STEPS = 36_000
 _BATCH, _CROP, _LEAD = 10, 64, 40  # excerpts, their length in the network's steps, and the steps that set their scale
 _FIRST_LESSONS, _POOL = 200, 12_000
 _RATE, _MATRIX_RATE, _DECAY = 2e-3, 8e-3, 0.02
@@ -49,7 +49,7 @@ class Marker(nn.Module):
 
     def forward(self, views: torch.Tensor) -> tuple[torch.Tensor, ...]:
         """Each step's log-odds of damage and of its being soft; each sample's of being lost, its excess, and the log
-        of that guess's error."""
+        of that guess's error, which serves the training alone."""
         count, flat = len(views), views.flatten(2)
         fine = _through(self.fine_in, self.enter(flat))
         middle = _through(self.middle_in, self.to_middle(F.relu(fine).reshape(count, -1, 4 * _FINE)))

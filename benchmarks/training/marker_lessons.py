@@ -28,10 +28,12 @@ class Lesson:
     damaged: np.ndarray
     """For each of the network's steps: 1, 0, or -1 where the distortion is too slight for either."""
     soft: bool
+    down: int
+    """The file held every `down`-th sample."""
 
 
-def draw_lesson(corpus: dict[str, list[Sound]], rng: Generator) -> Lesson:
-    kind, lost = rng.random() - _SYNTHETIC, np.zeros(_FRAMES, dtype=bool)
+def draw_lesson(corpus: dict[str, list[Sound]], rng: Generator, only_clipped: bool = False) -> Lesson:
+    kind, lost = _CLIPPED / 2 if only_clipped else rng.random() - _SYNTHETIC, np.zeros(_FRAMES, dtype=bool)
     soft = _CLIPPED < kind < _CLIPPED + _SATURATED
     z = x = _synthetic(corpus, rng) if kind < 0 else _natural(corpus, rng)
     if 0 < kind < _CLIPPED + _SATURATED:
@@ -39,15 +41,15 @@ def draw_lesson(corpus: dict[str, list[Sound]], rng: Generator) -> Lesson:
     elif rng.random() < 0.4 * (kind > 0):
         z = x = aftermath.limited(z, rng)
     pair = _edited(np.array([x, z]), lost, corpus, rng)
-    heard, (edited, truth) = _delivered(pair, rng)
+    heard, (edited, truth), down = _delivered(pair, rng)
     spoilt, power = (
         uniform_filter1d(np.square(v).reshape(-1, STRIDE).sum(axis=1), 21) for v in (truth - edited, truth)
     )
     share = spoilt / (power + 1e-4 * power.max())
     damaged = np.where(share > (_PLAIN_SATURATION if soft else _PLAIN_CLIPPING), 1, np.where(share < _NONE, 0, -1))
     excess = truth - np.where(lost, heard, edited)
-    return Lesson((heard * 16_000).clip(-32_000, 32_000).round().astype(np.int16), lost,
-                  (excess * 16_000).clip(-6e4, 6e4).astype(np.float16), damaged.astype(np.int8), soft)  # fmt: skip
+    heard, excess = (heard * 16_000).clip(-32_000, 32_000).round(), (excess * 16_000).clip(-6e4, 6e4)
+    return Lesson(heard.astype(np.int16), lost, excess.astype(np.float16), damaged.astype(np.int8), soft, down)
 
 
 def _overloaded(z: np.ndarray, soft: bool, rng: Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -117,8 +119,8 @@ def _edited(pair: np.ndarray, lost: np.ndarray, corpus: dict[str, list[Sound]], 
     return pair
 
 
-def _delivered(pair: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
-    """What the file holds, and the pair at its rate without its codec. Both are back at the marker's rate."""
+def _delivered(pair: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray, int]:
+    """What the file holds, and the pair at its rate without its codec, both back at the marker's rate."""
     u = rng.random()
     telephone, down = u < 0.11, 6 if u < 0.13 else 3 if u < 0.25 else 2 if u < 0.28 else 1
     if telephone:
@@ -139,4 +141,4 @@ def _delivered(pair: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray
             heard, codec, int(rng.choice(rates)) if down == 1 else int(rng.choice([24, 32, 48])), rate
         )
     heard, *pair = signal.resample_poly(np.vstack([heard, pair]), down, 1, axis=1)
-    return heard, np.array(pair)
+    return heard, np.array(pair), down

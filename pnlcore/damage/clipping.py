@@ -8,7 +8,7 @@ from pnlcore.damage.marker import Look, Marks
 from pnlcore.damage.stretch import Losses
 from pnlcore.damage.unknowns import Unknowns
 from pnlcore.estimation.decision import decide
-from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.arrays import Bools, Floats
 from pnlcore.numerics.runs import runs_of
 
 LOST = 0.2
@@ -35,10 +35,15 @@ def clipped_losses(x: Floats, start: int, sample_rate: int) -> Losses:
     return Losses(chain, u, u.copy(), marked_unknowns(u, marks))
 
 
+def railed_unknowns(u: Floats, at_rail: Bools) -> Unknowns:
+    times = np.flatnonzero(at_rail)
+    return Unknowns(0 * times, times, np.sign(u[times]), u[times], u[times], 0 * u[times])
+
+
 def marked_unknowns(u: Floats, marks: Marks) -> Unknowns:
     times = np.flatnonzero((marks.chance > LOST) & (u != 0))
-    seen = u[times]
-    return Unknowns(0 * times, times, np.sign(seen), _BOUND * seen, seen, 0 * seen, seen + marks.excess[times])
+    shown = u[times]
+    return Unknowns(0 * times, times, np.sign(shown), _BOUND * shown, shown + marks.excess[times], 0 * shown, shown)
 
 
 def _levelling(terms: Floats, signs: Floats, marks: Marks, sample_rate: int) -> Floats | None:

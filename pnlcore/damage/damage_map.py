@@ -56,8 +56,7 @@ class DamageMap:
                 and (last.channel, last.kind) == (each.channel, each.kind)
                 and each.start <= last.stop + 2 * self.blend
             ):
-                distortion, energy = last.distortion + each.distortion, last.energy + each.energy
-                joined[-1] = replace(last, stop=max(last.stop, each.stop), distortion=distortion, energy=energy)
+                joined[-1] = last.joined(each)
             else:
                 joined.append(each)
         regions = (Region(s.channel, *self.reach(s), s.kind, decibels(s.distortion, s.energy), True) for s in joined)

@@ -15,7 +15,7 @@ from pnlcore.damage.stretch import Stretch
 from pnlcore.estimation.evidence import Framing
 from pnlcore.estimation.fitting import SensorFit, fit_sensors, linear_sensor
 from pnlcore.estimation.reporting import distortions
-from pnlcore.numerics.arrays import Floats, Progress
+from pnlcore.numerics.arrays import Floats, Progress, no_progress
 from pnlcore.numerics.blas import one_thread
 from pnlcore.recording.checks import with_rails
 from pnlcore.recording.passages import passband_hz
@@ -77,6 +77,13 @@ def diagnose_under(recording: Recording, chains: Sequence[Chain], progress: Prog
     sensed = _with_known_rails(unfiltered(recording, chains), chains)
     fit = SensorFit(tuple(chains), 0, True, None)
     return _mapped(recording, sensed, fit, framing_of(recording) if search else None, progress)
+
+
+@one_thread()
+def whole_chain(mono: Recording) -> Chain | None:
+    """The bent chain that explains all of one channel, if there is one."""
+    fit, sensed = fit_sensors(mono, no_progress)
+    return fit.sensors[0] if fit.sensors[0].bent and explains(sensed, fit.sensors, 0, framing_of(mono)) else None
 
 
 def framing_of(recording: Recording) -> Framing:

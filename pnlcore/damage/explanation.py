@@ -5,7 +5,7 @@ import numpy as np
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
 from pnlcore.damage.crests import PASSAGES, Crests
-from pnlcore.damage.search import QUIET
+from pnlcore.damage.signs import QUIET
 from pnlcore.estimation.decision import Decision, decide
 from pnlcore.estimation.distortion import incoherence
 from pnlcore.estimation.evidence import Framing

@@ -24,8 +24,6 @@ class Marks:
     """That it was clipped."""
     excess: Floats
     """What a repair should add to it."""
-    error: Floats
-    """The mean size of that guess's error."""
 
 
 class Look:
@@ -49,10 +47,8 @@ class Look:
         fine = _through("fine_out", (1, 2, 1), self._fine + _linear("from_middle", middle).reshape(self._fine.shape))
         last = _linear("last", _rectified(fine)) + _linear("again", self._views.reshape(len(fine), -1))
         made = _per_sample(_linear("out", _rectified(last)), self._views, self._scale)
-        odds, excess, logs = (self._rate.restored(row) for row in made)
-        scale = self._rate.restored(self._scale.repeat(FOLD))
-        chance, error = 0.5 + 0.5 * np.tanh(odds), np.exp(logs.clip(-12, 6) - 3) * scale
-        return Marks(*(each[: self._frames] for each in (chance, excess, error)))
+        odds, excess = (self._rate.restored(row)[: self._frames] for row in made)
+        return Marks(0.5 + 0.5 * np.tanh(odds), excess)
 
 
 @cache
@@ -106,8 +102,8 @@ def _add_taps(taps: Floats, bias: Floats, gap: int, h: Floats) -> None:
 
 @kernel
 def _per_sample(out: Floats, views: Floats, scale: Floats) -> Floats:
-    """Half the log-odds, the excess and the log of its error. Three views are added, by weights set for the frame."""
-    made = np.empty((3, len(out) * FOLD), dtype=np.float32)
+    """Half the log-odds, and the excess. Three views are added, by weights set for the frame."""
+    made = np.empty((2, len(out) * FOLD), dtype=np.float32)
     for t in range(len(out)):
         own = out[t]
         for n in range(FOLD):
@@ -116,5 +112,5 @@ def _per_sample(out: Floats, views: Floats, scale: Floats) -> Floats:
                 odds += own[3 * FOLD + k] * abs(views[t, 1 + k, n])
                 excess += own[3 * FOLD + 3 + k] * views[t, 1 + k, n]
             at = t * FOLD + n
-            made[0, at], made[1, at], made[2, at] = odds, excess * scale[t] / 4, own[2 * FOLD + n]
+            made[0, at], made[1, at] = odds, excess * scale[t] / 4
     return made

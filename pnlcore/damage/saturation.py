@@ -42,5 +42,5 @@ def _losses(chain: Chain, origin: int, x: Floats, start: int, sample_rate: int) 
     if gain := chain.stage(Gain):
         chain = replace(chain, stages=(replace(gain, times=gain.times + origin - start),))
     u = chain.undone(Signal.of(x[:, None], 0, sample_rate)).read(0, len(x))
-    inside = u.clip(*map(float, chain.domain))
+    inside = u.clip(float(chain.domain[0]), float(chain.domain[1]))
     return Losses(chain, u, Linearizer([chain])(np.ascontiguousarray(inside[:, None]))[0] + (u - inside))

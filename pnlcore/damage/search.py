@@ -7,12 +7,23 @@ from itertools import pairwise
 import numpy as np
 
 from pnlcore.damage.arches import arches
-from pnlcore.damage.clipping import LOST, clipped_losses
+from pnlcore.damage.clipping import LOST, clipped_losses, railed_unknowns
 from pnlcore.damage.crests import PASSAGES, Crests
-from pnlcore.damage.marker import Look
+from pnlcore.damage.marker import Look, Marks
 from pnlcore.damage.saturation import saturated_stretch
+from pnlcore.damage.signs import (
+    DOUBTFUL,
+    FOLLOWING,
+    GAP_SECONDS,
+    NEAR_SECONDS,
+    QUIET,
+    SURE,
+    by_slice,
+    marker_strength,
+    seems_saturated,
+    spectral_strength,
+)
 from pnlcore.damage.stretch import Stretch, energy_of
-from pnlcore.damage.unknowns import Unknowns
 from pnlcore.estimation.decision import decide
 from pnlcore.estimation.evidence import Framing
 from pnlcore.estimation.moving_curve import find_moving_curves, generic_evidence
@@ -22,18 +33,9 @@ from pnlcore.numerics.threads import in_order
 from pnlcore.recording.recording import Recording
 
 _WINDOW_SECONDS, _LONGEST_SECONDS = 8.0, 13.0  # of the parts of a long channel, and of a channel that is one part
-# Lengths in slices of 32 ms.
-_CONTEXT = 3  # that the marker gets on either side of what it judges
-_GAP = 25  # between crests that make one stretch
-_NEAR = 150  # of a sure stretch, within which weaker signs are believed
-QUIET = 0.025  # of the channel's peak: 32 dB down. There, the steps of the format look like flat tops
+_CONTEXT = 3  # slices that the marker gets on either side of what it judges
 _SQUARE, _MEANT = 0.9, -4.0  # share of a slice's samples at the rails, and the log-odds under which that is a beep
-_UNSEEN = -20.0
-
-_SIGN = 0.0  # the marker's log-odds from which a slice is looked at closely
-SURE, DOUBTFUL, _FOLLOWING = 4.0, 2.0, 0.7
-"""Of `_strength`: what it takes to repair, to say `unsure`, and to repair near a sure stretch."""
-_SOFT_SIGN, _HARD = -2.0, -1.5  # log-odds of an overload, and of a soft one, under which no curve is sought
+_UNSEEN = -20.0  # log-odds of a slice that was passed over
 _CURVE_SIGN, _CURVE_SURE = 0.3, 2.0  # evidence
 
 
@@ -46,11 +48,11 @@ def search_channel(recording: Recording, channel: int, framing: Framing, progres
     for done, each in enumerate(in_order(lambda a, b: list(Window(recording, channel, a, b).search(framing)), parts)):
         found += each
         progress("damage", (channel + (done + 1) / count) / recording.info.channels)
-    reach = _NEAR * recording.slice_frames
+    reach = NEAR_SECONDS * recording.info.sample_rate
     starts, stops = np.array([(s.start - reach, s.stop + reach) for s, _ in found if s.sure]).reshape(-1, 2).T
     kept = []
     for stretch, strength in found:
-        if stretch.sure or (strength > _FOLLOWING and ((starts < stretch.stop) & (stretch.start < stops)).any()):
+        if stretch.sure or (strength > FOLLOWING and ((starts < stretch.stop) & (stretch.start < stops)).any()):
             kept.append(replace(stretch, sure=True))
         elif strength > DOUBTFUL:
             kept.append(stretch)
@@ -67,8 +69,8 @@ class Window:
         self._own = np.arange(first - lead, stop) == np.arange(first - lead, stop).clip(first, last - 1)
         x, (low, high) = recording.read(self._start, stop * self._size)[:, channel], recording.rails[channel]
         self.x, ends = x - rest, recording.slice_ends[first - lead : stop, channel]
-        self._at_rail = (x <= low) | (x >= high) if np.isfinite([low, high]).any() else None
-        share = np.zeros(len(ends)) if self._at_rail is None else self._by_slice(self._at_rail)
+        self._at_rail = (x <= low) | (x >= high) if np.isfinite([low, high]).any() else np.zeros(len(x), dtype=bool)
+        share = self._shares(self._at_rail) if self._at_rail.any() else np.zeros(len(ends))
         railed = first - lead + np.flatnonzero((share > 0) & (share <= _SQUARE))
         tried = railed[:: max(len(railed) // (PASSAGES // 2), 1)].tolist()
         if tried and Crests.around(recording, channel, tried).clipped_elsewhere():
@@ -92,59 +94,54 @@ class Window:
             yield stretch, np.inf
         for first, last in runs_of(free).tolist():
             signs = np.zeros(len(free), dtype=bool)
-            signs[first:last] = self.damage[first:last] > _SIGN
+            signs[first:last] = self.damage[first:last] > 0
             for start, stop in self._groups(signs):
                 start, stop = max(start, first * self._size), min(stop, last * self._size)
-                if self._strength(start, stop) > _FOLLOWING:
-                    yield self._marked_stretch(start, stop)
+                strength = marker_strength(self.damage[start // self._size : -(-stop // self._size)])
+                if strength > FOLLOWING:
+                    yield self._marked_stretch(start, stop, strength, framing)
 
     def _judge(self, wanted: Bools) -> Floats:
         """(2, slices): the mean log-odds of an overload, and of a soft one."""
         odds = np.full((2, len(wanted)), _UNSEEN)
         for first, last in runs_of(grown(wanted, 1)).tolist():
             look = Look(self.x[first * self._size : last * self._size], self._rate)
-            places = np.minimum((np.arange(len(look.damage)) + 0.5) * look.step // self._size, last - first - 1)
-            counts = np.bincount(places.astype(int), minlength=last - first).clip(1)
-            for row, values in zip(odds, (look.damage, look.soft), strict=True):
-                row[first:last] = np.bincount(places.astype(int), values, last - first) / counts
+            odds[:, first:last] = by_slice(look, self._size, last - first)
         return np.where(wanted, odds, _UNSEEN)
 
     def _groups(self, signs: Bools) -> list[list[int]]:
         """In frames of `x`. Each has a slice to spare at either end, where the window has one."""
-        joined = ~grown(~grown(np.pad(signs, _GAP), _GAP // 2), _GAP // 2 - 1)[_GAP:-_GAP]
+        gap = round(GAP_SECONDS * self._rate / self._size)
+        joined = ~grown(~grown(np.pad(signs, gap), gap // 2), gap // 2 - 1)[gap:-gap]
         groups = [(a, b) for a, b in runs_of(joined & self._own).tolist() if signs[max(a - 1, 0) : b + 1].any()]
         return np.minimum(np.array(groups, dtype=int) * self._size, len(self.x)).tolist()
 
-    def _by_slice(self, values: Bools) -> Floats:
+    def _shares(self, values: Bools) -> Floats:
         return np.add.reduceat(values, np.arange(0, len(values), self._size), dtype=np.int32) / self._size
 
-    def _strength(self, start: int, stop: int) -> float:
-        return float((self.damage[start // self._size : -(-stop // self._size)] - 1).clip(0).sum())
-
     def _railed_stretch(self, start: int, stop: int) -> Stretch:
-        assert self._at_rail is not None
-        x, times = self.x[start:stop], np.flatnonzero(self._at_rail[start:stop])
-        seen = x[times]
-        added = (
-            arches(x[None], Unknowns(0 * times, times, np.sign(seen), seen, seen, 0 * seen)) - seen
-            if len(seen)
-            else seen
-        )
+        x = self.x[start:stop]
+        unknowns = railed_unknowns(x, self._at_rail[start:stop])
+        added = energy_of(arches(x[None], unknowns) - unknowns.seen) if unknowns else 0.0
         return Stretch(
-            self._channel, self._start + start, self._start + stop, "clipping", energy_of(added), energy_of(x)
+            self._channel, self._start + start, self._start + stop, "clipping", added, energy_of(x) + 2 * added
         )
 
-    def _marked_stretch(self, start: int, stop: int) -> tuple[Stretch, float]:
+    def _marked_stretch(self, start: int, stop: int, strength: float, framing: Framing) -> tuple[Stretch, float]:
         lead = min(start, _CONTEXT * self._size)
         marks = Look(self.x[start - lead : stop + _CONTEXT * self._size], self._rate).marks
-        chance, excess = (each[lead : lead + stop - start] for each in (marks.chance, marks.excess))
-        lost, strength = int(np.count_nonzero(chance > LOST)), self._strength(start, stop)
-        sure = bool(decide("clean sound", "clipping", strength, SURE)) and lost > 0
-        ends, energies = (self._start + start, self._start + stop), (energy_of(excess), energy_of(self.x[start:stop]))
+        x, marks = self.x[start:stop], Marks(*(each[lead : lead + stop - start] for each in vars(marks).values()))
+        lost = int(np.count_nonzero(marks.chance > LOST))
+        strength = (strength + spectral_strength(x, marks, framing)) * (lost > 0)
+        sure = bool(decide("clean sound", "clipping", strength, SURE))
+        ends, energies = (
+            (self._start + start, self._start + stop),
+            (energy_of(marks.excess), energy_of(x + marks.excess)),
+        )
         return Stretch(self._channel, *ends, "clipping", *energies, sure, clipped_losses, lost), strength
 
     def _saturated(self, free: Bools, framing: Framing) -> Iterator[Stretch]:
-        signs = free & (self.damage > _SOFT_SIGN) & (self.soft > _HARD)
+        signs = free & seems_saturated(self.damage, self.soft)
         if not signs.any():
             return
         frames = framing.frames(self.x)
@@ -157,7 +154,7 @@ class Window:
                 continue
             part = slice(curve.start // self._size, -(-curve.stop // self._size))
             damage, soft = np.array([self.damage[part], self.soft[part]]).clip(-8) @ self._by_power(part)
-            if soft > _HARD and damage > _SOFT_SIGN and decide("clean", "saturated", curve.evidence, _CURVE_SURE):
+            if seems_saturated(damage, soft) and decide("clean sound", "saturation", curve.evidence, _CURVE_SURE):
                 yield saturated_stretch(curve, self.x, self._start, self._channel, self._rate, framing)
 
     def _slices_of(self, count: int, framing: Framing) -> Ints:

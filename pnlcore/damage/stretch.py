@@ -1,7 +1,7 @@
 """One damaged part of one channel, and what a repair needs to know of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,10 @@ class Stretch:
     which they start, and their rate."""
     lost: int = 0
     """About how many samples those hold."""
+
+    def joined(self, later: "Stretch") -> "Stretch":
+        distortion, energy = self.distortion + later.distortion, self.energy + later.energy
+        return replace(self, stop=max(self.stop, later.stop), distortion=distortion, energy=energy)
 
 
 def decibels(distortion: float, energy: float) -> float:

@@ -21,15 +21,15 @@ class Unknowns:
     """The value that the sensor's curve gives."""
     trust: Floats
     """One over the variance of the error of `seen`."""
-    guess: Floats | None = None
-    """The marker's estimate, for samples that it chose. Some of those may not be lost at all."""
+    shown: Floats | None = None
+    """The recorded values, if the marker chose the samples. Then `seen` is its guess, and some may not be lost."""
 
     def __len__(self) -> int:
         return len(self.times)
 
     def scaled(self, gain: float) -> "Unknowns":
-        guess = None if self.guess is None else self.guess * gain
-        return replace(self, bounds=self.bounds * gain, seen=self.seen * gain, trust=self.trust / gain**2, guess=guess)
+        shown = None if self.shown is None else self.shown * gain
+        return replace(self, bounds=self.bounds * gain, seen=self.seen * gain, trust=self.trust / gain**2, shown=shown)
 
     def where(self, kept: Bools) -> "Unknowns":
         return Unknowns(*(None if each is None else each[kept] for each in vars(self).values()))  # type: ignore[arg-type]

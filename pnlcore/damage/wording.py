@@ -57,20 +57,20 @@ def clipping_warnings(shares: Floats) -> Iterator[Notice]:
 def offset_warnings(offsets: Floats) -> Iterator[Notice]:
     if offsets.any():
         levels = ", ".join(f"{offsets[c]:.3g} in channel {c}" for c in np.flatnonzero(offsets))
-        yield Notice("dc_offset", f"There is a DC offset ({levels}). Undoing the sensor takes it out.")
+        yield Notice("dc_offset", f"There is a DC offset ({levels}). The repair takes it out.")
 
 
 def restoration_warnings(lost: Floats, deep: Floats) -> Iterator[Notice]:
     if deep.any():
         yield Notice(
             "deep_saturation",
-            f"The loudest peaks ({_named(deep, 0)}) are so deep in saturation that noise hides them. "
+            f"The loudest peaks ({_named(deep, 0)}) are so flattened that their shape is lost. "
             "They are estimated from the sound around them.",
         )
     if heavy := _named(lost, _HEAVY):
         yield Notice(
             "heavy_clipping",
-            f"So much is lost ({heavy}) that the repair may sound rough. "
+            f"So much is clipped ({heavy}) that the repair may sound rough. "
             "If the recorder made a quieter safety track, send it as another channel.",
         )
 

@@ -24,9 +24,11 @@ from pnlcore.recording.recording import Recording
 _JUMP = 0.8  # of the range, from one sample to the next
 _WHOLE_SCALE = 0.03  # a range this near a power of two is one
 _LONGEST = 128  # slices that are searched at once
-_HOP_SECONDS, _ORDER, _ROUNDS = 0.004, 16, 6
+_HOP_SECONDS, _ORDER, _ROUNDS = 0.004, 16, 3
 _HISTORIES, _MOST_TURNS = 12, 4
 _BEHIND, _PER_TURN = 30.0, 0.02  # costs: by which a history may trail the best, and of a sample that is a turn away
+_SMOOTH, _SMOOTH_ERROR = 0.9, 0.01
+_FLIPPED = 0.7  # with this share of the overflows on the very end of the scale, they are a rail with the wrong sign
 _PREDICTED = 1.5  # fall in the log of the prediction's error where the jumps are
 _INSIDE, _RETURNING = 0.3, 0.1  # of the period: a square wave never comes this near to 0, and other sound does often
 
@@ -78,26 +80,37 @@ def _pieces(slices: np.ndarray) -> list[tuple[int, int]]:
 def _turns(x: Floats, sample_rate: int) -> Ints:
     """For samples in units of the period. All are 0 unless the jumps are an overflow."""
     hop = max(round(_HOP_SECONDS * sample_rate), 4 * _ORDER)
-    turns: Ints = np.zeros(len(x), dtype=np.int8)
-    predictors, plain = _predictors(x, hop)
-    errors = plain
-    for done in range(_ROUNDS):
-        before, turns = turns, _search(x, predictors, 0.5 / errors, hop)
-        if np.array_equal(before, turns):
-            break
-        predictors, errors = _predictors(x + turns, hop)
-        moved = np.unique(np.flatnonzero(np.diff(turns)) // hop)
-        if done and not (len(moved) and np.log(plain / errors)[moved].mean() > _PREDICTED / 2):
-            break
+    recorded, plain = _predictors(x, hop)
+    # Predictors that were learnt from overflows may keep them. Those of a smooth sound fail at a sibilant.
+    smooth = np.tile(np.eye(_ORDER)[0] * _SMOOTH, (len(plain), 1)), np.full(len(plain), _SMOOTH_ERROR)
+    limits = np.tile(np.float32([-_MOST_TURNS, _MOST_TURNS]), (len(x), 1))
+    (_, first, errors), (_, second, others) = (_learnt(x, *each, limits, hop) for each in ((recorded, plain), smooth))
+    better = np.convolve(np.log(others / errors), np.ones(5))[2:-2] < 0
+    turns, predictors, errors = _learnt(
+        x, np.where(better[:, None], second, first), np.where(better, others, errors), limits, hop
+    )
+    at_ends = np.stack([x == x.max(), x == x.min()], axis=1)
+    if turns.any() and at_ends.any(axis=1)[turns != 0].mean() > _FLIPPED:
+        turns, _, errors = _learnt(x, predictors, errors, np.float32(at_ends * [-1, 1]), hop)
     places = np.flatnonzero(np.diff(turns))
     if not len(places):
         return 0 * turns
-    overflow = decide(
-        "sound that jumps", "an overflow", np.log(plain / errors)[np.unique(places // hop)].mean(), _PREDICTED
-    )
+    overflow = decide("jumps", "an overflow", np.log(plain / errors)[np.unique(places // hop)].mean(), _PREDICTED)
     # Between two overflows the sound swings back. Turning a square wave would leave it level.
     inside = np.add.reduceat((np.abs(x) < _INSIDE) & (turns == 0), places, dtype=int)[:-1] > 0
     return turns if overflow and (len(places) < 3 or inside.mean() > _RETURNING) else 0 * turns
+
+
+def _learnt(x: Floats, predictors: Floats, errors: Floats, limits: Floats, hop: int) -> tuple[Ints, Floats, Floats]:
+    """The turns and their predictors, each in turn from the other. `limits` holds each sample's fewest and most."""
+    turns = None
+    for _ in range(_ROUNDS):
+        before, turns = turns, _search(x, predictors, 0.5 / errors, limits, hop)
+        if before is not None and np.array_equal(before, turns):
+            break
+        predictors, errors = _predictors(x + turns, hop)
+    assert turns is not None
+    return turns, predictors, errors
 
 
 def _predictors(y: Floats, hop: int) -> tuple[Floats, Floats]:
@@ -110,7 +123,7 @@ def _predictors(y: Floats, hop: int) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _search(x: Floats, predictors: Floats, precisions: Floats, hop: int) -> Ints:
+def _search(x: Floats, predictors: Floats, precisions: Floats, limits: Floats, hop: int) -> Ints:
     parents, chosen = np.zeros((len(x), _HISTORIES), dtype=np.int8), np.zeros((len(x), _HISTORIES), dtype=np.int8)
     pasts, costs, count = np.zeros((2, _HISTORIES, _ORDER)), np.zeros(_HISTORIES), 1
     tried, turns = np.empty(2 * _HISTORIES), np.empty(2 * _HISTORIES)
@@ -121,7 +134,7 @@ def _search(x: Floats, predictors: Floats, precisions: Floats, hop: int) -> Ints
             for k in range(_ORDER):
                 wanted += predictors[t // hop, k] * old[h, k]
             for side in range(2):
-                turn = min(max(np.floor(wanted) + side, -_MOST_TURNS), _MOST_TURNS) if t >= _ORDER else 0.0
+                turn = min(max(np.floor(wanted) + side, limits[t, 0]), limits[t, 1]) if t >= _ORDER else 0.0
                 surprise = 4 * np.log1p((wanted - turn) ** 2 * precisions[t // hop] / 4)
                 tried[2 * h + side], turns[2 * h + side] = costs[h] + surprise + _PER_TURN * abs(turn), turn
                 least = min(least, tried[2 * h + side])

@@ -11,15 +11,13 @@ from pnlcore.numerics.arrays import Floats, Samples
 from pnlcore.params import MAX_CHANNELS, MAX_TRACKS
 from pnlcore.recording.clicks import usual_range
 from pnlcore.recording.rails import count_at_rails, find_rails
-from pnlcore.recording.recording import BLOCK_SAMPLES, Recording, read_frames, slice_facts
+from pnlcore.recording.recording import BLOCK_SAMPLES, SLICE_SECONDS, Recording, read_frames, slice_facts
 from pnlcore.recording.resting_level import resting_level
 from pnlcore.recording.views import Picked
 from pnlcore.result import AudioInfo
 
 MIN_RATE, MAX_RATE = 1_000, 768_000
 MIN_SECONDS = 0.1
-
-_SLICE_SECONDS = 0.032  # long enough to average out a voice's pitch, short enough to fit in its pauses
 
 
 def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) -> Recording:
@@ -36,7 +34,7 @@ def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) 
         x = _OneChannel(x)
     if info.frames * info.channels <= BLOCK_SAMPLES:
         x = read_frames(x, 0, info.frames)  # converted once, not in each pass
-    size = round(_SLICE_SECONDS * info.sample_rate)
+    size = round(SLICE_SECONDS * info.sample_rate)
     mean, power, lows, highs = slice_facts(x, info, size)
     if not np.isfinite(mean).all():
         _refuse_non_finite(x, int(np.argwhere(~np.isfinite(mean))[0, 0]) * size, size)
@@ -83,12 +81,29 @@ def _as_array(x: Any) -> Floats:
         raise InputError("invalid_audio", "The audio must be an array of numbers, (frames, channels).") from error
 
 
-def _checked_info(x: Samples, sample_rate: Any) -> AudioInfo:
+def checked_block(block: Any, channels: int) -> Floats:
+    """A piece of a stream, as float32."""
+    x = np.asarray(block) if hasattr(block, "shape") else _as_array(block)
+    x = x.reshape(-1, channels) if x.ndim == 1 and (channels == 1 or not len(x)) else x
+    if x.ndim != 2 or x.shape[1] != channels or x.dtype.kind not in "fiu":
+        raise InputError(
+            "invalid_audio", f"A block must hold numbers in the shape (frames, {channels}), not {x.shape}."
+        )
+    if not np.isfinite(x := read_frames(x, 0, len(x))).all():
+        _refuse_non_finite(x, 0, len(x))
+    return x
+
+
+def checked_rate(sample_rate: Any) -> int:
     if not (isinstance(sample_rate, Real) and MIN_RATE <= float(sample_rate) <= MAX_RATE):
         raise InputError(
             "invalid_sample_rate", f"The sample rate must be from {MIN_RATE} to {MAX_RATE} Hz, not {sample_rate!r:.40}."
         )
-    shape = tuple(x.shape)
+    return round(float(sample_rate))
+
+
+def _checked_info(x: Samples, sample_rate: Any) -> AudioInfo:
+    rate, shape = checked_rate(sample_rate), tuple(x.shape)
     if len(shape) not in (1, 2):
         raise InputError("invalid_audio", f"The audio must have the shape (frames, channels), not {shape}.")
     if 0 in shape:
@@ -104,7 +119,7 @@ def _checked_info(x: Samples, sample_rate: Any) -> AudioInfo:
         )
     if np.asarray(x[0:1]).dtype.kind not in "fiu":
         raise InputError("invalid_audio", "The audio must hold real numbers.")
-    return AudioInfo(round(float(sample_rate)), int(channels), int(frames))
+    return AudioInfo(rate, int(channels), int(frames))
 
 
 def _refuse_non_finite(x: Samples, start: int, size: int) -> None:

@@ -60,7 +60,7 @@ def tone_notice(tones: list[Tone], sample_rate: int) -> Notice:
     )
     return Notice(
         "line_up_tone",
-        f"There is a line-up tone ({places}). It is left out of the fit, and is not taken for a source.",
+        f"There is a line-up tone ({places}). It is not taken for a source, nor for an overload.",
     )
 
 

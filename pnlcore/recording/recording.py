@@ -11,6 +11,9 @@ from pnlcore.numerics.compiled import kernel
 from pnlcore.numerics.threads import in_order
 from pnlcore.result import AudioInfo
 
+SLICE_SECONDS = 0.032
+"""Long enough to average out a voice's pitch, and short enough to fit in its pauses."""
+
 
 @dataclass(frozen=True, eq=False)
 class Recording:
@@ -41,7 +44,7 @@ class Recording:
     @cached_property
     def loudness(self) -> Floats:
         """Each slice's power, with every channel at the same mean level."""
-        return (self.slice_power / self.slice_power.mean(axis=0)).sum(axis=1)
+        return (self.slice_power / (self.slice_power.mean(axis=0) + 1e-300)).sum(axis=1)
 
     def read(self, start: int, stop: int) -> Floats:
         """Frames as a C-ordered float32 array of shape (frames, channels). Not to be written to."""

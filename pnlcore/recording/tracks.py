@@ -70,20 +70,19 @@ class Tracks:
         if self.silent:
             yield Notice(
                 "dead_channel",
-                f"Nothing sounds in {_named(self.silent)}. Such a channel is left out of the fit and kept as it is.",
+                f"Nothing sounds in {_named(self.silent)}. A silent channel is kept as it is.",
             )
         derived = sorted(self.derived.items())
         if copies := [f"channel {c} of channel {each.parents[0]}" for c, each in derived if len(each.parents) == 1]:
             yield Notice(
                 "twin_channels",
                 f"A channel is a copy of another ({', '.join(copies)}), as in mono saved as stereo. "
-                "It is left out of the fit, and stays a copy in linearised audio.",
+                "Both get the same repair.",
             )
         if mixes := [f"channel {c} of {_named(each.parents)}" for c, each in derived if len(each.parents) > 1]:
             yield Notice(
                 "derived_channel",
-                f"A channel is a mix of others ({'; '.join(mixes)}). It is left out of the fit, and mixed anew from "
-                "the linearised channels.",
+                f"A channel is a mix of others ({'; '.join(mixes)}). It is mixed anew from the repaired channels.",
             )
 
 

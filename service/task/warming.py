@@ -43,6 +43,19 @@ def exercise() -> None:
         clipped[_TURN, 0] = _RAIL  # alone in a pause: numba gives an array of one element a type of its own
         with suppress(pnlcore.InputError):
             pnlcore.separate(clipped, _RATE, n_sources=count)
+    _overloads()
+
+
+def _overloads() -> None:
+    """Each kind of damage, in a file and in a stream."""
+    t = np.arange(2 * _RATE) / _RATE
+    phases = 2 * np.pi * (130 * t + 2 * np.sin(4 * t))[:, None] * np.arange(1, 12) + np.arange(11) ** 2
+    voice = np.sin(phases) @ np.arange(1, 12) ** -1.5 * np.sin(2 * np.pi * t) ** 2
+    for x in (voice.clip(-0.4, 0.4) * (1 + t), np.tanh(2 * voice) * (1 + t), (1.5 * voice + 1) % 2 - 1):
+        pnlcore.linearize(x, _RATE)
+        live = pnlcore.Live(_RATE, 1)
+        live.process(x[: _RATE // 2])
+        live.flush()
 
 
 def _mixture(channels: int, sources: int) -> Floats:

@@ -11,7 +11,7 @@ from pnlcore.numerics.hermitian import squared
 from pnlcore.repair.declipping.coherence import Coherence, coherence_of
 from pnlcore.repair.declipping.frames import Frames
 
-COUNT = 30
+COUNT, MARKED_COUNT = 30, 36
 _FLOORS = 3e-2, 3e-4  # under a variance, as shares of the frame's mean: in the first pass, and in the last
 _FAINT = 1e-8  # share of the frame's mean power that counts as nothing
 _LEAK = 1e-4  # of the loudest sum of channels into the others. One that cancels exactly would swamp single precision
@@ -31,15 +31,17 @@ class Description:
     """(channels, frames): the power of the samples."""
     variance: Floats
     """A first guess of each bin's variance, which the network corrects."""
-    parts: tuple[Complexes, Complexes, Complexes]
-    """Of the mean: the spectra, and what all passes and the last one added, but no more than the spectra hold."""
+    parts: list[Complexes]
+    """Of the mean: the spectra, and each of the changes, but no more of it than the spectra hold."""
     coherence: Coherence | None
 
 
 def describe(
-    frames: Frames, around: Complexes, added: Complexes, moved: Complexes, trust: Floats, rate: int, stage: float
+    frames: Frames, around: Complexes, changes: list[Complexes], trust: Floats, rate: int, stage: float
 ) -> Description:
-    """`added` is the work of all passes so far, and `moved` of the last. `stage` runs from 0 in the first pass to 1."""
+    """`changes` are the work of all passes so far, that of the last, and for marked samples also all that the marker
+    and the passes added. `stage` runs from 0 in the first pass to 1.
+    """
     own, powers = frames.own, squared(around)
     spectra, power, before, after = around[:, own], powers[:, own], powers[:, own - 1], powers[:, own + 1]
     lasting = 0.5 * power + 0.25 * (before + after)
@@ -48,13 +50,14 @@ def describe(
     level = lasting.mean(axis=2, keepdims=True) + np.float32(_SILENT)
     beside = _beside(lasting)
     smooth = 0.7 * lasting + 0.3 * beside + _FAINT * level
-    unit, added_power, moved_power = 1 / smooth, squared(added), squared(moved)
+    unit, sizes = 1 / smooth, [squared(change) for change in changes]
+    added_power, moved_power = sizes[:2]
     narrow, banded = _bands(np.log(smooth)), _bands(smooth)
     above = np.cumsum(banded[..., ::-1], axis=2)[..., ::-1]
     coherence = coherence_of(around, own, level) if len(around) > 1 else None
-    parts = spectra, added / np.sqrt(1 + added_power * unit), moved / np.sqrt(1 + moved_power * unit)
+    parts = [spectra, *(change / np.sqrt(1 + size * unit) for change, size in zip(changes, sizes, strict=True))]
     told, widths = _told_bins(power.shape[2], frames.length / rate)
-    features = np.empty((COUNT, *power.shape[:2], len(told)), dtype=np.float32)
+    features = np.empty((MARKED_COUNT if changes[2:] else COUNT, *power.shape[:2], len(told)), dtype=np.float32)
     rows = iter(features)
 
     def tell(*values: Floats | float) -> None:
@@ -77,7 +80,7 @@ def describe(
     for other in (added_power, moved_power):
         tell(np.log(spread(_running_mean(_bands(other), _WIDE)) * unit + np.float32(1e-3)) / 4)
     # Its phase, against the work so far, and against the bins beside it, which a steady partial shares.
-    for a, b in (*combinations(told_parts, 2), (told_parts[0], at(_beside(spectra)))):
+    for a, b in (*combinations(told_parts[:3], 2), (told_parts[0], at(_beside(spectra)))):
         tell((a * b.conj()).real * unit)
     # Its place in the spectrum, and its frame.
     tell(spread(np.log(above / above[..., :1]) / 4 + 1))
@@ -99,6 +102,10 @@ def describe(
         tell(np.log1p(100 * noise * unit) / 3, share[:, None])
     else:
         tell(0, 0)
+    for size in sizes[2:]:
+        tell(*(np.log(each * unit + np.float32(0.01)) / 2 for each in (at(size), spread(_bands(size)))))
+        tell(np.log(size.mean(axis=2, keepdims=True) / level + 1e-5) / 3 + 1)
+        tell(*((told_parts[3] * other.conj()).real * unit for other in told_parts[:3]))
     floor = _FLOORS[0] * (_FLOORS[1] / _FLOORS[0]) ** stage
     return Description(features, widths, level[..., 0], smooth + floor * level, parts, coherence)
 

@@ -1,13 +1,14 @@
-"""A small perceptron that sets each bin's Gaussian. `python -m benchmarks.training.declipping` makes its weights."""
+"""A small perceptron that sets each bin's Gaussian. docs/weights.md tells how its weights are made."""
 
 from functools import cache
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from pnlcore.numerics.arrays import Floats
 
-LIMITS = np.array([[8.0], [1.5], [1.5], [1.5], [4.0]], dtype=np.float32)
+LIMITS = np.array([[8.0], [1.5], [1.5], [1.5], [4.0], [1.5]], dtype=np.float32)
 """Of the outputs, so that no sound can make them run away."""
 CHUNK = 500  # bins at a time, which keeps the layers in the processor's cache
 
@@ -15,14 +16,14 @@ Layers = list[Floats]
 """Matrices whose last column is the bias."""
 
 
-def weights_file(soft: bool) -> Path:
-    """Weights that have also learnt from deep soft saturation lose half a decibel at rails, so each has its own."""
-    return Path(__file__).with_name("saturation.npz" if soft else "rails.npz")
-
-
 @cache
-def trained(soft: bool) -> Layers:
-    with np.load(weights_file(soft)) as saved:
+def trained(name: Literal["rails", "saturation", "marks"]) -> Layers:
+    """One set of weights for all three kinds of loss would do half a decibel worse."""
+    return read_layers(Path(__file__).with_name(f"{name}.npz"))
+
+
+def read_layers(path: Path) -> Layers:
+    with np.load(path) as saved:
         return [saved[name] for name in saved.files]
 
 
@@ -41,4 +42,4 @@ def predict(layers: Layers, features: Floats) -> Floats:
     """(outputs, ...) from (features, ...)."""
     flat = features.reshape(len(features), -1)
     parts = [activations(layers, flat[:, k : k + CHUNK])[-1] for k in range(0, flat.shape[1], CHUNK)]
-    return (LIMITS * np.concatenate(parts, axis=1)).reshape(-1, *features.shape[1:])
+    return (LIMITS[: len(layers[-1])] * np.concatenate(parts, axis=1)).reshape(-1, *features.shape[1:])

@@ -9,7 +9,7 @@ from pnlcore.numerics.hermitian import inverse
 from pnlcore.repair.declipping.demixing import mixed
 from pnlcore.repair.declipping.features import Description
 
-WEIGHT, MEAN, TRUST = 0, slice(1, 4), 4
+WEIGHT, MEAN, TRUST = 0, [1, 2, 3, 5], 4
 """The network's outputs: the log of a bin's precision, the parts of its mean, and the log-odds of its coherence."""
 _TRUSTED = 2.0  # added to those odds
 
@@ -31,8 +31,8 @@ class Prior:
 
 def prior_of(described: Description, outputs: Floats) -> Prior:
     distance = described.parts[0].copy()
-    for share, part in zip(outputs[MEAN], described.parts, strict=True):
-        distance -= share * part
+    for row, part in zip(MEAN, described.parts, strict=False):
+        distance -= outputs[row] * part
     weights = weights_of(described, outputs)
     if described.coherence is None:
         return Prior(weights[None], distance)

@@ -20,6 +20,7 @@ from pnlcore.repair.declipping.solving import Solver
 PASSES, STEPS = 6, 30  # and the most steps of the solver in each
 _STRETCHES = 1.0, 0.67, 1.5  # of the frame length, in turn: what one length takes for sound, another sees through
 _JOINT_STRETCHES = 1.0, 0.4, 1.5, 0.67  # short frames catch the moments in which one source is alone
+_MARKED_STRETCH = 1.25  # longer frames average more of a codec's noise
 _SHIFT = 0.382  # of a hop, from pass to pass, so that no sample stays at a frame's edge
 _FIRST_ROUNDS, _ROUNDS = 15, 3  # of the search for the sparsest sums of the channels
 _MOMENTUM = 0.5  # of the last pass's move, by which the solver starts ahead
@@ -41,8 +42,9 @@ class Restoration:
 
     def __init__(self, y: Floats, unknowns: Unknowns, rate: int) -> None:
         self.y, self.unknowns, self._rate, self.passes = y, unknowns, rate, 0
-        self.values = self._last = y[unknowns.channels, unknowns.times] = arches(y, unknowns)
-        self.seconds = frame_seconds(y, unknowns, rate)
+        first = arches(y, unknowns) if unknowns.shown is None else unknowns.seen
+        self.values = self._last = y[unknowns.channels, unknowns.times] = first
+        self.seconds = frame_seconds(y, unknowns, rate) * (1 if unknowns.shown is None else _MARKED_STRETCH)
         self._matrix: Floats = np.eye(len(y))
 
     def advance(self, layers: network.Layers) -> Pass:
@@ -53,9 +55,12 @@ class Restoration:
         around = frames.around(self.y)
         if channels > 1:
             self._matrix = sparser(self._matrix, around, _ROUNDS if self.passes else _FIRST_ROUNDS)
-        added, latest = (self.sums(frames.analyze(each)) for each in (self.values - unknowns.seen, moved))
+        changes = [self.values - unknowns.seen, moved] + (
+            [] if unknowns.shown is None else [self.values - unknowns.shown]
+        )
+        spectra = [self.sums(frames.analyze(each)) for each in changes]
         stage = self.passes / (PASSES - 1)
-        described = describe(frames, self.sums(around), added, latest, unknowns.trust, self._rate, stage)
+        described = describe(frames, self.sums(around), spectra, unknowns.trust, self._rate, stage)
         outputs = network.predict(layers, described.features).repeat(described.widths, axis=-1)
         level = (np.linalg.inv(self._matrix) ** 2 @ described.level).astype(np.float32)
         solver = Solver(unknowns, frames, of_channels(prior_of(described, outputs), self._matrix), self.values, level)
@@ -71,7 +76,10 @@ class Restoration:
 
 def restore(y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None]) -> Floats:
     """The values of the unknowns. `y` is written to."""
-    restoration, layers = Restoration(y, unknowns, rate), network.trained(soft=bool(unknowns.trust.any()))
+    restoration = Restoration(y, unknowns, rate)
+    layers = network.trained(
+        "marks" if unknowns.shown is not None else "saturation" if unknowns.trust.any() else "rails"
+    )
     total = np.zeros_like(restoration.values)
     for turn in range(PASSES):
         progress(turn / PASSES)
