@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -56,11 +57,11 @@ def inspect(x: Samples, sample_rate: float, *, progress: Progress = no_progress,
     resolved, notices = _resolve("inspect", params)
     groups, channels = channel_groups(pick(x, resolved.channels)), 0
     stretches: list[Stretch] = []
-    for group in groups:
+    for k, group in enumerate(groups):
         whole = open_recording(group, sample_rate, to_identify=False)
         if (whole.low < whole.high).any():
             selection = select_tracks(whole, 0, needs_pair=False)
-            analysis = Analysis(selection, diagnose(selection.recording, progress if not channels else no_progress))
+            analysis = Analysis(selection, diagnose(selection.recording, partial(_of_group, progress, k, len(groups))))
             stretches += moved(analysis.believed(resolved.repair_unsure).damage.stretches, channels)
         channels += whole.info.channels
     return inspection_of(DamageMap(replace(whole.info, channels=channels), tuple(stretches)), notices)
@@ -121,6 +122,14 @@ def preview(x: Floats, sample_rate: float, rig: Calibration) -> Floats:
     """A short excerpt, repaired under a calibration that was made for all its channels."""
     diagnosis = diagnose_under(open_recording(x, sample_rate, to_identify=False), rig.sensors, no_progress)
     return _collect(render(diagnosis, None, Params(), no_progress)).samples
+
+
+def _of_group(progress: Progress, group: int, groups: int, stage: str, done: float) -> None:
+    """The stages come once, so several groups of channels report as one search for damage."""
+    if groups == 1:
+        progress(stage, done)
+    else:
+        progress("damage", (group + done * (stage == "damage")) / groups)
 
 
 def _identify(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pnlcore
-from pnlcore.pipeline import stages
+from pnlcore.pipeline import entry
 from pnlcore.pipeline.track_placement import renumbered
 from pnlcore.recording.tracks import Tracks
 from pnlcore.result import Notice
@@ -27,17 +27,17 @@ X = saved(np.tanh(3 * CLEAN) / 3)
 
 @pytest.fixture(autouse=True, scope="module")
 def each_fit_once():
-    """Most cases leave the stages the very same samples."""
-    estimate, known = stages.estimate, {}
+    """Most cases leave the diagnosis the very same samples."""
+    diagnose, known = entry.diagnose, {}
 
-    def once(task, recording, params, progress):
-        key = task == "separate", recording.read(0, recording.info.frames).tobytes(), repr(params)
+    def once(recording, progress):
+        key = recording.read(0, recording.info.frames).tobytes()
         if key not in known:
-            known[key] = estimate(task, recording, params, progress)
+            known[key] = diagnose(recording, progress)
         return known[key]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(stages, "estimate", once)
+        patch.setattr(entry, "diagnose", once)
         yield
 
 

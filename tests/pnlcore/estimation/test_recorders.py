@@ -5,25 +5,13 @@ import json
 import numpy as np
 import pytest
 import soundfile
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 from scipy import signal
-from scipy.interpolate import make_interp_spline
 
 import pnlcore
 from benchmarks import recorders
 from benchmarks.recorders import Chain, high_pass, resampled
 from benchmarks.scenes import PAPER_SENSORS, Stage, bend, decibels, load_speech, separation_db, worst_channel_db
-from pnlcore.chain.anti_alias import with_overtones
-from pnlcore.chain.chain import Chain as Sensor
-from pnlcore.chain.high_pass import Head, filtered, high_pass_of
-from pnlcore.chain.high_pass_inverse import Uncoupled
-from pnlcore.chain.unfiltering import sense
-from pnlcore.estimation.ceilings import wandering_rails
-from pnlcore.estimation.fitting import linear_sensor
-from pnlcore.numerics.tables import Table
-from pnlcore.recording.checks import open_recording, with_rails
-from pnlcore.result import Spline
+from pnlcore.recording.checks import open_recording
 from service.example.mixture import MIXING_MATRIX, example_sources, sensors
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
 
@@ -111,27 +99,6 @@ def test_a_saved_high_pass_gives_the_same_audio_and_undoes_another_take():
     assert undone(other.observed(), other.linear(), other.rate, calibration=saved)[0] > 38
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"high_pass": 3},
-        {"high_pass": {"denominator": [1, -100], "floor_hz": 1}},
-        {"high_pass": {"denominator": [1, 100, 100, 100], "floor_hz": 1}},
-        {"high_pass": {"denominator": [1, 100], "floor_hz": 0}},
-        {"high_pass": {"denominator": [1, 100]}},
-        {"low_pass_hz": -1},
-    ],
-)
-def test_a_filter_that_cannot_be_applied_is_refused(change):
-    straight = {"knots": [-1, -1, 1, 1], "coefficients": [-1, 1], "degree": 1}
-    sensor = {"channel": 0, "domain": [-1, 1], "spline": straight}
-    with pytest.raises(pnlcore.InputError, match=next(iter(change))) as caught:
-        pnlcore.linearize(
-            voice(0), RATE, calibration={"schema_version": 1, "inverse_nonlinearities": [sensor | change]}
-        )
-    assert caught.value.code == "invalid_calibration"
-
-
 def test_a_long_recording_is_undone_in_blocks_with_no_seams(monkeypatch):
     sound = np.concatenate([np.roll(voice(k % 3), 977 * k) * (1 - k / 20) for k in range(6)])
     z = resampled(3, 1)(np.c_[sound, np.roll(sound, 5000)] @ [[0.9, 0.4], [-0.4, 0.9]])
@@ -146,82 +113,11 @@ def test_a_long_recording_is_undone_in_blocks_with_no_seams(monkeypatch):
     )
 
 
-@settings(max_examples=15, deadline=None, derandomize=True, phases=[Phase.generate])
-@given(st.floats(2, 150), st.floats(0, 1), st.sampled_from([8000, 44_100]), st.floats(-0.01, 0.01))
-def test_the_filter_is_scipys_and_the_integrals_invert_it(hertz, second, rate, offset):
-    weights = np.array([hertz / 100, second * (hertz / 100) ** 2 / 2])
-    stated = high_pass_of(weights, 2.0)
-    assert abs(signal.freqs(stated.numerator, stated.denominator, [2 * np.pi * stated.corner_hz])[1][0]) ** 2 == (
-        pytest.approx(0.5)
-    )
-    u = np.pad(np.sin(2 * np.pi * 440 * np.arange(rate) / rate) * np.hanning(rate), rate // 4)
-    x = signal.lfilter(*signal.bilinear(stated.numerator, stated.denominator, rate), u)
-    blocks = np.array_split(u[:, None], 3)
-    assert np.abs(np.concatenate(list(filtered(blocks, [stated], (), rate)))[:, 0] - x).max() < 1e-6
-    inverse = Uncoupled((x + offset)[:, None].astype(np.float32), 0, rate)
-    inverse.settle(weights, Table(-1, 1, np.array([-1.0, 1.0])), 2.0, 2)
-    assert np.abs(inverse.read(0, len(u)) - u).max() < 5e-3
-
-
-def test_the_filter_starts_in_the_running_sound():
-    tone = np.sin(2 * np.pi * 130 * np.arange(RATE) / RATE)[:, None]
-    stated = high_pass_of(np.array([0.8 * 2**0.5, 0.64]), 3.0)
-    (out,) = filtered([tone[RATE // 2 :]], [stated], (), RATE)
-    assert out == pytest.approx(high_pass(2, 80)(tone)[RATE // 2 :], abs=0.1)  # from rest it errs by 0.5
-
-
-def test_the_recording_shows_the_first_state_of_a_low_cut():
-    u = np.random.default_rng(0).standard_normal((RATE, 2)).cumsum(axis=0) * 0.01  # its past cannot be guessed
-    stated, start = high_pass_of(np.array([0.8 * 2**0.5, 0.64]), 3.0), RATE // 2
-    x = signal.lfilter(*signal.bilinear(stated.numerator, stated.denominator, RATE), u, axis=0)
-    heads, mix = [Head(stated, u[start:, c], x[start:, c] + 1e-3) for c in (0, 1)], np.array([[0.7], [-1.2]])
-    (out,) = filtered([u[start:] @ mix], [stated], heads, RATE)
-    assert np.abs(out - x[start:] @ mix).max() < 1e-3 * np.abs(x).max()
-
-
 @pytest.mark.parametrize("share", [0.3, 0.55, 0.6])
 def test_sources_that_take_turns_leave_no_shared_bend(share):
     linear = example_sources() @ MIXING_MATRIX.T
     linear = linear[: round(share * len(linear))]
     assert undone(np.round(32767 * sensors(linear)) / 32768, linear, RATE)[0] > 40
-
-
-def test_crowded_peaks_under_a_hard_knee_are_a_wandering_rail():
-    z = np.concatenate([voice(0), voice(1)])
-    ceiling = 0.3 + 0.02 * np.sin(2 * np.pi * np.arange(len(z)) / RATE)
-    recording = with_rails(open_recording(z.clip(-ceiling, ceiling), RATE), np.array([[-np.inf, np.inf]]))
-    knots = np.array([-0.33, -0.33, -0.31, 0.31, 0.33, 0.33])
-    straight, kneed = (
-        Sensor(Spline(knots, np.array([-end, -0.31, 0.31, end]), 1), (-0.33, 0.33), (-np.inf, np.inf))
-        for end in (0.33, 0.38)
-    )
-    assert wandering_rails(recording, [kneed])[0] == pytest.approx([-0.23, 0.23], abs=0.005)
-    assert np.isinf(wandering_rails(recording, [straight])).all()
-
-
-@pytest.mark.parametrize(("folds", "rail"), [(True, -0.216), (False, -np.inf)])
-def test_a_side_that_folds_back_is_a_rail_beside_one_that_clips(folds, rail):
-    z = np.concatenate([voice(0), voice(1)])
-    x = np.minimum(np.where(folds & (z < -0.3), -0.3 - 0.3 * (z + 0.3), z), 0.3)
-    recording = with_rails(open_recording(x, RATE), np.array([[-np.inf, 0.3]]))
-    assert wandering_rails(recording, [linear_sensor(recording, 0)])[0, 0] == pytest.approx(rail, abs=0.005)
-
-
-def rails_under_remade_overtones(drive, hertz, ceiling=1.0):
-    z = np.linspace(-1.05, 1.05, 61)
-    g = make_interp_spline(np.tanh(drive * z) / drive, z)
-    sensor = Sensor(Spline(g.t, g.c, 3), (g.t[0], g.t[-1]), (-np.inf, np.inf), low_pass_hz=RATE / 2)
-    x = np.tanh(drive * np.sin(2 * np.pi * hertz * np.arange(RATE) / RATE)) / drive
-    return sense(open_recording(np.round(x.clip(max=ceiling) * 2**15) / 2**15, RATE), [sensor]).rails[0]
-
-
-@pytest.mark.parametrize(("drive", "hertz"), [(2.5, 754.3), (3, 791.3), (3, 865.3), (3, 1235.3)])
-def test_remade_overtones_give_a_soft_sensor_no_rail(drive, hertz):
-    assert np.isinf(rails_under_remade_overtones(drive, hertz)).all()
-
-
-def test_a_rail_that_the_recording_shows_stays_under_remade_overtones():
-    assert rails_under_remade_overtones(2, 110.3, ceiling=0.45) == pytest.approx([-np.inf, 0.45], abs=0.005)
 
 
 def test_one_shaved_crest_is_left_as_it_is():
@@ -252,7 +148,7 @@ def drums(seed):
 def test_clean_audio_comes_back_as_it_was_and_says_so(x):
     x = x().astype(np.float32)
     made = pnlcore.linearize(x, RATE)
-    assert np.abs(made.samples - x).max() < 1e-7
+    assert np.array_equal(made.samples, x)
     assert "no_distortion" in codes(made)
     assert [(each.distortion, each.high_pass) for each in sensors_of(made)] == [(0, None)] * x.shape[1]
 
@@ -260,7 +156,7 @@ def test_clean_audio_comes_back_as_it_was_and_says_so(x):
 def test_linearize_does_not_need_the_sources():
     mixture = scene(matrix=np.eye(2))
     score, made = undone(mixture.observed(), mixture.linear(), RATE, mixture="post_nonlinear")
-    assert (codes(made), made.identification.n_sources) == ({"sources_not_found"}, 0)
+    assert (codes(made), codes(made.identification), made.identification.n_sources) == (set(), {"sources_not_found"}, 0)
     assert score > 45
 
 
@@ -272,21 +168,12 @@ def test_the_search_for_a_high_pass_does_not_stall_in_deep_saturation(seed):
     assert score > 40
 
 
-def test_a_click_far_beyond_an_expander_gets_bounded_overtones():
-    u, x = 0.5 * voice(0)[:1024].astype(np.float32), np.linspace(-1, 1, 99)
-    u[500] = 1e4
-    for made in with_overtones(u, Table(-1.0, 1.0, np.tanh(5 * x) / 5), 1.0):
-        assert np.abs(made - u).max() <= 2.01
-
-
-def test_a_limiter_is_left_alone_with_a_warning():
+def test_a_limiter_is_left_alone():
     z = np.concatenate([voice(0), voice(1)])
     envelope = signal.convolve(signal.order_filter(np.abs(z), np.ones(321), 320), np.hanning(321) / 160, "same")
     x = (z * np.minimum(1, 0.2 / envelope)).astype(np.float32)
     x += 0.002 * np.random.default_rng(0).standard_normal(len(x)).astype(np.float32)
-    made = pnlcore.linearize(x * (1 + 1e-3 * np.sin(np.arange(len(x)) / 999)), RATE)
-    assert "distortion_remains" in codes(made)
-    assert decibels(made.samples[:, 0], x) > 30
+    assert np.array_equal(pnlcore.linearize(x, RATE).samples[:, 0], x)
 
 
 @pytest.mark.parametrize("method", ["refined", "paper"])

@@ -9,14 +9,17 @@ from scipy.interpolate import make_interp_spline
 
 from benchmarks.clipping import clip_to, distortion_db
 from benchmarks.training import learning, lessons
+from pnlcore.damage.diagnosis import diagnose_under
+from pnlcore.damage.unknowns import Unknowns
 from pnlcore.estimation.fitting import linear_sensor
+from pnlcore.numerics.arrays import no_progress
 from pnlcore.recording.checks import open_recording
+from pnlcore.repair.channel_groups import related_channels
 from pnlcore.repair.declipping import blocks, network, solving
 from pnlcore.repair.declipping.frames import Frames
 from pnlcore.repair.declipping.lengths import frame_seconds
 from pnlcore.repair.declipping.prior import Prior
 from pnlcore.repair.declipping.solving import Solver
-from pnlcore.damage.unknowns import Unknowns
 from pnlcore.repair.linear_channels import LinearChannels
 from pnlcore.result import Spline
 from tests.pnlcore.voices import RATE, codes, voice
@@ -30,7 +33,9 @@ VOICE = voice(0)[:RATE]
 def undone(x, sensors=None, **options):
     recording = open_recording(x, RATE, to_identify=False)
     sensors = sensors or [linear_sensor(recording, c) for c in range(recording.info.channels)]
-    return LinearChannels(recording, sensors, options.pop("restore", True), **options)
+    return LinearChannels(
+        diagnose_under(recording, sensors, no_progress, search=False), options.pop("restore", True), **options
+    )
 
 
 def whole(linear):
@@ -39,6 +44,10 @@ def whole(linear):
 
 def noise(deviation, shape=RATE):
     return deviation * np.random.default_rng(0).standard_normal(shape)
+
+
+def rng():
+    return np.random.default_rng(3)
 
 
 def unknowns_at(channels, times, trust=0.0):
@@ -82,6 +91,12 @@ def test_a_safety_track_that_clips_too_still_helps():
 def test_another_sound_is_not_taken_for_a_safety_track():
     x = np.stack([clip_to(CHORD, 15), CHORD / 4 + VOICE / 4], axis=1)
     assert distortion_db(whole(undone(x))[0], CHORD) > 40
+
+
+def test_channels_are_restored_with_those_that_hear_the_same_sound():
+    a, b, c = (voice(k)[:RATE] for k in range(3))
+    x = np.stack([a, b, np.roll(a, 5) / 2, c, -b + 0.1 * c], axis=1)
+    assert sorted(related_channels(open_recording(x, RATE))) == [[0, 2], [1, 4], [3]]
 
 
 def tanh_sensor(x, drive):
@@ -166,11 +181,11 @@ def test_the_training_gradient_agrees_with_finite_differences(channels, monkeypa
     monkeypatch.setattr(solving, "_SETTLED", 1e-8)
 
     def one_pass(layers):
-        lesson = lessons.draw_lesson([lessons.Sound(voice(k), RATE) for k in range(3)], np.random.default_rng(3))
+        lesson = lessons.draw_lesson([lessons.Sound(voice(k), RATE) for k in range(3)], True, False, rng())
         gradients = learning.take_pass(lesson, layers)
         return np.log(lesson.error(lesson.restoration.values)), gradients
 
-    layers = network.trained(soft=False)
+    layers = network.trained("rails")
     gradients = one_pass(layers)[1]
     size = sum(float(np.sum(gradient**2)) for gradient in gradients)
     up, down = (

@@ -1,0 +1,175 @@
+"""Inspect and linearize on overloads as they arrive, against the known truth."""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import pnlcore
+from benchmarks.clipping import clip_to
+from pnlcore.damage import search
+from pnlcore.hosting import using_threads
+from pnlcore.sources import identification
+from tests.pnlcore.overloads import error_db, outside, saturated, take, talker, wrapped
+from tests.pnlcore.voices import RATE, codes, scene
+
+TIME = np.arange(RATE) / RATE
+
+
+@pytest.mark.parametrize(
+    ("overload", "after", "kind", "least_gain"),
+    [
+        ("clipped", "plain", "clipping", 9),
+        ("clipped", "aac", "clipping", 5),
+        ("clipped", "libopus", "clipping", 4),
+        ("clipped", "libmp3lame", "clipping", 5),
+        ("clipped", "pcm_mulaw", "clipping", 7),
+        ("clipped", "fader", "clipping", 7),
+        ("clipped", "low cut", "clipping", 6),
+        ("clipped", "insert", "clipping", 7),
+        ("saturated", "fader", "saturation", 10),
+        ("saturated", "insert", "saturation", 20),
+    ],
+)
+def test_an_overload_is_reported_and_repaired_within_its_regions(overload, after, kind, least_gain):
+    x, truth = take(overload, after)
+    report, made = pnlcore.inspect(x, RATE), pnlcore.linearize(x, RATE)
+    assert (report.verdict, {region.kind for region in report.regions}) == ("damaged", {kind})
+    assert (made.inspection.regions, made.inspection.summary) == (report.regions, report.summary)
+    assert not codes(made) & {"no_distortion", "distortion_remains"}
+    assert error_db(made.samples, truth) > error_db(x, truth) + least_gain
+    kept = outside(report.regions, len(x))
+    assert np.array_equal(made.samples[kept, 0], x[kept])
+    if after == "insert":
+        assert kept[: round(1.9 * RATE)].all() and kept[round(4.1 * RATE) :].all()
+
+
+@pytest.mark.parametrize("after", ["aac", "plain"])
+def test_a_repair_through_the_takes_own_calibration_is_the_direct_one(after):
+    x = take("clipped", after)[0]
+    saved = json.loads(json.dumps(pnlcore.identify(x, RATE).to_dict()))
+    through = pnlcore.linearize(x, RATE, calibration=saved, n_sources=saved["n_sources"])
+    assert np.array_equal(through.samples, pnlcore.linearize(x, RATE).samples)
+
+
+def kick():
+    t = TIME % 0.5
+    return 0.9 * np.tanh(2 * np.sin(2 * np.pi * (50 * t - 4 * np.exp(-t / 0.03)))) * np.exp(-8 * t)
+
+
+CLEAN = {
+    "offset": lambda: 0.5 * talker() + 0.1,
+    "coded": lambda: take("clean", "libopus")[0],
+    "kick": kick,
+    "square": lambda: 0.5 * signal.square(2 * np.pi * 220 * TIME),
+    "saw": lambda: 0.5 * signal.sawtooth(2 * np.pi * 147 * TIME),
+    "beep": lambda: np.r_[0.4 * talker(), 0.5 * signal.square(2 * np.pi * 1000 * TIME[:4000] + 0.1), 0.4 * talker(1)],
+    "full-scale square": lambda: signal.square(2 * np.pi * 220 * TIME) * 32767 / 32768,
+    "full-scale noise": lambda: np.random.default_rng(0).uniform(-1, 1, RATE),
+    "room tone": lambda: np.round(300 * np.random.default_rng(0).standard_normal((RATE, 3))) / 32768,
+}
+
+
+@pytest.mark.parametrize("name", CLEAN)
+def test_clean_sound_comes_back_bit_for_bit(name):
+    x = CLEAN[name]().astype(np.float32)
+    made = pnlcore.linearize(x, RATE)
+    assert (made.inspection.verdict, codes(made), made.restored_share) == ("clean", {"no_distortion"}, 0)
+    assert made.samples.tobytes() == x.tobytes()
+
+
+def test_weak_signs_change_nothing_unless_the_caller_asks(monkeypatch):
+    monkeypatch.setattr(search, "SURE", np.inf)
+    x, truth = take("clipped", "aac")
+    made, asked = pnlcore.linearize(x, RATE), pnlcore.linearize(x, RATE, repair_unsure=True)
+    assert (made.inspection.verdict, made.inspection.regions, codes(made)) == ("unsure", (), {"distortion_remains"})
+    assert np.array_equal(made.samples[:, 0], x)
+    assert asked.inspection.regions == pnlcore.inspect(x, RATE, repair_unsure=True).regions != ()
+    assert error_db(asked.samples, truth) > error_db(x, truth) + 5
+
+
+@pytest.mark.parametrize("drive", [1.3, 2.6])
+def test_an_overflow_is_undone_exactly(drive):
+    z = (np.round(drive * talker() * 32768) / 32768).astype(np.float32)
+    made = pnlcore.linearize(wrapped(z), RATE)
+    assert ({region.kind for region in made.inspection.regions}, codes(made)) == ({"wrap_around"}, {"wrap_around"})
+    assert np.array_equal(made.samples[:, 0], z)
+
+
+def test_a_rail_with_the_wrong_sign_is_repaired_as_the_plain_clip_is():
+    x = (3 * talker()).clip(-1, 1)
+    flipped = pnlcore.linearize(np.where(x == 1, -1, x), RATE)
+    assert np.array_equal(flipped.samples, pnlcore.linearize(x, RATE).samples)
+
+
+def test_unrelated_channels_are_repaired_each_on_its_own():
+    x = np.stack([clip_to(talker(), 10), 0.3 * talker(1) + 0.02], axis=1, dtype=np.float32)
+    made = pnlcore.linearize(x, RATE)
+    assert (codes(made), made.inspection.summary[:27]) == ({"clipped_samples"}, "Clipped in the left channel")
+    assert np.array_equal(made.samples[:, 1], x[:, 1])
+    assert error_db(made.samples[:, 0], talker()) > 19
+
+
+@pytest.mark.parametrize("x", [np.zeros((RATE, 2)), np.array([0.5]), np.array([0.1, -0.3, 0.2]), np.full(500, 0.2)])
+def test_inspect_takes_silence_and_a_few_samples(x):
+    assert pnlcore.inspect(x, RATE).verdict == "clean"
+
+
+def test_inspect_takes_more_channels_than_a_repair_does():
+    x = np.zeros((2 * RATE, 20), np.float32)
+    x[:, 3], x[:, 17] = talker(1), take("clipped", "plain")[0]
+    shares = []
+    report = pnlcore.inspect(x, RATE, progress=lambda stage, done: shares.append(done) if stage == "damage" else None)
+    assert ({region.channel for region in report.regions}, report.audio.channels) == ({17}, 20)
+    assert shares == sorted(shares) and shares[-1] > 0.6
+
+
+def test_spans_keep_the_rest_and_the_changes_add_up():
+    x = take("saturated", "plain")[0]
+    whole, part = (pnlcore.linearize(x, RATE, spans=spans).samples[:, 0] for spans in (None, [[0.9, 1.5], [0.5, 1]]))
+    inside = slice(RATE // 2 + 100, 3 * RATE // 2 - 100)
+    assert np.array_equal(part[inside], whole[inside]) and not np.array_equal(part[inside], x[inside])
+    assert np.array_equal(
+        np.delete(part, np.s_[RATE // 2 : 3 * RATE // 2]), np.delete(x, np.s_[RATE // 2 : 3 * RATE // 2])
+    )
+    assert x + pnlcore.linearize(x, RATE, changes_only=True).samples[:, 0] == pytest.approx(whole, abs=1e-6)
+
+
+def test_without_restore_clipping_the_report_stays_and_the_sound_too():
+    x = take("clipped", "aac")[0]
+    made = pnlcore.linearize(x, RATE, restore_clipping=False)
+    assert (made.inspection.verdict, made.restored_share, np.array_equal(made.samples[:, 0], x)) == ("damaged", 0, True)
+
+
+@pytest.mark.slow
+def test_a_long_take_has_no_seams_and_the_same_bytes_on_any_number_of_threads(monkeypatch):
+    monkeypatch.setattr("pnlcore.recording.recording.BLOCK_SAMPLES", 70_000)
+    x, truth = (np.tile(each, 8) for each in take("clipped", "fader"))
+    made = pnlcore.linearize(x, RATE)
+    with using_threads(3):
+        assert np.array_equal(pnlcore.linearize(x, RATE).samples, made.samples)
+    turns = [error_db(y, z) for y, z in zip(np.split(made.samples, 8), np.split(truth, 8), strict=True)]
+    assert min(turns) > max(turns) - 2 > error_db(x, truth) + 5
+
+
+def test_linearize_seeks_the_sources_only_when_they_are_read(monkeypatch):
+    calls, identify = [], identification.identify
+    monkeypatch.setattr(identification, "identify", lambda *args: calls.append(1) or identify(*args))
+    x = scene(seconds=1.5).observed().astype(np.float32)
+    made = pnlcore.linearize(x, RATE)
+    x[:] = 0
+    assert not calls
+    assert (pickle.loads(pickle.dumps(made)).identification.n_sources, made.identification.n_sources) == (2, 2)
+    assert calls == [1]
+
+
+@pytest.mark.parametrize(
+    ("other", "warned"),
+    [(lambda z: saturated(0.9 * z), False), (lambda z: 0.3 * z, True), (lambda z: 0.7 * saturated(z), True)],
+    ids=["the same rig", "a clean take", "3 dB lower"],
+)
+def test_a_calibration_warns_of_a_take_that_it_does_not_suit(other, warned):
+    rig = pnlcore.identify(saturated(talker()), RATE)
+    assert ("unlike_calibration" in codes(pnlcore.linearize(other(talker(1)), RATE, calibration=rig))) == warned
