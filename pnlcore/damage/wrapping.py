@@ -14,7 +14,7 @@ from pnlcore.chain.stage import SideBySide, Signal
 from pnlcore.chain.wrap_around import WrapAround
 from pnlcore.damage.stretch import Stretch, energy_of
 from pnlcore.estimation.decision import decide
-from pnlcore.numerics.arrays import Floats, Ints
+from pnlcore.numerics.arrays import Bools, Floats, Ints
 from pnlcore.numerics.compiled import kernel
 from pnlcore.numerics.runs import grown, runs_of
 from pnlcore.numerics.stft import frames_of, sine_window
@@ -22,6 +22,7 @@ from pnlcore.recording.checks import open_recording
 from pnlcore.recording.recording import Recording
 
 _JUMP = 0.8  # of the range, from one sample to the next
+_CALM, _CALM_SHARE, _TRIALS = 0.2, 0.1, 2  # a calm step, and what the search takes before it is tried on a few slices
 _WHOLE_SCALE = 0.03  # a range this near a power of two is one
 _LONGEST = 128  # slices that are searched at once
 _HOP_SECONDS, _ORDER, _ROUNDS = 0.004, 16, 3
@@ -46,32 +47,53 @@ def unwrapped(recording: Recording) -> tuple[Recording, list[Stretch]]:
 
 def _find_wraps(recording: Recording, channel: int) -> tuple[WrapAround, list[Stretch]] | None:
     low, high, size = recording.low[channel], recording.high[channel], recording.slice_frames
-    scale = 2.0 ** np.round(np.log2(high - low)) if high > low else 1.0
+    if low == high:
+        return None
+    scale = 2.0 ** np.round(np.log2(high - low))
     period = float(scale if abs((high - low) / scale - 1) < _WHOLE_SCALE else high - low)
-    ends = recording.slice_ends[:, channel]
-    wide = np.flatnonzero(
-        np.maximum(ends[:, 1], np.roll(ends[:, 1], 1)) - np.minimum(ends[:, 0], np.roll(ends[:, 0], 1)) > _JUMP * period
-    )
-    jumps = np.zeros(len(ends), dtype=bool)
-    for first, last in _pieces(np.isin(np.arange(len(ends)), wide)) if high > low else ():
-        start = max(first * size - 1, 0)
-        steps = np.abs(np.diff(recording.read(start, last * size)[:, channel]))
-        jumps[(start + 1 + np.flatnonzero(steps > _JUMP * period)) // size] = True
-    times, turns, stretches = [], [], []
-    for first, last in _pieces(grown(jumps, 3)):
+
+    def turned(first: int, last: int) -> tuple[Floats, Ints]:
         lead = min(first, 1) * size
-        x = recording.read(first * size - lead, (last + 1) * size)[:, channel].astype(float)
-        own = _turns((x - (low + high) / 2) / period, recording.info.sample_rate)[lead : lead + (last - first) * size]
+        x, own = (
+            recording.read(first * size - lead, (last + 1) * size)[:, channel],
+            slice(lead, lead + (last - first) * size),
+        )
+        return x[own], _turns((x.astype(float) - (low + high) / 2) / period, recording.info.sample_rate)[own]
+
+    jumps, calm = _jumps(recording, channel, period)
+    if calm.sum() <= _CALM_SHARE * jumps.sum():
+        return None
+    if not any(turned(k, k + 1)[1].any() for k in np.argsort(-calm, kind="stable")[:_TRIALS].tolist() if calm[k]):
+        return None
+    times, turns, stretches = [], [], []
+    for first, last in _pieces(grown(jumps > 0, 3)):
+        x, own = turned(first, last)
         if own.any():
-            changes = np.flatnonzero(np.diff(own, prepend=0, append=0))
-            times.append(first * size + changes)
+            changes, start = np.flatnonzero(np.diff(own, prepend=0, append=0)), first * size
+            times.append(start + changes)
             turns.append(np.append(own, 0)[changes])
-            energies = energy_of(own * period), energy_of(x[lead : lead + len(own)] + own * period)
-            stretches.append(Stretch(channel, first * size, first * size + len(own), "wrap_around", *energies))
+            energies = energy_of(own * period), energy_of(x + own * period)
+            stretches.append(Stretch(channel, start, start + len(own), "wrap_around", *energies))
     return (WrapAround(period, np.concatenate(times), np.concatenate(turns)), stretches) if stretches else None
 
 
-def _pieces(slices: np.ndarray) -> list[tuple[int, int]]:
+def _jumps(recording: Recording, channel: int, period: float) -> Ints:
+    """(2, slices): how many jumps each holds, and how many of those come in a calm climb against their direction."""
+    (lows, highs), size = recording.slice_ends[:, channel].T, recording.slice_frames
+    counts = np.zeros((2, len(lows)), dtype=int)
+    for first, last in _pieces(
+        np.maximum(highs, np.roll(highs, 1)) - np.minimum(lows, np.roll(lows, 1)) > _JUMP * period
+    ):
+        start = max(first * size - 1, 0)
+        steps = np.pad(np.diff(recording.read(start, last * size)[:, channel]), 1) / period
+        at = np.flatnonzero(np.abs(steps) > _JUMP)
+        against = -np.sign(steps[at]) * steps[[at - 1, at + 1]]
+        np.add.at(counts[0], (start + at) // size, 1)
+        np.add.at(counts[1], (start + at) // size, ((against > 0) & (against < _CALM)).any(axis=0))
+    return counts
+
+
+def _pieces(slices: Bools) -> list[tuple[int, int]]:
     return [
         piece for first, last in runs_of(slices).tolist() for piece in pairwise([*range(first, last, _LONGEST), last])
     ]

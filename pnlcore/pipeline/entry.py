@@ -216,7 +216,8 @@ def _select(
 ) -> tuple[Selection, Params, list[Notice]]:
     """The selection, the params as they hold for its channels, and all notices so far."""
     compares = task == "separate" or not params.fits_sensors_first
-    selection, asked = select_tracks(whole, params.reference_channel, needs_pair=compares), params.reference_channel
+    asked = params.reference_channel
+    selection = select_tracks(whole, asked, needs_pair=compares, unwrap=params.fits_sensors_first)
     tracks, reference = selection.tracks, selection.reference(asked)
     with refusals_in_place(tracks):
         if compares and len(tracks.kept) == 1:

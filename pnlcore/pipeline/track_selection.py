@@ -56,9 +56,9 @@ class Selection:
         return _kept(self.whole, self.tracks)
 
 
-def select_tracks(stored: Recording, reference: int, *, needs_pair: bool) -> Selection:
+def select_tracks(stored: Recording, reference: int, *, needs_pair: bool, unwrap: bool = True) -> Selection:
     """`needs_pair` is for a task that compares channels, and so is better off with a quieter copy than with none."""
-    whole, overflows = unwrapped(stored)
+    whole, overflows = unwrapped(stored) if unwrap else (stored, [])
     tones, recording = _without_tones(whole)
     tracks = plain_tracks(recording, reference)
     spare = len(tracks.kept) - 1 - needs_pair
