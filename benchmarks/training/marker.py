@@ -1,6 +1,7 @@
 """Train the network that marks overloaded samples. It needs PyTorch: pip install '.[training]'."""
 
 from collections import deque
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -8,14 +9,15 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from benchmarks.training.corpus import sounds_of
-from benchmarks.training.marker_lessons import Lesson, draw_lesson
+from benchmarks.training.corpus import Sound, sounds_of
+from benchmarks.training.marker_lessons import Lesson, draw_lesson, noise_lesson
 from pnlcore.damage.marker_input import FOLD, STRIDE, VIEWS, views_of
 
 STEPS = 36_000
 _BATCH, _CROP, _LEAD = 10, 64, 40  # excerpts, their length in the network's steps, and the steps that set their scale
 _FIRST_LESSONS, _POOL = 200, 12_000
 _RATE, _MATRIX_RATE, _DECAY = 2e-3, 8e-3, 0.02
+_NOISE, _POLISH_PACE = 0.06, 0.06
 _FINE, _MIDDLE, _COARSE, _LAST = 48, 80, 112, 64
 _GATED = 3  # views of a sample that are added to each output, by weights that the network sets for its frame
 
@@ -111,10 +113,34 @@ def _orthogonal(matrix: torch.Tensor) -> torch.Tensor:
 
 def train(data: Path, out: Path, seed: int, steps: int = STEPS) -> None:
     """`out` is written every 500 steps."""
+    rng, corpus = prepare(data, seed)
+    model = Marker()
+    _fit(model, lambda: draw_lesson(corpus, rng), _FIRST_LESSONS, steps, 1.0, out, rng)
+    polish(corpus, out, seed, steps)
+
+
+def prepare(data: Path, seed: int) -> tuple[np.random.Generator, dict[str, list[Sound]]]:
     torch.set_num_threads(1), torch.manual_seed(seed), torch.set_flush_denormal(True)
-    rng, model = np.random.default_rng(seed), Marker()
-    corpus = {name: sounds_of(name, data, rng) for name in ("common_voice", "librispeech", "fluid_r3", "sonic_pi")}
-    pool = deque((draw_lesson(corpus, rng) for _ in range(_FIRST_LESSONS)), _POOL)
+    rng = np.random.default_rng(seed)
+    return rng, {name: sounds_of(name, data, rng) for name in ("common_voice", "librispeech", "fluid_r3", "sonic_pi")}
+
+
+def polish(corpus: dict[str, list[Sound]], out: Path, seed: int, steps: int) -> None:
+    """A last, slow stage, which starts from the rounded weights. It adds plain noise to the clean sounds."""
+    rng, model = np.random.default_rng([seed, 1]), Marker()
+    with np.load(out) as saved:
+        model.load_state_dict({name: torch.tensor(saved[name]).float() for name in saved.files})
+
+    def draw() -> Lesson:
+        return noise_lesson(rng) if rng.random() < _NOISE else draw_lesson(corpus, rng)
+
+    _fit(model, draw, _FIRST_LESSONS + steps // 30, max(steps // 15, 1), _POLISH_PACE, out, rng)
+
+
+def _fit(
+    model: Marker, draw: Callable[[], Lesson], first: int, steps: int, speed: float, out: Path, rng: np.random.Generator
+) -> None:
+    pool = deque((draw() for _ in range(first)), _POOL)
     named = dict(model.named_parameters())
     pace = {
         p: torch.zeros_like(p)
@@ -123,12 +149,12 @@ def train(data: Path, out: Path, seed: int, steps: int = STEPS) -> None:
     }
     adam, seen = torch.optim.AdamW([p for p in named.values() if p not in pace], betas=(0.9, 0.98)), []
     for step in range(1, steps + 1):
-        pool.append(draw_lesson(corpus, rng))
+        pool.append(draw())
         losses = _losses(model, [_crop(pool[k], rng) for k in rng.integers(len(pool), size=_BATCH)])
         model.zero_grad()
         losses.sum().backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        share = min(step / 100, 1.01 - step / steps)
+        share = speed * min(step / 100, 1.01 - step / steps)
         adam.param_groups[0]["lr"] = _RATE * share
         adam.step()
         with torch.no_grad():

@@ -52,6 +52,19 @@ def draw_lesson(corpus: dict[str, list[Sound]], rng: Generator, only_clipped: bo
     return Lesson(heard.astype(np.int16), lost, excess.astype(np.float16), damaged.astype(np.int8), soft, down)
 
 
+def noise_lesson(rng: Generator) -> Lesson:
+    """Hiss, static or wind, as clean sound. Cut off at a low rate, its crests look like a filtered rail's."""
+    down = rng.choice([1, 2, 3, 3, 4, 6, 6])
+    z = rng.standard_normal(_FRAMES // down) if rng.random() < 0.7 else rng.uniform(-1, 1, _FRAMES // down)
+    z = signal.resample_poly(z, down, 1, window=("kaiser", 7))
+    if rng.random() < 0.4:
+        z = filtered(z, rng.choice([1, 2, 4]), between(rng, 100, 4000), rng.choice(["low", "low", "high"]))
+    z = z * aftermath.fader(_FRAMES, rng) if rng.random() < 0.4 else z
+    heard, _, down = _delivered(np.array([z, z]), rng)
+    nothing, steps = np.zeros(_FRAMES, np.float16), np.zeros(_FRAMES // STRIDE, np.int8)
+    return Lesson((heard * 16_000).round().astype(np.int16), nothing > 0, nothing, steps, False, down)
+
+
 def _overloaded(z: np.ndarray, soft: bool, rng: Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The truth, the overloaded sound and its lost samples. Some devices overload at a low sample rate."""
     down = rng.choice([1] * 16 + [2, 3, 3, 3, 6])

@@ -94,7 +94,8 @@ class Window:
             yield stretch, np.inf
         for first, last in runs_of(free).tolist():
             signs = np.zeros(len(free), dtype=bool)
-            signs[first:last] = self.damage[first:last] > 0
+            for start, stop in (first + runs_of(self.damage[first:last] > 0)).tolist():
+                signs[start:stop] = marker_strength(self.damage[start:stop]) > 0
             for start, stop in self._groups(signs):
                 start, stop = max(start, first * self._size), min(stop, last * self._size)
                 strength = marker_strength(self.damage[start // self._size : -(-stop // self._size)])

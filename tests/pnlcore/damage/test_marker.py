@@ -27,7 +27,7 @@ def test_the_level_does_not_matter():
     x = clip_to(talker()[:RATE], 10).astype(np.float32)
     loud, faint = (Look(x * np.float32(gain), RATE).marks for gain in (2**15, 2**-10))
     assert faint.chance == pytest.approx(loud.chance, abs=1e-3)
-    assert faint.excess * 2**25 == pytest.approx(loud.excess, abs=1e-3 * loud.excess.max())
+    assert faint.excess * 2**25 == pytest.approx(loud.excess, abs=1e-3 * float(loud.excess.max()))
 
 
 def test_the_shipped_weights_are_small_and_each_has_a_command_and_a_row():

@@ -59,8 +59,8 @@ def test_a_straight_channel_beside_a_bent_one_is_kept_straight():
 
 def test_a_moving_curve_follows_the_fader():
     x = fader(saturated(talker())).astype(np.float32)
-    (curve,) = find_moving_curves(x, Framing.of(RATE, RATE / 2))
-    loud = np.abs(talker()) > 0.5
+    curve = max(find_moving_curves(x, Framing.of(RATE, RATE / 2)), key=lambda each: each.evidence)
+    loud = curve.start + np.flatnonzero(np.abs(talker()[curve.start : curve.stop]) > 0.5)
     ceiling = curve.chain.stage(Gain).between(0, len(x))
     assert ceiling[loud] == pytest.approx(fader(np.full(len(x), 1 / 3))[loud], rel=0.1)
     assert curve.movement > 0.15

@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import signal
 
 import pnlcore
 from tests.pnlcore.overloads import error_db, low_cut, outside, saturated, take, talker, wrapped
@@ -42,8 +41,8 @@ def test_a_saturating_curve_is_learnt_with_no_click_and_dropped_when_it_ends():
     z = np.concatenate([talker(k) for k in range(4)])
     y = streamed(np.append(saturated(z), talker(4)))[0][:, 0]
     assert error_db(y[5 * RATE : len(z)], z[5 * RATE :]) > 30
-    highs = signal.sosfilt(signal.butter(8, 6000, "high", fs=RATE, output="sos"), [y[: len(z)], saturated(z)])
-    assert np.abs(highs[0]).max() < 1.5 * np.abs(highs[1]).max()
+    steps, borders = np.abs(np.diff(y[: len(z)] - saturated(z), 2)), np.arange(1600, len(z), 1600)
+    assert steps[borders - 1].max() < steps[borders[:, None] + np.r_[-40:-3, 3:40]].max()
     assert np.array_equal(y[len(z) + RATE :], talker(4)[RATE:])
 
 

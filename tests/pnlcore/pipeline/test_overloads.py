@@ -68,6 +68,7 @@ CLEAN = {
     "beep": lambda: np.r_[0.4 * talker(), 0.5 * signal.square(2 * np.pi * 1000 * TIME[:4000] + 0.1), 0.4 * talker(1)],
     "full-scale square": lambda: signal.square(2 * np.pi * 220 * TIME) * 32767 / 32768,
     "full-scale noise": lambda: np.random.default_rng(0).uniform(-1, 1, RATE),
+    "static": lambda: signal.resample_poly(0.1 * np.random.default_rng(0).standard_normal(RATE), 2, 1),
     "room tone": lambda: np.round(300 * np.random.default_rng(0).standard_normal((RATE, 3))) / 32768,
 }
 
