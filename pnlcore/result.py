@@ -126,6 +126,8 @@ class Cluster:
     """Its accepted zones, those left out of the result included."""
     delays: tuple[float, ...] | None = None
     """In a room: the seconds by which each channel hears the source later than the reference channel does."""
+    moved: bool | None = None
+    """In a room: whether the source changed its place. Its `delays` are then those of its usual one."""
 
 
 @dataclass(frozen=True, eq=False)

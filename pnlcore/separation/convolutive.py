@@ -11,7 +11,19 @@ import numpy as np
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.hermitian import inverse, pack, squared, trace, unpack, with_ridge
 from pnlcore.separation.full_rank import run_pass
-from pnlcore.sources.room.clustering import across_bins, assign, by_band, cluster, shapes_of, with_neighbours
+from pnlcore.sources.room.clustering import (
+    across_bins,
+    assign,
+    by_band,
+    by_neighbours,
+    cluster,
+    distances_to,
+    normalised,
+    shapes_of,
+    weigh,
+    widened,
+    with_neighbours,
+)
 from pnlcore.sources.room.finding import Room
 from pnlcore.sources.room.spectra import Grid, Points, Whitening, sounding
 from pnlcore.sources.room.splitting import settle
@@ -19,6 +31,7 @@ from pnlcore.sources.room.splitting import settle
 _FRAME_SECONDS = 0.256  # holds most of a room's response, and still leaves 80 steps in five seconds
 _BAND_ROUNDS, _SETTLING_ROUNDS, _LEARNING_ROUNDS = 5, 2, 9
 _ASSIGNING_ROUNDS, _FILTERING_ROUNDS = 2, 4
+_USUAL_STEPS = 2.0  # that a source's usual shape counts for, beside those of a stretch
 # Variances that follow each point freely fit its noise. Drawing them to their neighbours gains 1.5 dB.
 _NEXT_STEP, _NEXT_BIN = 0.15, 0.6
 _BAND, _BAND_ROOTS = 250.0, 3  # Hz; that band has an eighth part in a geometric mean
@@ -37,15 +50,12 @@ class RoomFilter:
     @classmethod
     def learn(cls, room: Room, y: Floats, sample_rate: int) -> "RoomFilter":
         """`y` is the room's passages. The sources as its short frames tell them are the start for long frames."""
-        grid = Grid.of(_FRAME_SECONDS, sample_rate, room.highest)
+        grid = Grid.of(_FRAME_SECONDS, sample_rate, room.highest, taper=1)
         spectra = grid.analyze(y)
         steps = sounding(spectra, grid)
         points = Points(spectra[:, steps], grid, len(room.shapes))
-        spectra = room.grid.analyze(y)
-        shares = _widened(room.shares(spectra), spectra.shape[2])
-        rough = np.array([room.grid.synthesize(own * spectra[:1])[0, : y.shape[1]] for own in shares])
-        power = squared(grid.analyze(rough)[:, steps, : grid.bins]) + np.float32(1e-20)
-        shares = cluster(points, power / power.sum(axis=0), by_band(grid), _BAND_ROUNDS)
+        shares = _shares(grid.analyze(room.masked(y))[:, steps, : grid.bins])
+        shares = cluster(points, shares, by_band(grid), _BAND_ROUNDS)
         shares = settle(points, shares, _SETTLING_ROUNDS)
         covariances = shapes_of(points, shares * points.white_power)
         variances = _variances(points, covariances, shares)
@@ -68,16 +78,48 @@ class RoomFilter:
         for _ in range(_FILTERING_ROUNDS):
             surplus = run_pass(points.white, self.covariances, variances).surplus
             variances = _updated(variances, surplus, self.levels, self.grid)
-        solved = run_pass(points.white, self.covariances, variances).solved
-        gains = np.einsum("if,ijkf->jkf", self.whitening.back[reference], self.covariances).astype(np.complex64)
-        images = variances * sum(gain[:, None] * part for gain, part in zip(gains, solved, strict=True))
-        # What lies outside the modelled directions and bins is shared out as the rest is.
-        power = squared(images) + np.float32(1e-20)
-        left = spectra[reference].copy()
-        left[:, : self.grid.bins] -= images.sum(axis=0)
-        whole = _widened(power / power.sum(axis=0), spectra.shape[2]) * left
-        whole[:, :, : self.grid.bins] += images
-        return self.grid.synthesize(whole)[:, : y.shape[1]]
+        return _filtered(spectra, points, self.covariances, variances, reference)[:, : y.shape[1]]
+
+    def adapted(self, y: Floats, rough: Floats, reference: int) -> Floats:
+        """As a call, but fitted to this stretch from a `rough` separation. A silent source keeps its usual place."""
+        grid, spectra = self.grid, self.grid.analyze(y)
+        points, usual = Points(spectra, grid, self.whitening), self.covariances / trace(self.covariances)
+
+        def shapes(shares: Floats, weights: Floats) -> Complexes:
+            own = shapes_of(points, weights) * shares.sum(axis=1)
+            return normalised(own + _USUAL_STEPS * usual)
+
+        shares = weights = _shares(grid.analyze(rough)[:, :, : grid.bins])
+        for prior in [by_band(grid)] * _BAND_ROUNDS + [by_neighbours(grid)] * _SETTLING_ROUNDS:
+            distances = distances_to(points, shapes(shares, weights))
+            shares = weigh(distances, prior(shares), len(usual))
+            weights = shares / distances
+        covariances = shapes(shares, shares**2 * points.white_power)
+        variances = _variances(points, covariances, shares)
+        for _ in range(_FILTERING_ROUNDS):
+            made, precisions = run_pass(points.white, covariances, variances), inverse(covariances)[0]
+            # One step more, in which each source sounded from its usual place.
+            seen = _product(_product(precisions, usual * trace(covariances)), precisions)
+            covariances = _refitted(covariances, made.sums + np.array([pack(seen), pack(precisions)]))
+            variances = _updated(variances, made.surplus, variances.mean(axis=1, keepdims=True), grid)
+        return _filtered(spectra, points, covariances, variances, reference)[:, : y.shape[1]]
+
+
+def _filtered(spectra: Complexes, points: Points, covariances: Complexes, variances: Floats, reference: int) -> Floats:
+    grid, solved = points.grid, run_pass(points.white, covariances, variances).solved
+    gains = np.einsum("if,ijkf->jkf", points.whitening.back[reference], covariances).astype(np.complex64)
+    images = variances * sum(gain[:, None] * part for gain, part in zip(gains, solved, strict=True))
+    # What lies outside the modelled directions and bins is shared out as the rest is.
+    left = spectra[reference].copy()
+    left[:, : grid.bins] -= images.sum(axis=0)
+    whole = widened(_shares(images), spectra.shape[2]) * left
+    whole[:, :, : grid.bins] += images
+    return grid.synthesize(whole)
+
+
+def _shares(spectra: Complexes) -> Floats:
+    power = squared(spectra) + np.float32(1e-20)
+    return power / power.sum(axis=0)
 
 
 def _variances(points: Points, covariances: Complexes, shares: Floats) -> Floats:
@@ -107,12 +149,6 @@ def _updated(variances: Floats, surplus: Floats, levels: Floats, grid: Grid) -> 
     own *= pull
     own += _LEAST_VARIANCE
     return own
-
-
-def _widened(shares: Floats, bins: int) -> Floats:
-    """Above the modelled bins, each step takes the shares of their highest octave."""
-    top = shares[:, :, shares.shape[2] // 2 :].mean(axis=2, keepdims=True)
-    return np.concatenate([shares, np.broadcast_to(top, (*top.shape[:2], bins - shares.shape[2]))], axis=2)
 
 
 def _product(first: Complexes, second: Complexes) -> Complexes:

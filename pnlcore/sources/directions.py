@@ -25,6 +25,7 @@ _FAINTEST = 1e-5  # share of the power under which a peak is no source
 _FAINTEST_IN_ONE_CHANNEL = 2e-3  # a channel's own noise and distortion point along it, so more is asked there
 _ONE_CHANNEL = 0.995
 _UNSPANNED = 1e-4  # share of the power outside the sources' span from which the rank says that
+_QUADRATURE = 0.001  # mixtures that fit a matrix give 0.0001 or less; an echo 20 dB down gives 0.003
 _LEAST_SCALE = float(np.finfo(np.float32).tiny)
 _SPARE_PATCHES = 4096
 
@@ -42,10 +43,9 @@ class Directions:
     """Share of the power that no mixture of the sources explains."""
     stirring: float
     """The part of that which is no noise: it is not white, and it comes and goes."""
-    quadrature: float
+    out_of_phase: bool
+    """Whether there is any delay, echo or filter between the channels."""
     misfit: float
-    spread: float
-    """The squared sine of the widest angle between two of the counted sources."""
 
 
 def find_directions(
@@ -79,19 +79,17 @@ def find_directions(
     if richest is None or not sources:
         raise InputError(
             "no_usable_zones",
-            f"No direction recurs often enough to be a source. The best confidence seen was {best:.3f}, but a few such "
-            "moments do not suffice. The recording may be too short, or the channels may share no source, hold only "
-            "noise, or be delayed or reverberant copies of each other. "
-            "Use speech or music from coincident microphones or a mixing desk.",
+            f"No source is heard alone often enough to be found. The best confidence seen was {best:.3f}, but a few "
+            "such moments are not enough. The recording may be too short, or the channels may share no source or hold "
+            "only noise. Send a few seconds of speech or music that two channels or more hear.",
         )
     doubtful = any(_DOUBTFUL < peak.evidence / threshold < 1 / _DOUBTFUL for peak in candidates)
     ranked = [peak.direction for peak in (*sources, *(peak for peak in candidates if peak not in sources))]
     columns = _completed(ranked, n_sources or len(sources), richest)
     unspanned = _unspanned(ranked[: len(sources)], covariance / total)
     stirring = _stirring(recording, linearize, scales, ranked[: len(sources)]) if unspanned > _FAINTEST else 0.0
-    counted = np.array(ranked[: len(sources)])
-    misfit, spread = _misfit(columns, richest), 1 - float(((counted @ counted.T) ** 2).min())
-    return Directions(columns, scales, len(sources), doubtful, unspanned, stirring, quadrature / total, misfit, spread)
+    out_of_phase, misfit = bool(quadrature > _QUADRATURE * total), _misfit(columns, richest)
+    return Directions(columns, scales, len(sources), doubtful, unspanned, stirring, out_of_phase, misfit)
 
 
 def channel_scales(recording: Recording, linearize: Linearizer) -> Floats:

@@ -18,9 +18,11 @@ from pnlcore.result import Cluster, Curve, Diagnostics, Identification, InverseC
 from pnlcore.sources.curves import SensorTable, source_curves
 from pnlcore.sources.directions import Directions, find_directions
 from pnlcore.sources.mixing import Mixing
-from pnlcore.sources.room.dominance import Dominance, find_dominance
-from pnlcore.sources.room.finding import find_room, scaled_reader
-from pnlcore.sources.warnings import doubts, needs_room, room_doubts, shared_channels
+from pnlcore.sources.model_choice import room_or_matrix
+from pnlcore.sources.room.dominance import Dominance, find_dominance, source_powers
+from pnlcore.sources.room.finding import Sample, find_room, sample_room, scaled_reader
+from pnlcore.sources.talkers import find_talkers
+from pnlcore.sources.warnings import doubts, room_doubts, shared_channels, talker_doubts
 from pnlcore.sources.zone_lists import list_zones, pool_confidences
 from pnlcore.sources.zones import Zones, find_zones
 
@@ -32,35 +34,62 @@ def identify(
 ) -> tuple[Identification, Mixing]:
     """The result, and what separate needs of it. What it says of the sensors is left for the caller to fill in."""
     linearize = Linearizer(sensors)
+    if params.remove_bleed:
+        return _at_own_microphones(recording, linearize, params, progress)
+    sample = partial(sample_room, recording, linearize, params.n_sources, progress)
     if params.mixture == "convolutive":
-        return _in_room(recording, linearize, params, progress)
+        return _in_room(recording, linearize, sample(), params, progress)
     search = partial(find_directions, recording, linearize, useful_band(recording))
     try:
         directions = search(params.n_sources, progress)
     except InputError as refusal:
-        if params.mixture == "auto" and (refusal.code != "too_few_sources" or needs_room(search(None, no_progress))):
+        if params.mixture == "auto" and (refusal.code != "too_few_sources" or search(None, no_progress).out_of_phase):
             with suppress(InputError):
-                return _in_room(recording, linearize, params, progress)
+                return _in_room(recording, linearize, sample(), params, progress)
         raise
-    if params.mixture == "auto" and needs_room(directions):
+    echoes = directions.out_of_phase
+    if params.mixture == "auto" and echoes:
         with suppress(InputError):
-            return _in_room(recording, linearize, params, progress)
-    return _at_one_instant(recording, sensors, linearize, directions, params, progress)
+            sampled = sample()
+            if echoes := bool(room_or_matrix(sampled.points, directions.columns)):
+                return _in_room(recording, linearize, sampled, params, progress)
+    return _at_one_instant(recording, sensors, linearize, directions, echoes, params, progress)
 
 
 def _in_room(
+    recording: Recording, linearize: Linearizer, sample: Sample, params: Params, progress: Progress
+) -> tuple[Identification, Mixing]:
+    room = find_room(sample, params.n_sources, params.reference_channel, progress)
+    power = source_powers(recording, scaled_reader(recording, linearize, room.scales), room, progress)
+    zones = find_dominance(power, room.grid.hop, recording.info, params)
+    progress("curves", 0.0)
+    found = _with_delays(recording, zones, room.delays, room.moved.tolist(), room.misfit, params)
+    return replace(found, warnings=(*room_doubts(room, params), *found.warnings)), Mixing(None, len(room.delays), room)
+
+
+def _at_own_microphones(
     recording: Recording, linearize: Linearizer, params: Params, progress: Progress
 ) -> tuple[Identification, Mixing]:
-    room = find_room(recording, linearize, params.n_sources, params.reference_channel, progress)
-    zones = find_dominance(recording, scaled_reader(recording, linearize, room.scales), room, params, progress)
-    progress("curves", 0.0)
-    sizes = np.bincount(zones.source, minlength=len(room.delays)).tolist()
-    clusters = tuple(Cluster(k, (), sizes[k], tuple(delays)) for k, delays in enumerate(room.delays.tolist()))
-    features = np.delete(room.delays, params.reference_channel, axis=1)[zones.source] if params.zone_details else None
+    talkers = find_talkers(recording, linearize, progress)
+    if not len(talkers.microphones):
+        raise InputError("no_usable_zones", "Every track holds a steady sound and no talker, so no bleed is removed.")
+    zones = find_dominance(talkers.power, talkers.step, recording.info, params)
+    delays = talkers.delays - talkers.delays[:, params.reference_channel, None]
+    found = _with_delays(recording, zones, delays, [None] * len(delays), 0.0, params)
+    warnings = *talker_doubts(talkers, params), *found.warnings
+    return replace(found, warnings=warnings), Mixing(None, len(delays), talkers=talkers)
+
+
+def _with_delays(
+    recording: Recording, zones: Dominance, delays: Floats, moved: Sequence[bool | None], misfit: float, params: Params
+) -> Identification:
+    sizes = np.bincount(zones.source, minlength=len(delays)).tolist()
+    clusters = tuple(Cluster(k, (), sizes[k], tuple(own), moved[k]) for k, own in enumerate(delays.tolist()))
+    features = np.delete(delays, params.reference_channel, axis=1)[zones.source] if params.zone_details else None
     listed, omitted = list_zones(
         zones.starts, zones.stops, zones.run_confidence, zones.source, features, params.max_zones
     )
-    found = Identification(
+    return Identification(
         audio=recording.info,
         params=replace(params, mixture="convolutive").as_used(),
         n_sources=len(clusters),
@@ -68,11 +97,10 @@ def _in_room(
         clusters=clusters,
         mixing_matrix=None,
         inverse_nonlinearities=None,
-        diagnostics=Diagnostics(0, True, room.misfit, len(zones.confidence), zones.accepted),
-        warnings=(*room_doubts(room, params), *omitted),
+        diagnostics=Diagnostics(0, True, misfit, len(zones.confidence), zones.accepted),
+        warnings=tuple(omitted),
         zone_confidences=_confidences(zones, params),
     )
-    return found, Mixing(None, len(clusters), room)
 
 
 def _at_one_instant(
@@ -80,6 +108,7 @@ def _at_one_instant(
     sensors: Sequence[Chain],
     linearize: Linearizer,
     directions: Directions,
+    echoes: bool,
     params: Params,
     progress: Progress,
 ) -> tuple[Identification, Mixing]:
@@ -104,7 +133,7 @@ def _at_one_instant(
         mixing_matrix=matrix,
         inverse_nonlinearities=None,
         diagnostics=Diagnostics(0, True, directions.misfit, len(zones.source), len(starts)),
-        warnings=(*doubts(directions, shared, params), *omitted),
+        warnings=(*doubts(directions, shared, echoes, params), *omitted),
         zone_confidences=_confidences(zones, params),
     )
     return found, Mixing(matrix)

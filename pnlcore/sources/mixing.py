@@ -7,6 +7,7 @@ from pnlcore.numerics.arrays import Floats
 
 if TYPE_CHECKING:
     from pnlcore.sources.room.finding import Room
+from pnlcore.sources.talkers import Talkers
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +18,8 @@ class Mixing:
     """The count, where there is no matrix to show it. None leaves it to be estimated."""
     room: "Room | None" = None
     """Where one was just learnt from the recording at hand. It is never saved: furniture and people move."""
+    talkers: Talkers | None = None
+    """Likewise, for `remove_bleed`."""
 
     @property
     def count(self) -> int | None:

@@ -11,15 +11,14 @@ from pnlcore.params import SPECS, Params
 from pnlcore.result import Notice
 from pnlcore.sources.directions import Directions
 from pnlcore.sources.room.finding import Room
+from pnlcore.sources.talkers import Talkers
 
 # Gains and angles are those of channels scaled to unit power.
 _ABSENT = 0.02  # a gain under this share of the source's largest cannot be told from crosstalk
 _PARALLEL = np.cos(np.radians(4.0))
 _ALIKE = np.cos(np.radians(1.5))  # for columns with their signs dropped
-_QUADRATURE = 0.001  # mixtures that fit the model give 0.0001 or less; an echo 20 dB down gives 0.003
-_DELAYED = 0.1  # a delay of a third of a sample gives it; under that a matrix still separates better than a room
-_BLURRED = 0.006  # misfit over spread: echoes 15 dB down give it, and there the two models separate equally well
 _CURVE_PARAMS = ("curve_knots", "curve_degree")
+_SURE = 0.75  # under it, a separation in a room seldom gains more than 3 dB
 _UNSPANNED = 0.02
 _STIRRING = 1e-4  # a source that was missed lies mostly within the span of the others, so it leaves little
 
@@ -37,40 +36,35 @@ def shared_channels(directions: Directions) -> Bools:
     return shared
 
 
-def needs_room(directions: Directions) -> bool:
-    """Whether a room would separate the sources better than these directions do."""
-    blurred = directions.misfit > _BLURRED * directions.spread
-    return directions.quadrature > (_QUADRATURE if blurred else _DELAYED)
-
-
-def doubts(directions: Directions, shared: Bools, params: Params) -> Iterator[Notice]:
+def doubts(directions: Directions, shared: Bools, echoes: bool, params: Params) -> Iterator[Notice]:
+    """`echoes` says that a room was called for."""
     columns = directions.columns
-    if needs_room(directions) if params.mixture == "auto" else directions.quadrature > _QUADRATURE:
+    if echoes:
         yield Notice(
             "delay_or_echo",
-            "The channels are out of phase with each other: there is a delay, an echo or a filter between them, as "
-            "with spaced microphones in a room. The model does not hold, so do not trust the result. "
-            + ("No room could be learnt either." if params.mixture == "auto" else "Leave mixture out to allow a room."),
+            "There is a delay, an echo or a filter between the channels, as with microphones in a room. They were "
+            "treated as a mix from a desk, so do not trust the sources. "
+            + ("No room fits them either." if params.mixture == "auto" else "Leave mixture out to allow a room."),
         )
     if not shared.all():
         yield Notice(
             "unshared_channel",
             f"No other channel hears the sources of channel {_listed(~shared)}, so it does not help to separate "
-            "them, and its sensor is told from that channel alone. Send it as a recording of its own.",
+            "them. Send it as a recording of its own.",
         )
     missing = ~_present(columns)[params.reference_channel]
     if missing.any():
         yield Notice(
             "source_missing_from_reference",
             f"Reference channel {params.reference_channel} hardly hears source {_listed(missing)}, so its curves φ are "
-            "nearly vertical. The sensors and the separation do not suffer. Choose another reference_channel.",
+            "nearly vertical. The repair and the separation do not suffer. Choose another reference_channel.",
         )
     for k, m in combinations(range(columns.shape[1]), 2):
         if abs(columns[:, k] @ columns[:, m]) > _PARALLEL or np.abs(columns[:, k]) @ np.abs(columns[:, m]) > _ALIKE:
             yield Notice(
                 "near_degenerate",
-                f"Sources {k} and {m} reach the channels with nearly the same gains, signs aside. That leaves the "
-                "sensor curves or the separation ill determined. Pan or place them further apart.",
+                f"Sources {k} and {m} reach the channels with nearly the same gains, signs aside. So the repair or "
+                "the separation may be poor. Pan or place them further apart.",
             )
             break
     yield from _count_doubts(directions, params)
@@ -79,6 +73,12 @@ def doubts(directions: Directions, shared: Bools, params: Params) -> Iterator[No
 def room_doubts(room: Room, params: Params) -> Iterator[Notice]:
     if names := [name for name in _CURVE_PARAMS if getattr(params, name) != SPECS[name].refined_default]:
         yield Notice("ignored_params", f"These params had no effect: {', '.join(names)}; a room has no curves φ.")
+    if room.sureness < _SURE:
+        yield Notice(
+            "poor_separation",
+            "The sources are hard to tell apart, so the outputs will still hold much of each other. They may be in "
+            "nearly the same direction, far from the microphones in a room that echoes, or too many for the channels.",
+        )
     if params.n_sources is not None and room.count.shown < params.n_sources:
         yield Notice(
             "uncertain_count",
@@ -93,12 +93,23 @@ def room_doubts(room: Room, params: Params) -> Iterator[Notice]:
         )
 
 
+def talker_doubts(talkers: Talkers, params: Params) -> Iterator[Notice]:
+    if params.n_sources is not None:
+        yield Notice("ignored_params", "n_sources had no effect: remove_bleed finds the talker of each microphone.")
+    for channel in np.setdiff1d(np.arange(len(talkers.scales)), talkers.microphones):
+        yield Notice(
+            "unused_microphone",
+            f"No talker of its own was found on channel {channel}, so little but its background is left. If someone "
+            "does speak into it, the microphones are too close together for remove_bleed: separate without it.",
+        )
+
+
 def _count_doubts(directions: Directions, params: Params) -> Iterator[Notice]:
     counted = directions.counted
     if counted == 1:
         yield Notice(
             "single_source",
-            "Only one source is heard, so there is nothing to separate. Its curves φ and the sensors still hold.",
+            "Only one source is heard, so there is nothing to separate. Any overload is still repaired.",
         )
     unexplained = directions.unspanned > _UNSPANNED or directions.stirring > _STIRRING + directions.unspanned / 10
     if params.n_sources is not None:

@@ -36,12 +36,21 @@ def cluster(points: Points, shares: Floats, prior: Prior, rounds: int) -> Floats
 
 def assign(points: Points, shapes: Complexes, rounds: int) -> Floats:
     """The shares of known clusters. A point is swayed by no more than `rounds` steps on either side."""
-    likelihood = weigh(distances_to(points, shapes), np.ones(1, dtype=np.float32), len(points.white))
-    shares, prior = likelihood, by_neighbours(points.grid)
+    alone = weigh(distances_to(points, shapes), np.ones(1, dtype=np.float32), len(points.white))
+    shares, prior = alone, by_neighbours(points.grid)
     for _ in range(rounds):
-        shares = prior(shares) * likelihood + _LEAST
+        shares = prior(shares) * alone + _LEAST
         shares /= shares.sum(axis=0)
     return shares
+
+
+def likelihood(points: Points, shares: Floats) -> float:
+    """The mean log-likelihood of a point under the clusters that these shares make."""
+    prior = by_neighbours(points.grid)(shares) + _LEAST
+    nearness = 1 / distances_to(points, shapes_of(points, shares / distances_to(points, shapes_of(points, shares))))
+    best = nearness.max(axis=0)
+    mixed = (prior * (nearness / best) ** len(points.white)).sum(axis=0) / prior.sum(axis=0)
+    return float(np.mean(np.log(mixed) + len(points.white) * np.log(best)))
 
 
 def shapes_of(points: Points, weights: Floats) -> Complexes:
@@ -89,6 +98,12 @@ def by_neighbours(grid: Grid) -> Prior:
         return np.sqrt(nearest, out=nearest)
 
     return prior
+
+
+def widened(shares: Floats, bins: int) -> Floats:
+    """Above the modelled bins, each step takes the shares of their highest octave."""
+    top = shares[:, :, shares.shape[2] // 2 :].mean(axis=2, keepdims=True)
+    return np.concatenate([shares, np.broadcast_to(top, (*top.shape[:2], bins - shares.shape[2]))], axis=2)
 
 
 def across_bins(values: Floats, width: int) -> Floats:

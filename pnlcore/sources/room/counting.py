@@ -1,6 +1,6 @@
 """Count the sources of a room: split the points between one source more, until a cluster is no source of its own.
 
-A small perceptron weighs the signs of that. `python -m benchmarks.training.counting` makes its weights.
+A small perceptron weighs the signs of that. `python -m benchmarks.training counting` makes its weights.
 """
 
 from collections.abc import Mapping

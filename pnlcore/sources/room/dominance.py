@@ -9,6 +9,7 @@ from pnlcore.numerics.hermitian import squared
 from pnlcore.numerics.threads import in_order
 from pnlcore.params import Params
 from pnlcore.recording.recording import Recording
+from pnlcore.result import AudioInfo
 from pnlcore.sources.room.finding import Room
 from pnlcore.sources.room.sampling import Reader
 
@@ -30,9 +31,8 @@ class Dominance:
     source: Ints
 
 
-def find_dominance(recording: Recording, read: Reader, room: Room, params: Params, progress: Progress) -> Dominance:
-    info, step = recording.info, room.grid.hop
-    power = _source_powers(recording, read, room, progress)
+def find_dominance(power: Floats, step: int, info: AudioInfo, params: Params) -> Dominance:
+    """`power` is (sources, steps). Step t is centred on frame t * step."""
     total = power.sum(axis=0)
     noise = np.clip(np.quantile(total, _NOISE_QUANTILE), *np.multiply(_NOISE_RANGE, total.mean())) + 1e-30
     length = min(max(round(params.zone_seconds * info.sample_rate), 2 * step), info.frames)
@@ -53,8 +53,8 @@ def find_dominance(recording: Recording, read: Reader, room: Room, params: Param
     return Dominance(length, hop, confidence, int(sizes.sum()), starts[first], stops, means, labels[first])
 
 
-def _source_powers(recording: Recording, read: Reader, room: Room, progress: Progress) -> Floats:
-    """(sources, steps): step t is centred on frame t * hop."""
+def source_powers(recording: Recording, read: Reader, room: Room, progress: Progress) -> Floats:
+    """(sources, steps), on the room's grid."""
     hop, reach = room.grid.hop, room.reach
 
     def measure(start: int, stop: int) -> Floats:

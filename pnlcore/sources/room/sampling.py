@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pnlcore.numerics.arrays import Floats, Progress
+from pnlcore.numerics.arrays import Floats, Ints, Progress
 from pnlcore.numerics.hermitian import squared
 from pnlcore.numerics.stft import analyze, frame_length, sine_window
 from pnlcore.recording.recording import Recording
 
 Reader = Callable[[int, int], Floats]
 """Gives (channels, frames) from a start to a stop, with silence beyond the recording's ends."""
+Passages = tuple[tuple[int, int], ...]
+"""The start and stop of each, in order."""
 
 _PASSAGE_SECONDS = 1.5
 _PASSAGES = 14  # 21 s; more gains a few tenths of a dB
@@ -22,13 +24,11 @@ _FRAME_SECONDS, _HIGHEST = 0.032, 4000.0  # of the spectra by which passages are
 _ONCE_MORE = 0.5  # the higher, the more passages a source gets before it counts as known
 
 
-def choose_passages(recording: Recording, read: Reader, progress: Progress) -> tuple[tuple[int, int], ...]:
-    """Start and stop of each passage: all that sounds of a short recording, and the most unlike ones of a long one."""
+def choose_passages(recording: Recording, read: Reader, progress: Progress) -> Passages:
+    """All that sounds of a short recording, and the most unlike passages of a long one."""
     info, loudness = recording.info, recording.loudness
-    slices = max(round(_PASSAGE_SECONDS * info.sample_rate / recording.slice_frames), 1)
-    length = slices * recording.slice_frames
-    wanted = max(min(_PASSAGES, _MOST_SAMPLES // (length * info.channels)), 1)
-    power = np.add.reduceat(loudness, np.arange(0, len(loudness), slices))
+    length, wanted = _length_and_number(recording)
+    power = np.add.reduceat(loudness, np.arange(0, len(loudness), length // recording.slice_frames))
     chosen = np.flatnonzero(power > _SILENT * power.mean())
     if len(chosen) > _MOST_COMPARED:
         chosen = np.array([run[power[run].argmax()] for run in np.array_split(chosen, _MOST_COMPARED)])
@@ -38,11 +38,30 @@ def choose_passages(recording: Recording, read: Reader, progress: Progress) -> t
             progress("sources", 0.5 * start / info.frames)
             marks.append(_mark(read(start, start + length), info.sample_rate))
         chosen = np.sort(chosen[_most_unlike(np.array(marks), wanted)])
+    return _runs(chosen, length, info.frames)
+
+
+def passages_with(recording: Recording, evidence: Floats, step: int) -> Passages:
+    """Each source in turn takes the passage that has most of it. `evidence` is (sources, steps of `step` frames)."""
+    length, wanted = _length_and_number(recording)
+    sums = np.add.reduceat(evidence, np.arange(0, recording.info.frames, length) // step, axis=1)
+    ranked = np.argsort(-sums, axis=1, kind="stable").T.ravel().tolist()
+    chosen = list(dict.fromkeys(ranked))[: max(wanted, len(evidence))]
+    return _runs(np.sort(chosen or [0]), length, recording.info.frames)
+
+
+def _length_and_number(recording: Recording) -> tuple[int, int]:
+    info, size = recording.info, recording.slice_frames
+    length = max(round(_PASSAGE_SECONDS * info.sample_rate / size), 1) * size
+    return length, max(min(_PASSAGES, _MOST_SAMPLES // (length * info.channels)), 1)
+
+
+def _runs(chosen: Ints, length: int, frames: int) -> Passages:
     runs = np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1)
-    return tuple((int(run[0]) * length, min(int(run[-1] + 1) * length, info.frames)) for run in runs)
+    return tuple((int(run[0]) * length, min(int(run[-1] + 1) * length, frames)) for run in runs)
 
 
-def join(read: Reader, passages: tuple[tuple[int, int], ...], sample_rate: int) -> Floats:
+def join(read: Reader, passages: Passages, sample_rate: int) -> Floats:
     """The passages end to end. A fade that all channels share keeps every source on its direction."""
     parts = []
     for start, stop in passages:

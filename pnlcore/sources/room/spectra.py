@@ -9,6 +9,9 @@ from pnlcore.numerics.arrays import Complexes, Floats, Ints
 from pnlcore.numerics.hermitian import packed_outer, squared
 from pnlcore.numerics.stft import analyze, frame_length, sine_window, synthesize
 
+_FRAME_SECONDS = 0.096  # short frames give each bin more points, and so a surer start and count
+_VOICE_BAND, _CARRIED = 4000.0, 0.9  # Hz, or as far up as it takes to hold this share of the power
+_DIRECTIONS = 4  # kept of each bin, unless more sources are asked for: the rest cost much and add little
 _OVERLAP = 4
 _WEAKEST = 1e-6  # of a bin's strongest direction: whitening lifts nothing that is fainter
 _EMPTY = 1e-12  # power of a bin that holds nothing, for channels of unit power
@@ -16,25 +19,27 @@ _AUDIBLE = 0.3  # of a bin's mean power: a point this loud counts half
 _STEADY = 0.05  # weight of a point that does not rise: held notes have few others
 _NOISE_QUANTILE, _ABOVE_NOISE = 0.1, 4.0
 _PAUSE = (1e-3, 1e-2)  # of the mean power: a step under the first is always a pause, and one over the second never
-_RUMBLE = 80.0  # Hz; what lies under it goes on through the pauses
+RUMBLE = 80.0  # Hz; what lies under it goes on through the pauses
 _MOST_DROPPED = 0.6
 _FEWEST_BINS = 24
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Frames with a Hann window, and the bins of them that are modelled."""
+    """Frames, and the bins of them that are modelled."""
 
     length: int
     bins: int
     spacing: float
     """Hz from one bin to the next."""
+    taper: int = 2
+    """The power of the sine window. 2 keeps partials apart, and 1 holds more of a room's response."""
 
     @classmethod
-    def of(cls, seconds: float, sample_rate: int, highest: float) -> "Grid":
+    def of(cls, seconds: float, sample_rate: int, highest: float, taper: int = 2) -> "Grid":
         length = frame_length(seconds, sample_rate)
         bins = max(int(highest * length / sample_rate), _FEWEST_BINS)
-        return cls(length, min(bins, length // 2) + 1, sample_rate / length)
+        return cls(length, min(bins, length // 2) + 1, sample_rate / length, taper)
 
     @property
     def hop(self) -> int:
@@ -48,15 +53,15 @@ class Grid:
         """Every bin. Step t is centred on frame t * hop."""
         half = self.length // 2
         padded = np.pad(y, ((0, 0), (half, half + -y.shape[1] % self.hop)))
-        return analyze(padded, sine_window(self.length, 2), self.hop)
+        return analyze(padded, sine_window(self.length, self.taper), self.hop)
 
     def synthesize(self, spectra: Complexes) -> Floats:
-        return synthesize(spectra, sine_window(self.length, 2), self.hop)[:, self.length // 2 :]
+        return synthesize(spectra, sine_window(self.length, self.taper), self.hop)[:, self.length // 2 :]
 
 
 def sounding(spectra: Complexes, grid: Grid) -> Ints:
     """The steps that are no pause. The noise of pauses would take a cluster for itself."""
-    power = squared(spectra[:, :, round(_RUMBLE / grid.spacing) : grid.bins]).sum(axis=(0, 2), dtype=float)
+    power = squared(spectra[:, :, round(RUMBLE / grid.spacing) : grid.bins]).sum(axis=(0, 2), dtype=float)
     floor = np.clip(_ABOVE_NOISE * np.quantile(power, _NOISE_QUANTILE), *np.multiply(_PAUSE, power.mean()))
     return np.flatnonzero(power >= min(floor, np.quantile(power, _MOST_DROPPED)))
 
@@ -119,8 +124,22 @@ class Points:
         return self.heard[1:] * self.heard[:-1].conj() / self.power
 
     @cached_property
+    def unit_phases(self) -> Complexes:
+        return self.phases / (np.abs(self.phases) + np.float32(1e-20))
+
+    @cached_property
     def onsets(self) -> Floats:
         """Weights for the audible points that rise: they hold the direct sound, before its echoes have arrived."""
         rising = np.zeros(self.level.shape, dtype=np.float32)
         rising[1:] = self.level[1:] > 2 * self.level[:-1]
         return (rising + np.float32(_STEADY)) * self.audible
+
+
+def points_of(y: Floats, sample_rate: int, highest: float, n_sources: int | None = None) -> Points:
+    """Those that a room is learnt on: no pauses, and only the band that carries the sound."""
+    grid = Grid.of(_FRAME_SECONDS, sample_rate, highest)
+    spectra = grid.analyze(y)
+    power = np.cumsum(squared(spectra).sum(axis=(0, 1), dtype=float))
+    carried = float(np.searchsorted(power, _CARRIED * power[-1]) + 1) * grid.spacing
+    grid = Grid.of(_FRAME_SECONDS, sample_rate, min(highest, max(_VOICE_BAND, carried)))
+    return Points(spectra[:, sounding(spectra, grid)], grid, min(len(y), max(_DIRECTIONS, n_sources or 0)))

@@ -10,14 +10,8 @@ from benchmarks.scenes import bend, decibels, separation_db
 from pnlcore.numerics.hermitian import inverse, pack, unpack
 from pnlcore.separation.full_rank import run_pass
 from tests.pnlcore import voices
-from tests.pnlcore.rooms import RATE, images, talkers
+from tests.pnlcore.rooms import RATE, images, linear_rig, talkers, walking
 from tests.pnlcore.voices import SENSORS
-
-
-def linear_rig(channels, sources):
-    line = {"domain": [-2, 2], "spline": {"knots": [-2, -2, 2, 2], "coefficients": [-2, 2], "degree": 1}}
-    curves = [line | {"channel": c} for c in range(channels)]
-    return {"schema_version": 1, "n_sources": sources, "mixing_matrix": None, "inverse_nonlinearities": curves}
 
 
 @pytest.mark.parametrize("size", [2, 3, 5])
@@ -63,6 +57,20 @@ def test_blocks_leave_no_seams(monkeypatch):
     whole = pnlcore.separate(x, RATE, calibration=linear_rig(2, 2)).samples
     monkeypatch.setattr("pnlcore.recording.recording.BLOCK_SAMPLES", 25_002)
     assert pnlcore.separate(x, RATE, calibration=linear_rig(2, 2)).samples == pytest.approx(whole, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_talker_who_walks_stays_one_source_and_is_said_to_move(monkeypatch):
+    heard = walking(talkers(2, 8.0))
+    made = pnlcore.separate(heard.sum(axis=0), RATE, n_sources=2)
+    assert [cluster.moved for cluster in made.identification.clusters] == [True, False]
+    assert made.samples.sum(axis=1) == pytest.approx(heard.sum(axis=0)[:, 0], abs=1e-3)
+    monkeypatch.setattr("pnlcore.recording.recording.BLOCK_SAMPLES", 70_002)
+    cut = pnlcore.separate(heard.sum(axis=0), RATE, calibration=linear_rig(2, 2)).samples
+    assert cut == pytest.approx(made.samples, abs=2e-3)
+    monkeypatch.setattr("pnlcore.sources.room.paths._MOVED", np.inf)
+    held = pnlcore.separate(heard.sum(axis=0), RATE, calibration=linear_rig(2, 2)).samples
+    assert separation_db(made.samples, heard[:, :, 0]) > separation_db(held, heard[:, :, 0]) + 2
 
 
 def test_a_source_that_is_silent_for_long_comes_back_on_its_own_output():

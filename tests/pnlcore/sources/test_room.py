@@ -7,7 +7,10 @@ import pytest
 
 import pnlcore
 from benchmarks.scenes import bend
+from pnlcore.sources.model_choice import room_or_matrix
+from pnlcore.sources.room import splitting
 from pnlcore.sources.room.alignment import best_orders
+from pnlcore.sources.room.spectra import points_of
 from tests.pnlcore import voices
 from tests.pnlcore.rooms import DELAYS, RATE, images, talkers
 from tests.pnlcore.voices import SENSORS, codes
@@ -26,7 +29,8 @@ def found(heard):
 def test_a_room_is_chosen_and_has_no_matrix_or_curves(found):
     assert (found.params["mixture"], found.n_sources, found.mixing_matrix) == ("convolutive", 2, None)
     assert [cluster.curves for cluster in found.clusters] == [(), ()]
-    assert not codes(found) & {"delay_or_echo", "uncertain_count"}
+    assert not codes(found) & {"delay_or_echo", "uncertain_count", "poor_separation"}
+    assert [cluster.moved for cluster in found.clusters] == [False, False]
 
 
 def test_the_delays_are_the_direct_paths(found):
@@ -67,6 +71,33 @@ def test_a_faint_delay_is_left_to_the_matrix_without_a_warning():
     x[1:, 1] += 0.05 * (x[:-1, 1] - x[1:, 1])
     found = pnlcore.identify(x, voices.RATE)
     assert (found.params["mixture"], "delay_or_echo" in codes(found)) == ("post_nonlinear", False)
+
+
+def test_a_close_pair_is_a_room_whatever_false_direction_the_matrix_has():
+    heard = images(talkers(2)).sum(axis=0).T
+    close = np.array([heard[0], heard[0] + 0.1 * heard[1]], dtype=np.float32)
+    points = points_of(close / close.std(axis=1, keepdims=True), RATE, RATE / 2)
+    for columns in ([[0.71], [0.7]], [[0.71, -0.55], [0.7, 0.84]]):
+        assert room_or_matrix(points, np.array(columns))
+
+
+def test_the_true_matrix_is_kept():
+    matrix = np.array(voices.MATRICES[3])
+    assert not room_or_matrix(points_of((matrix @ talkers(3)).astype(np.float32), RATE, RATE / 2), matrix)
+
+
+@pytest.mark.parametrize("start", ["_by_activity", "_by_delay"])
+def test_a_start_that_fails_is_passed_over(monkeypatch, heard, start):
+    points = points_of((heard.sum(axis=0) / heard.std()).T.astype(np.float32), RATE, RATE / 2)
+    good = splitting.split(points, 2)
+    by_level = np.array([points.level > 1, points.level <= 1], dtype=np.float32)
+    monkeypatch.setattr(splitting, start, lambda *_: by_level)
+    assert abs(np.corrcoef(good[0].ravel(), splitting.split(points, 2)[0].ravel())[0, 1]) > 0.8
+
+
+def test_sources_that_drown_in_echoes_are_said_to_separate_badly():
+    x = images(talkers(4), echoes_db=-10, delays=np.zeros((4, 2))).sum(axis=0)
+    assert "poor_separation" in codes(pnlcore.identify(x, RATE, n_sources=4, mixture="convolutive"))
 
 
 @pytest.mark.parametrize(
