@@ -10,8 +10,9 @@ from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import JSONResponse
+from pydantic import StringConstraints
 
-from pnlcore.params import MAX_CHANNELS, resolve
+from pnlcore.params import MAX_CHANNELS, MAX_SOURCES, resolve
 from service.api.access import Owner, Running
 from service.api.jobs import stored_reply
 from service.api.schemas.job import Job
@@ -24,6 +25,8 @@ from service.task.jsontext import parse_json_object
 from service.task.workspace import Order, audio_name, kept_name, link_or_copy
 
 router = APIRouter(prefix="/page", include_in_schema=False, default_response_class=JSONResponse)
+
+_Stem = Annotated[str, StringConstraints(pattern=r"^[^/\\:\x00-\x1f]{1,200}$")]  # it names no folder
 
 
 @router.post("/takes", status_code=202, response_model_exclude_none=True)
@@ -46,16 +49,19 @@ async def treat_take(
     task: TaskName,
     params: str = "{}",
     listen: bool = False,
+    zip_as: Annotated[tuple[_Stem, ...], Query(max_length=MAX_SOURCES)] = (),
 ) -> Job:
     """Run a task on the upload that the job `take` kept. Several takes are the channels of one recording."""
     ledger, given = runtime.ledger, parse_json_object(params, "params")
     resolve(given)
+    if zip_as and (listen or task not in ("linearize", "separate")):
+        raise ServiceError("conflicting_params", "Only a download of audio can be a ZIP.")
     await asyncio.to_thread(ledger.check_room)
     takes = [await asyncio.to_thread(ledger.find, owner, job_id) for job_id in take]
     files = sum(each.order.audio_files for each in takes)
     if files > MAX_CHANNELS:
         raise ServiceError("too_many_channels", f"A recording can be made of at most {MAX_CHANNELS} files.")
-    order = Order(task=task, params=given, audio_files=files, calibrated=False, for_page=listen)
+    order = Order(task=task, params=given, audio_files=files, calibrated=False, for_page=listen, zip_as=zip_as)
     with request.app.state.submit_gate.admit():
         async with runtime.scratch.folder() as folder:
             await asyncio.to_thread(_gather, ledger, takes, folder)

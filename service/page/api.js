@@ -7,9 +7,11 @@ const UNREACHABLE = 0;
 const PASSING = [UNREACHABLE, 429, 502, 503, 504];
 
 export class Problem extends Error {
-  constructor({ detail, code }, status) {
+  constructor({ detail, code, status: stated }, status = stated) {
     super(detail ?? (status === UNREACHABLE ? "The service could not be reached." : `The service answered with status ${status}.`));
     Object.assign(this, { code, status });
+    /** Whether the fault is in what was sent, so that sending it again cannot help. */
+    this.isFinal = [413, 415, 422].includes(status);
   }
 }
 

@@ -19,7 +19,7 @@ export function showDetails(shown) {
   const step = take.identification($("curves").open);
   view.show(step);
   fill($("identification"), step?.value ?? null, () => (step?.value ? describe(step.value) : []));
-  const orders = [[take.inspectOrder, "verdict.json"], take.outputOrder && [take.downloadOrder, take.downloadName], [take.identifyOrder, "curves.json"]];
+  const orders = [[take.inspectOrder, "verdict.json"], take.outputOrder && [take.downloadOrder, take.outputName], [take.identifyOrder, "curves.json"]];
   setText($("curl"), orders.filter(Boolean).map(([order, output]) => curlCommand(take.saved.names, order, output, Boolean(access.key))).join("\n\n"));
 }
 

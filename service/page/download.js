@@ -20,22 +20,26 @@ export function showDownload(shown) {
   $("format").value = take.format;
   $("fit").value = take.saved.fitPeaks;
   $("fit-field").hidden = take.format === "wav 32" || made.signal.peak < 10 ** (-1 / 20);
-  const whole = take.format === "source" ? "Any picture, other tracks and tags are copied as they are." : "The sound alone, with no picture.";
+  $("split-field").hidden = !take.canSplit;
+  $("split").checked = take.splits;
+  const sound = take.splits ? `${made.signal.channels} files, which start together.` : "The sound alone, with no picture.";
+  const whole = take.format === "source" ? "Any picture, other tracks and tags are copied as they are." : sound;
   const part = take.span ? ` Only ${clock(take.span[0])} to ${clock(take.span[1])} is repaired.` : "";
   const done = step?.state === "done" ? step.value : null;
   setText($("download-note"), done ? `Downloaded ${done.name}. ${describeLevel(done.job)}` : whole + part);
   const told = [...take.found.report.warnings, ...made.job.warnings].map(({ code }) => code);
   const messages = done?.job.warnings.filter(({ code }) => !told.includes(code)).map(({ message }) => message) ?? [];
+  if (take.saved.unwritable && take.saved.format === "source" && !done) messages.push(`${take.saved.unwritable} The download is now set to WAV.`);
   fill($("download-warnings"), messages.join("\n"), () => messages.map((message) => make("li", {}, message)));
 }
 
-function describeLevel({ gain, peak }) {
+function describeLevel({ gain, peak, limited_db: limited }) {
   if (gain < 1) return `The whole file was turned down by ${decibels(1 / gain)}, so that its peaks fit.`;
-  if (peak <= 1) return "";
-  if (take.format === "wav 32" || take.saved.fitPeaks === "lower") return `Its peaks reach ${decibels(peak)} above full scale, so turn it down in your editor.`;
-  return "It is as loud as the take, with its peaks limited to fit.";
+  if (limited >= 0.05) return `Its peaks were limited by up to ${limited.toFixed(1)} dB, so that the rest keeps its level.`;
+  return peak > 1.01 ? `Its peaks reach ${decibels(peak)} above full scale, so turn it down in your editor.` : "";
 }
 
 $("download").onclick = () => take.download(save);
 $("format").onchange = ({ target }) => take.choose({ format: target.value });
+$("split").onchange = ({ target }) => take.choose({ split: target.checked });
 $("fit").onchange = ({ target }) => take.choose({ fitPeaks: target.value });

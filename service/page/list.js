@@ -6,14 +6,24 @@ import { byName, count } from "./words.js";
 
 const MAX_CHANNELS = 8;
 const STATES = { ...VERDICTS, failed: "Failed", cancelled: "Cancelled", active: "Checking", waiting: "Waiting" };
+const SETTLED = ["damaged", "unsure", "clean", "failed", "cancelled"];
 
 const rows = new WeakMap();
 const stateOf = (take) => take.found?.report.verdict ?? take.step("inspection")?.state ?? "waiting";
 
+/** Sorts the takes that need the user to the top. Only once all have a verdict, so that the rows do not jump about. */
+export function putDamagedFirst(takes) {
+  if (takes.every((take) => SETTLED.includes(stateOf(take)))) takes.sort((a, b) => SETTLED.indexOf(stateOf(a)) - SETTLED.indexOf(stateOf(b)));
+}
+
 export function showList(takes, current, { open, join }) {
   $("list").hidden = takes.length < 2;
   const items = takes.map((take) => rows.get(take) ?? rows.set(take, makeRow(take, open)).get(take));
-  if (items.length !== $("takes").children.length || items.some((item, i) => item !== $("takes").children[i])) $("takes").replaceChildren(...items);
+  if (items.length !== $("takes").children.length || items.some((item, i) => item !== $("takes").children[i])) {
+    const focused = document.activeElement;
+    $("takes").replaceChildren(...items);
+    focused?.focus({ preventScroll: true }); // a row loses it when it is moved
+  }
   for (const take of takes) {
     const button = rows.get(take).firstChild;
     const [, badge, note] = button.children;
@@ -24,7 +34,7 @@ export function showList(takes, current, { open, join }) {
     setText(note, take.found?.report.summary ?? step?.error?.message ?? (step?.state === "active" ? `${step.text}…` : ""));
   }
   const tally = (...states) => takes.filter((take) => states.includes(stateOf(take))).length;
-  const parts = ["damaged", "unsure", "clean", "failed", "cancelled"].filter((state) => tally(state)).map((state) => `${tally(state)} ${state}`);
+  const parts = SETTLED.filter((state) => tally(state)).map((state) => `${tally(state)} ${state}`);
   if (tally("active", "waiting")) parts.push(`${tally("active", "waiting")} to go`);
   setText($("list-title"), count(takes.length, "take"));
   setText($("tally"), parts.join(", "));

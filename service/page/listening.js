@@ -16,6 +16,7 @@ const waveform = new Waveform({ onSeek: seek, onSelect: (frames) => select(frame
 let take = null;
 let signal = null;
 let output = null;
+let places = [];
 let track = "all";
 let animating = false;
 const drawn = new Map();
@@ -107,8 +108,23 @@ function showSelection() {
   setText($("selection-error"), "");
 }
 
+/** Regions of one kind that overlap in different channels are one place to an editor. */
+function placesOf(regions) {
+  const found = [];
+  for (const { channel, ...region } of regions) {
+    const last = found.at(-1);
+    if (last && region.start < last.stop && region.kind === last.kind && region.repairable === last.repairable && !last.channels.includes(channel)) {
+      last.stop = Math.max(last.stop, region.stop);
+      last.distortion_db = Math.max(last.distortion_db, region.distortion_db);
+      last.channels.push(channel);
+    } else found.push({ ...region, channels: [channel] });
+  }
+  return found;
+}
+
 function showRegions() {
-  const { regions } = take;
+  if (isNew("regions", take.regions)) places = placesOf(take.regions);
+  const regions = places;
   $("previous").hidden = $("next").hidden = $("legend-damage").hidden = !regions.length || showsSources();
   setText($("regions-title"), `Where the damage is: ${count(regions.length, "place")}`);
   setText($("regions-note"), regions.length > LISTED_REGIONS ? `These are the worst ${LISTED_REGIONS}. “Next damage” visits them all.` : "");
@@ -126,7 +142,11 @@ function showRegions() {
 }
 
 const placeOf = ({ start, stop }) => `${clock(start / signal.rate, 2)} to ${clock(stop / signal.rate, 2)}`;
-const aboutRegion = (region) => `${signal.channels > 1 ? `${take.channelName(region.channel)}: ` : ""}${describeRegion(region)}`;
+
+function aboutRegion(region) {
+  const names = region.channels.toSorted((a, b) => a - b).map((channel) => take.channelName(channel));
+  return `${names.length < signal.channels ? `${names.join(", ")}: ` : ""}${describeRegion(region)}`;
+}
 
 function showCursor() {
   animating = Boolean(signal) && player.playing;
@@ -180,7 +200,7 @@ function selectTyped() {
 function jump(direction) {
   const lead = (region) => Math.max(0, region.start - Math.round(LEAD_IN_SECONDS * signal.rate));
   const now = player.frame - (direction < 0 && player.playing ? signal.rate : 0);
-  const region = direction > 0 ? take.regions.find((each) => lead(each) > now) ?? take.regions[0] : take.regions.findLast((each) => lead(each) < now) ?? take.regions.at(-1);
+  const region = direction > 0 ? places.find((each) => lead(each) > now) ?? places[0] : places.findLast((each) => lead(each) < now) ?? places.at(-1);
   if (!region) return;
   waveform.fit(region.start, region.stop, 2 * LEAD_IN_SECONDS * signal.rate);
   seek(lead(region));

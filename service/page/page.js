@@ -5,7 +5,7 @@ import { showDetails } from "./details.js";
 import { $, announce, setText } from "./dom.js";
 import { showDownload } from "./download.js";
 import { receiveFiles } from "./files.js";
-import { showList } from "./list.js";
+import { putDamagedFirst, showList } from "./list.js";
 import { showListening } from "./listening.js";
 import { showSettings } from "./settings.js";
 import { changed, changes } from "./step.js";
@@ -27,6 +27,7 @@ function render() {
   if (current) current.inspection(), current.output(), current.suspects();
   let active = takes.filter((take) => take.step("inspection")?.state === "active").length;
   for (const take of takes) if (!take.step("inspection") && active++ < AT_ONCE) take.inspection();
+  putDamagedFirst(takes);
   session.set(TAKES_ITEM, { takes: takes.map((take) => take.saved), current: takes.indexOf(current) });
   document.body.dataset.takes = Math.min(takes.length, 2);
   document.title = current ? `${current.name} · pnl-sca` : TITLE;

@@ -22,6 +22,17 @@ export class Signal {
     this.buckets = Math.ceil(this.frames / this.bucket);
     this.chunkFrames = this.bucket * Math.ceil(this.rate / this.bucket);
     this.peak = Math.max(0, ...Array.from({ length: this.channels }, (_, c) => this.extremes(c, 0, this.buckets).map(Math.abs)).flat());
+    /** Whether two channels or more hold sound of their own: not silence, and not a copy of another. */
+    this.canBeSeparated = this.#channelsDiffer();
+  }
+
+  #channelsDiffer() {
+    const { table, channels } = this;
+    const [first, ...others] = [...Array(channels).keys()].filter((c) => this.extremes(c, 0, this.buckets).some(Boolean));
+    for (let at = 1; at < table.length; at += 3 * channels) {
+      if (others.some((c) => Math.abs(table[at + 3 * c] - table[at + 3 * first]) > 1)) return true;
+    }
+    return false;
   }
 
   /** The lowest and the highest sample of a channel in these buckets. */

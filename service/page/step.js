@@ -64,7 +64,7 @@ export class StepView {
     setText(this.text, state === "active" ? `${step.text}…` : state === "cancelled" ? "Cancelled." : "");
     setText(this.error, state === "failed" ? step.error.message : "");
     this.bar.hidden = this.cancel.hidden = state !== "active";
-    this.retry.hidden = state === "active";
+    this.retry.hidden = state === "active" || Boolean(step?.error?.isFinal);
     if (step?.share === undefined) this.bar.removeAttribute("value");
     else this.bar.value = step.share;
   }

@@ -29,6 +29,8 @@ export class Take {
     onlySelection: false,
     format: "source",
     fitPeaks: "limit",
+    split: null, // a file for each channel; null leaves it to `splits`
+    unwritable: null, // why the take's own format cannot be written, once the service has said so
   };
   #file;
   #steps = {};
@@ -69,7 +71,7 @@ export class Take {
     return `Channel ${channel}${side}`;
   }
 
-  // What is asked of the service, as [task, params]
+  // What is asked of the service, as [task, params], and for a ZIP the names of its files
 
   get inspectOrder() {
     return ["inspect", only(this.saved.settings, (name) => INPUT_PARAMS.includes(name))];
@@ -97,7 +99,17 @@ export class Take {
   }
 
   get keepsContainer() {
-    return this.saved.names.length === 1 && this.saved.treatment !== "sources";
+    return this.saved.names.length === 1 && this.saved.treatment !== "sources" && !this.saved.unwritable;
+  }
+
+  get canSplit() {
+    return this.format !== "source" && this.step("output")?.value?.signal.channels > 1;
+  }
+
+  /** What came as several files goes back so, and each source gets a file, unless the user says otherwise. */
+  get splits() {
+    const { split, names, treatment } = this.saved;
+    return this.canSplit && (split ?? (names.length > 1 || treatment === "sources"));
   }
 
   get format() {
@@ -108,10 +120,25 @@ export class Take {
     const [task, params] = this.outputOrder;
     const [kind, bits] = this.format.split(" ");
     const file = bits === "32" ? {} : { output_format: kind, ...(bits && { output_bits: Number(bits) }), fit_peaks: this.saved.fitPeaks };
-    return [task, { ...params, ...(this.span && { spans: [this.span] }), ...file }];
+    return [task, { ...params, ...(this.span && { spans: [this.span] }), ...file }, ...(this.splits ? [this.#channelStems()] : [])];
+  }
+
+  #channelStems() {
+    const { names, treatment } = this.saved;
+    const stemOf = (name) => splitName(name)[0].replace(/[\\:\x00-\x1f]/g, "_").slice(0, 150);
+    const channels = [...Array(this.step("output").value.signal.channels).keys()];
+    if (treatment === "sources") return channels.map((c) => `${stemOf(names[0])}-source-${c}`);
+    const stems = channels.map((c) => stemOf(names.length > 1 ? this.channelName(c) : names[0]));
+    const distinct = new Set(stems.map((stem) => stem.toLowerCase())).size === stems.length;
+    return stems.map((stem, c) => `${stem}${distinct ? "" : `-${c}`}-${this.treatment.suffix}`);
   }
 
   get downloadName() {
+    return this.splits ? `${splitName(this.outputName)[0]}.zip` : this.outputName;
+  }
+
+  /** Of the result as one file. */
+  get outputName() {
     const [stem, own] = splitName(this.saved.names[0]);
     const extension = this.format === "source" ? own : this.format.split(" ")[0];
     return `${stem}-${this.treatment.suffix}${extension && `.${extension}`}`;
@@ -165,7 +192,10 @@ export class Take {
     if (current && current.state !== "active") current.start();
     return this.#current("download", order, async (order, run) => {
       const name = this.downloadName;
-      const job = await this.#job(order, false, "Making the file", run);
+      const job = await this.#job(order, false, "Making the file", run).catch((error) => {
+        if (error.code === "unwritable_format") this.choose({ unwritable: error.message });
+        throw error;
+      });
       const onProgress = (share) => run.tell("Fetching the file", share);
       deliver(await request(`${jobPath(job.id)}/result`, { ...run.options, type: "blob", patience: 2000, onProgress }), name);
       return { job, name };
@@ -190,7 +220,7 @@ export class Take {
     if (this.#steps[name]?.key === key) return this.step(name);
     this.step(name)?.cancel();
     const old = this.#steps[name]?.key;
-    if (name === "download" && old && /"(output_format|spans)"/.test(old)) this.#forget(old); // no other step reads it
+    if (name === "download" && old && old !== this.#steps.output?.key) this.#forget(old);
     delete this.#steps[name];
     if (!order) return null;
     const step = new Step(({ signal, tell }) => body(order, { tell, options: { signal, onWait: tell } }));
@@ -228,8 +258,9 @@ export class Take {
     throw new Problem(job.error ?? { detail: "The work was cancelled on the service." });
   }
 
-  #submit([task, params], listen, options) {
+  #submit([task, params, stems = []], listen, options) {
     const query = new URLSearchParams([...this.saved.uploads.map((id) => ["take", id]), ["task", task], ["params", JSON.stringify(params)], ["listen", listen]]);
+    for (const stem of stems) query.append("zip_as", stem);
     // Never aborted: only its reply tells which job to erase.
     return request(`page/jobs?${query}`, { method: "POST", onWait: options.onWait }).catch((error) => {
       throw error.code === "job_not_found" ? this.#gone() : error;

@@ -13,7 +13,7 @@ const outputView = new StepView("output-step", "treating the take", (step) => ta
 
 export function showVerdict(shown) {
   take = shown;
-  const { report, job } = take.found ?? {};
+  const { report, job, signal } = take.found ?? {};
   const made = take.step("output")?.value;
   setText($("take-name"), take.name);
   inspectionView.show(take.step("inspection"));
@@ -27,7 +27,7 @@ export function showVerdict(shown) {
   const { treatment, repairUnsure, sourceCount } = take.saved;
   $("unsure").hidden = report?.verdict !== "unsure";
   $("repair-unsure").checked = repairUnsure;
-  $("treatments").hidden = !report || (report.audio.channels < 2 && treatment === "repair");
+  $("treatments").hidden = !report || (!signal.canBeSeparated && treatment === "repair");
   for (const radio of document.getElementsByName("treatment")) radio.checked = radio.value === treatment;
   $("count-field").hidden = treatment !== "sources";
   $("source-count").value = sourceCount ?? "";
@@ -43,7 +43,7 @@ function describeAudio({ channels, frames, sample_rate: rate }) {
 
 function describeOutcome(after) {
   const { treatment, settings } = take.saved;
-  if (treatment === "sources") return `Separated into ${count(after.channels, "source")}, each on a channel of its own.`;
+  if (treatment === "sources") return `Separated into ${count(after.channels, "source")}.`;
   if (treatment === "bleed") return "Removed the bleed. Each channel keeps only what is nearest to its microphone.";
   const { signal: before } = take.found;
   const [start, stop] = take.span?.map((seconds) => seconds * before.rate) ?? [0, before.frames];

@@ -6,12 +6,15 @@ import os
 import re
 import shutil
 import subprocess
+import zipfile
 
+import av
 import numpy as np
 import pytest
 import soundfile
 
 from benchmarks.deployment import Deployment, client, until
+from tests.service.audio.files import by_ffmpeg
 from tests.service.calls import KEY, OTHER_KEY, clipped_take, encode, post, problem, reach, short_mix
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -121,6 +124,11 @@ def download(page, act=None):
     with page.expect_download() as started:
         (act or page.locator("#download").click)()
     return started.value.suggested_filename, started.value.path().read_bytes()
+
+
+def unzip(file):
+    with zipfile.ZipFile(io.BytesIO(file)) as archive:
+        return {name: read(archive.read(name)) for name in archive.namelist()}
 
 
 def played(page, count):
@@ -259,11 +267,14 @@ def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_
         expect(page.get_by_role("progressbar")).to_be_visible()
         drop(page, {"mic 9.wav": left, "notes.txt": b"<b>only words</b>", "quiet.wav": CLEAN})
         expect(page.locator("#takes li")).to_have_count(4)
-    expect(page.locator("#takes .badge")).to_have_text(["Damaged", "Damaged", "Failed", "Clean"])
+    expect(page.locator("#takes .badge")).to_have_text(["Damaged", "Damaged", "Clean", "Failed"])
     wait_for_output(page)
     button(page, "notes.txt").click()
     expect(page.locator("#take").get_by_role("alert")).to_contain_text("holds text, not audio")
-    assert page.locator(":is(#verdict, #outcome:not(:empty), #listening, #regions, #download):visible").count() == 0
+    assert (
+        page.locator(":is(#verdict, #outcome:not(:empty), #listening, #saving, #regions, .step button):visible").count()
+        == 0
+    )
     button(page, "quiet.wav").click()
     expect(page.locator("#outcome")).to_contain_text("nothing to repair")
     assert page.locator("#take :is([role=alert]:not(:empty), .warnings li, #download):visible").count() == 0
@@ -276,13 +287,41 @@ def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_
     wait_for_output(page, "Separated into 3 sources")
     expect(page.locator("#track option")).to_have_text(["All together", "Source 0", "Source 1", "Source 2"])
     saved, file = download(page)
-    assert (saved, read(file).shape) == ("mic 9-sources.wav", (len(read(left)), 3))
+    assert (saved, list(unzip(file))) == ("mic 9-sources.zip", [f"mic 9-source-{c}.wav" for c in range(3)])
+    page.get_by_label("A file for each channel").uncheck()
+    saved, whole = download(page)
+    assert saved == "mic 9-sources.wav"
+    np.testing.assert_allclose(read(whole).T, list(unzip(file).values()), atol=1e-6)
+    page.get_by_label("A file for each channel").check()
     page.get_by_role("radio", name="Remove bleed").check()
     wait_for_output(page, "Removed the bleed")
     expect(page.locator("#track option")).to_have_text(["All together", "mic 9.wav", "mic 10.wav"])
     expect(page.locator("#curl")).to_contain_text('"remove_bleed":true')
+    tracks = {name: len(track) for name, track in unzip(download(page)[1]).items()}
+    assert tracks == {"mic 9-no-bleed.wav": len(read(left)), "mic 10-no-bleed.wav": len(read(left))}
+
+
+def test_a_video_comes_back_as_one_and_a_format_that_cannot_be_written_as_wav(visit):
+    def pictures(file):
+        with av.open(io.BytesIO(file)) as container:
+            return [bytes(packet) for packet in container.demux(video=0)]
+
+    x = read(clipped_take())[:, None]
+    video = by_ffmpeg(np.c_[x, x], "mov", "pcm_s16le", RATE, video=True)
+    page = visit()
+    choose(page, {"a.mov": video, "b.tta": by_ffmpeg(x, "tta", "tta", RATE)})
+    wait_for_output(page)
+    expect(page.get_by_role("radio", name="Separate")).to_be_hidden()  # it is mono, saved as stereo
+    places = page.locator("#region-list li").all_text_contents()
+    assert places and len(set(places)) == len(places) and "Channel" not in "".join(places)
     saved, file = download(page)
-    assert (saved, len(read(file))) == ("mic 9-no-bleed.wav", len(read(left)))
+    assert saved == "a-repaired.mov" and file != video and pictures(file) == pictures(video)
+
+    button(page, "b.tta").click()
+    button(page, "Download b-repaired.tta").click()
+    expect(page.locator("#download-warnings")).to_contain_text("can be read, but not written")
+    saved, file = download(page)
+    assert (saved, len(read(file))) == ("b-repaired.wav", len(x))
 
 
 def test_an_unsure_take_is_left_alone_until_asked_and_the_page_says_what_was_done(visit):
@@ -388,6 +427,8 @@ def test_only_its_owner_can_use_a_kept_take_and_other_jobs_keep_none(server, htt
     problem(http.get(f"/page/jobs/{plain}/samples"), 410, "files_missing")
     problem(http.post(f"/page/jobs?take={plain}&task=linearize"), 410, "files_missing")
     problem(http.post(f"/page/jobs?take={take}&task=linearize&params=[]"), 422, "malformed_params")
+    assert http.post(f"/page/jobs?take={take}&task=linearize&zip_as=../up").status_code == 422
+    problem(http.post(f"/page/jobs?take={take}&task=inspect&zip_as=a"), 422, "conflicting_params")
     for key, status, code in [(OTHER_KEY, 404, "job_not_found"), (None, 401, "unauthorized")]:
         with client(server.url, key) as other:
             problem(other.get(f"/page/jobs/{take}/samples"), status, code)
