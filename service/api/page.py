@@ -49,6 +49,17 @@ async def get_example(
     return Response(await asyncio.to_thread(_example, bool(room)), media_type="audio/wav", headers=headers)
 
 
+@router.get("/page/example", include_in_schema=False)
+async def get_clipped_example() -> Response:
+    return Response(await asyncio.to_thread(_clipped_example), media_type="audio/wav")
+
+
+def _clipped_example() -> bytes:
+    from service.example.take import take_wav
+
+    return take_wav()
+
+
 @cache
 def _example(room: bool) -> bytes:
     from service.example.mixture import example_wav  # most servers never need its imports

@@ -126,7 +126,9 @@ function showRegions() {
   if (isNew("regions", take.regions)) places = placesOf(take.regions);
   const regions = places;
   $("previous").hidden = $("next").hidden = $("legend-damage").hidden = !regions.length || showsSources();
-  setText($("regions-title"), `Where the damage is: ${count(regions.length, "place")}`);
+  const unsure = take.found.report.verdict === "unsure";
+  setText($("legend-damage"), unsure ? "Possible damage" : "Damage");
+  setText($("regions-title"), `Where the damage ${unsure ? "may be" : "is"}: ${count(regions.length, "place")}`);
   setText($("regions-note"), regions.length > LISTED_REGIONS ? `These are the worst ${LISTED_REGIONS}. “Next damage” visits them all.` : "");
   fill($("region-list"), regions, () => {
     const worst = new Set([...regions].sort((a, b) => b.distortion_db - a.distortion_db).slice(0, LISTED_REGIONS));

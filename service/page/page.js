@@ -105,6 +105,7 @@ addEventListener("beforeunload", (event) => {
   if (takes.some(unsent)) event.preventDefault();
 });
 receiveFiles(add);
+$("clipped").onclick = () => addExample($("clipped"), "page/example", "take.wav");
 $("example").onclick = () => addExample($("example"), "v1/example", "example.wav");
 $("room").onclick = () => addExample($("room"), "v1/example?room=true", "room.wav");
 $("remove").onclick = ({ detail }) => detail < 2 && remove([current]); // a double click would take the next one too

@@ -54,6 +54,15 @@ export class Take {
     return this.step("inspection")?.value;
   }
 
+  /** The warning that a damaged take also has places where the signs are too weak to act on. */
+  get doubt() {
+    return this.found?.report.warnings.find(({ code }) => code === "distortion_remains");
+  }
+
+  get inDoubt() {
+    return this.found?.report.verdict === "unsure" || Boolean(this.doubt);
+  }
+
   step(name) {
     return this.#steps[name]?.step;
   }
@@ -86,7 +95,7 @@ export class Take {
   get outputOrder() {
     const { treatment, settings, sourceCount, repairUnsure } = this.saved;
     const verdict = this.found?.report.verdict;
-    const unsure = verdict === "unsure" && repairUnsure;
+    const unsure = repairUnsure && this.inDoubt;
     if (!verdict || (treatment === "repair" && verdict !== "damaged" && !unsure)) return null;
     const more = { ...(unsure && { repair_unsure: true }), ...(treatment === "sources" && sourceCount && { n_sources: sourceCount }) };
     return [this.treatment.task, { ...settings, ...this.treatment.params, ...more }];
@@ -155,9 +164,10 @@ export class Take {
     });
   }
 
-  /** The regions that an unsure take has, if its weak signs are taken for damage. */
+  /** The regions if weak signs are taken for damage. An unsure take shows them at once, so that one can listen there. */
   suspects() {
-    const order = this.outputOrder?.[1].repair_unsure ? ["inspect", { ...this.inspectOrder[1], repair_unsure: true }] : null;
+    const wanted = this.found?.report.verdict === "unsure" || this.outputOrder?.[1].repair_unsure;
+    const order = wanted ? ["inspect", { ...this.inspectOrder[1], repair_unsure: true }] : null;
     return this.#current("suspects", order, async (order, run) => {
       const job = await this.#job(order, false, "Looking for overloads", run);
       return (await request(`${jobPath(job.id)}/result`, run.options)).regions;

@@ -5,7 +5,7 @@ import { StepView } from "./step.js";
 import { count, decibels, duration } from "./words.js";
 
 export const VERDICTS = { clean: "Clean", damaged: "Damaged", unsure: "Unsure" };
-const TOLD_BY_VERDICT = ["clipped_samples", "no_distortion"];
+const TOLD_BY_VERDICT = ["clipped_samples", "no_distortion", "wrap_around", "distortion_remains"];
 
 let take = null;
 const inspectionView = new StepView("inspection-step", "inspecting the take", (step) => take.retry(step));
@@ -25,7 +25,10 @@ export function showVerdict(shown) {
   setText($("facts"), report ? describeAudio(report.audio) : "");
   setText($("kept"), job ? `The service keeps this take until you remove it, or until ${new Date(job.expires_at).toLocaleString([], { dateStyle: "medium", timeStyle: "short" })}.` : "");
   const { treatment, repairUnsure, sourceCount } = take.saved;
-  $("unsure").hidden = report?.verdict !== "unsure";
+  $("unsure").hidden = !take.inDoubt;
+  setText($("unsure-offer"), report?.verdict === "damaged" ? "Also repair the doubtful places" : "Repair it anyway");
+  // The box is the way to follow the warning's advice, which is worded for the API.
+  setText($("unsure-note"), take.doubt?.message.replace(/[^.]*repair_unsure[^.]*\./, "") ?? "The sound may be meant this way, so compare before and after.");
   $("repair-unsure").checked = repairUnsure;
   $("treatments").hidden = !report || (!signal.canBeSeparated && treatment === "repair");
   for (const radio of document.getElementsByName("treatment")) radio.checked = radio.value === treatment;

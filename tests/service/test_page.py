@@ -271,10 +271,8 @@ def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_
     wait_for_output(page)
     button(page, "notes.txt").click()
     expect(page.locator("#take").get_by_role("alert")).to_contain_text("holds text, not audio")
-    assert (
-        page.locator(":is(#verdict, #outcome:not(:empty), #listening, #saving, #regions, .step button):visible").count()
-        == 0
-    )
+    left_over = "#verdict, #outcome:not(:empty), #listening, #saving, #regions, .step button"
+    assert page.locator(f":is({left_over}):visible").count() == 0
     button(page, "quiet.wav").click()
     expect(page.locator("#outcome")).to_contain_text("nothing to repair")
     assert page.locator("#take :is([role=alert]:not(:empty), .warnings li, #download):visible").count() == 0
@@ -325,19 +323,27 @@ def test_a_video_comes_back_as_one_and_a_format_that_cannot_be_written_as_wav(vi
 
 
 def test_an_unsure_take_is_left_alone_until_asked_and_the_page_says_what_was_done(visit):
-    def unsure(route):
-        route.fulfill(json=route.fetch().json() | {"verdict": "unsure", "summary": "<b>Maybe</b>", "regions": []})
+    def answer(**fields):
+        page.route("**/result", lambda route: route.fulfill(json=route.fetch().json() | fields), times=1)
 
     page, asked = visit(), []
     page.on("request", lambda sent: "task=linearize" in sent.url and asked.append(sent.url))
-    page.route("**/result", unsure, times=1)
+    answer(verdict="unsure", summary="<b>Maybe</b>", regions=[])
     choose(page, {"take.wav": clipped_take()})
     expect(page.locator("#verdict")).to_have_text("Unsure <b>Maybe</b>")
+    expect(page.get_by_text("Possible damage")).to_be_visible()
     assert asked == [] and not page.locator("#download").is_visible()
     page.get_by_label("Repair it anyway").check()
     wait_for_output(page, "The highest peak is now")
     assert "repair_unsure%22%3Atrue" in asked[0]
-    expect(button(page, "Next damage")).to_be_visible()
+
+    answer(warnings=[{"code": "distortion_remains", "message": "Maybe at 0:01. If so, set repair_unsure."}])
+    page.reload()
+    expect(page.locator("#unsure")).to_have_text("Also repair the doubtful places Maybe at 0:01.")
+    expect(page.locator("#curl")).to_contain_text('"repair_unsure":true')
+    page.get_by_label("Also repair").uncheck()
+    expect(page.locator("#curl")).not_to_contain_text("repair_unsure")
+    assert "repair_unsure" not in page.locator("#warnings").inner_text()
     page.get_by_text("Channels and other settings").click()
     page.get_by_label("restore_clipping").select_option("false")
     button(page, "Apply to this take").click()
@@ -398,7 +404,7 @@ def test_the_example_by_keyboard_outlives_a_restart_of_the_service(visit, server
     with server.frozen("jobs"):
         for _ in range(4):
             page.keyboard.press("Tab")
-        expect(button(page, "a distorted trio")).to_be_focused()
+        expect(button(page, "a clipped take")).to_be_focused()
         page.keyboard.press("Enter")
         page.keyboard.press("Enter")
         expect(page.locator("#inspection-step")).to_contain_text("Looking for overloads")
@@ -408,7 +414,7 @@ def test_the_example_by_keyboard_outlives_a_restart_of_the_service(visit, server
     server.start()
     wait_for_output(page)
     assert [(job["task"], job["attempts"]) for job in jobs(http)] == [("linearize", 1), ("inspect", 2)]
-    expect(page.get_by_role("region", name="example.wav")).to_be_focused()
+    expect(page.get_by_role("region", name="take.wav")).to_be_focused()
     slider = page.get_by_role("slider")
     for key in ["End", "ArrowLeft", "o", "Home", "PageUp", "i"]:
         slider.press(key)
