@@ -14,6 +14,7 @@ import pytest
 import soundfile
 
 from benchmarks.deployment import Deployment, client, until
+from service.example.take import take_wav
 from tests.service.audio.files import by_ffmpeg
 from tests.service.calls import KEY, OTHER_KEY, clipped_take, encode, post, problem, reach, short_mix
 
@@ -168,7 +169,7 @@ def columns_of(page, colour):
 
 
 def test_before_and_after_play_on_one_clock_at_equal_loudness_from_anywhere_in_a_format_no_browser_plays(visit, http):
-    x = np.r_[0.2 * np.tile(read(CLEAN), 3), (2.5 * read(clipped_take())).clip(-0.8, 0.8), 0.2 * read(CLEAN)]
+    x = read(take_wav())
     take = encode(x, RATE, "AU")
     page, fetched = visit(), []
     page.on("request", lambda sent: re.search("/(samples|result)$", sent.url) and fetched.append(sent.headers))
@@ -178,11 +179,11 @@ def test_before_and_after_play_on_one_clock_at_equal_loudness_from_anywhere_in_a
     expect(page.locator("#summary")).to_have_text(report["summary"])
     marked = [report["regions"][0]["start"] / len(x), max(each["stop"] for each in report["regions"]) / len(x)]
     assert columns_of(page, "bad") == pytest.approx(marked, abs=0.003)
-    flat = np.flatnonzero(abs(x) == abs(x).max())[[0, -1]] / len(x)
+    flat = np.flatnonzero(abs(x) > 0.999)[[0, -1]] / len(x)
     assert columns_of(page, "after") == pytest.approx(flat, abs=0.02)  # the restored peaks stand out there alone
 
-    page.get_by_label("Select from").fill("0:06.1")
-    page.get_by_label("to", exact=True).fill("8")
+    page.get_by_label("Select from").fill("0:04.1")
+    page.get_by_label("to", exact=True).fill("6")
     page.keyboard.press("Enter")
     page.get_by_role("slider").press("Space")
     starts, (before, after, changes) = played(page, 2)
@@ -193,7 +194,7 @@ def test_before_and_after_play_on_one_clock_at_equal_loudness_from_anywhere_in_a
         wait_to_hear(page, version)
     expect(page.get_by_role("radio", name="Changes only")).to_be_checked()
     assert page.evaluate("stops") == stops
-    heard = slice(97_600, 8 * RATE)
+    heard = slice(65_600, 6 * RATE)
     first_length = page.evaluate("pieces[0].source.buffer.length")
     np.testing.assert_allclose(starts - starts[0, 0], [[0] * 3, [first_length] * 3], atol=1e-6)
 
@@ -207,7 +208,7 @@ def test_before_and_after_play_on_one_clock_at_equal_loudness_from_anywhere_in_a
     assert max(abs(before).max(), abs(after).max()) < 1
     ranges = [[int(end) for end in each["range"][6:].split("-")] for each in fetched if "range" in each]
     assert len(fetched) - len(ranges) == 1  # the verdict
-    assert all(first > 4 * 5 * RATE and last - first < 4 * 1.1 * RATE for first, last in ranges)
+    assert all(first > 4 * 4 * RATE and last - first < 4 * 1.1 * RATE for first, last in ranges)
 
 
 def test_a_key_is_asked_for_and_the_download_follows_the_choices_made_after_the_repair(visit, http, tmp_path):
@@ -235,16 +236,16 @@ def test_a_key_is_asked_for_and_the_download_follows_the_choices_made_after_the_
     page.go_back()
     wait_for_output(page)
     box = page.get_by_role("slider").bounding_box()
-    page.mouse.move(box["x"] + box["width"] / 4, box["y"] + 50)
+    page.mouse.move(box["x"] + box["width"] * 5 / 8, box["y"] + 50)
     page.mouse.down()
-    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + 50)
+    page.mouse.move(box["x"] + box["width"] * 3 / 4, box["y"] + 50)
     page.mouse.up()
     page.get_by_label("Repair only the selection").check()
     page.get_by_label("Format").first.select_option(label="FLAC, 16 bits")
     saved, file = download(page)
     info, changed = soundfile.info(io.BytesIO(file)), np.flatnonzero(read(file) != x) / RATE
     assert (saved[-14:], info.format, info.subtype) == ("-repaired.flac", "FLAC", "PCM_16")
-    assert 0.499 <= changed[0] < 0.6 and 0.85 < changed[-1] <= 1.001
+    assert 1.248 <= changed[0] < 1.3 and 1.4 < changed[-1] <= 1.502
     assert len(uploads) == 1
 
     commands = page.locator("#curl").text_content()
