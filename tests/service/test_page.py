@@ -14,9 +14,10 @@ import pytest
 import soundfile
 
 from benchmarks.deployment import Deployment, client, until
+from service.example.mixture import example_sources
 from service.example.take import take_wav
 from tests.service.audio.files import by_ffmpeg
-from tests.service.calls import KEY, OTHER_KEY, clipped_take, encode, post, problem, reach, short_mix
+from tests.service.calls import KEY, OTHER_KEY, clipped_take, encode, post, problem, reach
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 pytestmark = [pytest.mark.slow]
@@ -30,7 +31,7 @@ RATE = 16_000
 PATIENCE = 120_000  # milliseconds; only a failing test waits for it
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update",
          "--disable-sync", "--no-first-run", "--mute-audio"]  # fmt: skip
-CLEAN = encode(0.1 * np.random.default_rng(0).standard_normal(2 * RATE), RATE)
+CLEAN = encode(0.5 * example_sources()[: 2 * RATE, 2], RATE)
 
 # Notes each piece of sound that the page schedules, and the volume control that it plays through.
 TAP = """
@@ -267,7 +268,8 @@ def test_a_key_is_asked_for_and_the_download_follows_the_choices_made_after_the_
 
 
 def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_channels(visit, server):
-    left, right = (encode(channel, RATE) for channel in read(short_mix()).T)
+    solos = example_sources()[19_200:57_600, [1, 0]]  # one after the other
+    left, right = (encode(channel.clip(-0.5, 0.5), RATE) for channel in (solos @ [[1, 0.3], [0.3, 1]]).T)
     page = visit()
     with server.frozen("jobs"):
         choose(page, {"mic 10.wav": right})
@@ -289,10 +291,11 @@ def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_
     button(page, "Open as one recording").click()
     expect(page.locator("#take-name")).to_have_text("mic 9.wav + mic 10.wav")
     page.get_by_role("radio", name="Separate").check()
-    wait_for_output(page, "Separated into 3 sources")
-    expect(page.locator("#track option")).to_have_text(["All together", "Source 0", "Source 1", "Source 2"])
+    page.get_by_label("Number of sources").select_option("2")
+    wait_for_output(page, "Separated into 2 sources")
+    expect(page.locator("#track option")).to_have_text(["All together", "Source 0", "Source 1"])
     saved, file = download(page)
-    assert (saved, list(unzip(file))) == ("mic 9-sources.zip", [f"mic 9-source-{c}.wav" for c in range(3)])
+    assert (saved, list(unzip(file))) == ("mic 9-sources.zip", [f"mic 9-source-{c}.wav" for c in range(2)])
     page.get_by_label("A file for each channel").uncheck()
     saved, whole = download(page)
     assert saved == "mic 9-sources.wav"
