@@ -13,7 +13,8 @@ _KINDS = {"clipping": "clipped", "saturation": "saturated", "wrap_around": "wrap
 
 _STAGES = {
     "decoding": "Reading the audio",
-    "checking": "Looking for overloads",
+    "checking": "Checking the levels",
+    "damage": "Looking for overloads",
     "sensors": "Measuring the distortion",
     "sources": "Counting the sources",
     "zones": "Finding where each source is alone",

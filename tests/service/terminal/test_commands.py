@@ -13,11 +13,14 @@ import numpy as np
 import pytest
 import soundfile
 
-from service.example.mixture import example_wav
+from pnlcore import InputError
+from service.example.mixture import example_sources, example_wav
+from service.example.room import room_wav
+from service.example.take import take_wav
 from service.task import run_task
 from service.terminal.compiling import telling_of_compiles
 from service.terminal.summaries import describe_result
-from tests.service.terminal.running import COMMAND, files, pnlsca
+from tests.service.terminal.running import COMMAND, decibels, files, pnlsca
 
 
 @pytest.fixture(autouse=True)
@@ -36,17 +39,10 @@ def test_help_imports_nothing_heavy():
     assert not {"numpy", "pydantic", "fastapi"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
 
 
-def test_example():
-    assert pnlsca("example", "-o", "пример.wav").exit_code == 0
-    assert Path("пример.wav").read_bytes() == example_wav()
-
-
-@pytest.mark.slow
-def test_the_room_example_is_told_as_a_room():
-    pnlsca("example", "--room", "-o", "room.wav")
-    first, second, *_ = pnlsca("identify", "room.wav").stderr.splitlines()
-    assert first.startswith("2 sources in 2 channels") and first.endswith("in a room)")
-    assert "delays +0.000 " in second
+@pytest.mark.parametrize(("flags", "wav"), [([], example_wav), (["--room"], room_wav), (["--clipped"], take_wav)])
+def test_example(flags, wav):
+    assert pnlsca("example", *flags, "-o", "пример.wav").exit_code == 0
+    assert Path("пример.wav").read_bytes() == wav()
 
 
 @pytest.mark.slow
@@ -104,7 +100,7 @@ def test_the_curves_as_a_table_are_those_of_the_json():
     assert table == {name: list(zip(curve["x"], curve["y"], strict=True)) for name, curve in curves.items()}
 
 
-def test_the_summary_tells_of_clean_channels_and_of_a_high_pass():
+def test_the_summary_tells_of_clean_channels_a_high_pass_and_a_room():
     clean = {"channel": 0, "distortion": 0.0, "clipped_share": 0.0}
     coupled = {"channel": 1, "distortion": 0.25, "clipped_share": 0.0, "high_pass": {"corner_hz": 19.96}}
     result = {"audio": {"sample_rate": 8000, "channels": 2, "frames": 8000}, "params": {"method": "refined"}}
@@ -113,6 +109,32 @@ def test_the_summary_tells_of_clean_channels_and_of_a_high_pass():
         "  channel 0: no distortion found",
         "  channel 1: 25.0% distortion, high-pass at 20 Hz",
     ]
+    result |= {"n_sources": 1, "clusters": [{"id": 0, "zone_count": 9, "delays": [0, -2.5e-4]}]}
+    result["params"]["mixture"] = "convolutive"
+    assert describe_result(result)[:2] == [
+        "1 source in 2 channels (1.0 s at 8000 Hz, refined method, in a room)",
+        "  source 0: alone in 9 zones, delays +0.000 -0.250 ms",
+    ]
+
+
+@pytest.mark.parametrize("command", ["inspect", "linearize -o out.wav", "separate -o out.wav"])
+def test_repair_unsure_reaches_the_task(monkeypatch, command):
+    def refuse(task, audio, params, *_, **__):
+        raise InputError("told", f"repair_unsure is {params.get('repair_unsure')}")
+
+    monkeypatch.setattr("service.terminal.work.run_task", refuse)
+    assert "repair_unsure is True" in pnlsca(*command.split(), "mix.wav", "--repair-unsure").output
+    assert "repair_unsure is None" in pnlsca(*command.split(), "mix.wav").output
+
+
+@pytest.mark.slow
+def test_remove_bleed_gives_back_each_microphone_s_own_talker():
+    own = 0.4 * example_sources()[:, :2] / np.abs(example_sources()).max()
+    soundfile.write("two.wav", x := own @ [[1, 0.25], [0.3, 1]], 16_000, "FLOAT")
+    done = pnlsca("separate", "two.wav", "--remove-bleed", "-o", "track.wav", "--split")
+    assert "Removed the bleed from 2 channels." in done.stderr
+    for c in range(2):
+        assert decibels(soundfile.read(f"track-{c}.wav")[0], own[:, c]) > decibels(x[:, c], own[:, c]) + 6
 
 
 @pytest.mark.slow
