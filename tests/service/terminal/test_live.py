@@ -16,14 +16,12 @@ def samples(done):
     return np.frombuffer(done.stdout_bytes, "<f4")
 
 
-@pytest.mark.xfail(reason="waits for the core")
 def test_a_clipped_stream_is_repaired_in_step_and_its_regions_are_told():
     done = pnlsca("live", "--rate", str(RATE), input=CLIPPED.tobytes())
     assert decibels(samples(done), 2 * truth()) > decibels(CLIPPED / 32768, 2 * truth()) + 6
     assert done.exit_code == 0 and "channel 0: clipped\n" in done.stderr
 
 
-@pytest.mark.xfail(reason="waits for the core")
 def test_channels_encoding_and_a_calibration_reach_the_library():
     Path("mix.wav").write_bytes(example_wav())
     pnlsca("identify", "mix.wav", "-o", "rig.json")
