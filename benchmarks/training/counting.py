@@ -21,7 +21,7 @@ from pnlcore.sources.room.signs import signs_of
 from pnlcore.sources.room.spectra import points_of
 from pnlcore.sources.room.splitting import split
 
-ROOMS = 280
+ROOMS = 130
 _FOLDS, _MEMBERS, _UNITS, _DECAY = 4, 4, 16, 9.0
 _READINGS = 12  # times that each of the few long readings is in the pool, beside the many short clips
 _SHORTEST = 2.5  # seconds of a sound that is used
