@@ -46,7 +46,7 @@ function describeFigure({ audio, zones, clusters, inverse_nonlinearities: sensor
     zones.length && "the zones in which one source is alone",
     clusters.some((cluster) => cluster.curves.length) && "each channel against the reference channel",
     clusters.some((cluster) => cluster.delays) && "when each source reaches the microphones",
-    sensors && "the curve that undoes the distortion",
+    sensors && "how the sound was bent",
   ];
   return `A figure of ${new Intl.ListFormat("en").format(parts.filter(Boolean))}.`;
 }

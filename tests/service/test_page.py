@@ -305,8 +305,12 @@ def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_
     wait_for_output(page, "Removed the bleed")
     expect(page.locator("#track option")).to_have_text(["All together", "mic 9.wav", "mic 10.wav"])
     expect(page.locator("#curl")).to_contain_text('"remove_bleed":true')
-    tracks = {name: len(track) for name, track in unzip(download(page)[1]).items()}
-    assert tracks == {"mic 9-no-bleed.wav": len(read(left)), "mic 10-no-bleed.wav": len(read(left))}
+    tracks = unzip(download(page)[1])
+    assert list(tracks) == ["mic 9-no-bleed.wav", "mic 10-no-bleed.wav"]
+    before, after = (
+        np.reshape(each, (2, 2, -1)).std(axis=2) for each in ([*map(read, (left, right))], [*tracks.values()])
+    )
+    assert ((after / before > 0.5) == np.eye(2)).all(), after / before  # each microphone keeps its own solo
 
 
 def test_a_video_comes_back_as_one_and_a_format_that_cannot_be_written_as_wav(visit):
@@ -403,7 +407,7 @@ def test_a_failed_or_cancelled_fetch_loses_nothing_and_is_told_on_a_phone_s_scre
     assert [job["task"] for job in jobs(http)] == ["linearize", "linearize", "inspect"]
 
     page.get_by_text("Curves and zones").click()
-    figure = page.get_by_role("img", name="A figure of the waveform and the curve that undoes the distortion.")
+    figure = page.get_by_role("img", name="A figure of the waveform and how the sound was bent.")
     expect(figure).to_have_css("filter", re.compile("invert"))
     assert figure.bounding_box()["width"] > 800
     assert page.evaluate("document.documentElement.scrollWidth") == 360
