@@ -25,7 +25,7 @@ def train_rails(data: Path, out: Path, seed: int, steps: int = 120_000) -> None:
     _train(lambda: _plain_lesson(corpus, False, rng), untrained(rng), steps, 1e-3, out, rng)
 
 
-def train_saturation(data: Path, out: Path, seed: int, steps: int = 15_000) -> None:
+def train_saturation(data: Path, out: Path, seed: int, steps: int = 10_000) -> None:
     """For samples deep in soft saturation. It starts from the shipped weights for rails."""
     rng, layers = np.random.default_rng(seed), [layer.copy() for layer in network.trained("rails")]
     corpus = {name: sounds_of(name, data, rng) for name in _SHARES}

@@ -49,7 +49,8 @@ def search_channel(recording: Recording, channel: int, framing: Framing, progres
         found += each
         progress("damage", (channel + (done + 1) / count) / recording.info.channels)
     reach = NEAR_SECONDS * recording.info.sample_rate
-    starts, stops = np.array([(s.start - reach, s.stop + reach) for s, _ in found if s.sure]).reshape(-1, 2).T
+    marked = [(s.start - reach, s.stop + reach) for s, _ in found if s.sure and s.lost]
+    starts, stops = np.array(marked).reshape(-1, 2).T
     kept = []
     for stretch, strength in found:
         if stretch.sure or (strength > FOLLOWING and ((starts < stretch.stop) & (stretch.start < stops)).any()):

@@ -79,5 +79,5 @@ def _loud_spectrum(recording: Recording, length: int) -> Floats:
     length = min(length, recording.info.frames)
     starts = np.minimum(np.argsort(-recording.loudness)[:64] * recording.slice_frames, recording.info.frames - length)
     samples = np.concatenate([recording.read(start, start + length) for start in starts.tolist()])
-    signal = recording.scaled(samples, recording.peak)
+    signal = recording.scaled(samples, recording.peak.clip(1e-30))
     return squared(analyze(signal, sine_window(length, 4), length)).sum(axis=(0, 1), dtype=float)

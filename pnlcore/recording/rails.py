@@ -18,6 +18,7 @@ _LEVEL = 0.7  # with this share of a pile on the extreme itself, the others are 
 _IN_RUNS = 0.6  # share of a rail's samples that have a neighbour on it. A limiter touches its ceiling and leaves
 _CUT_OFF = 0.012  # share of the range: what the flanks promise above a limiter's ceiling stays under this
 _ROUNDING = 3.0  # steps of the format that the flanks of a round crest can promise
+_MIRRORED = 0.001  # share of the range by which the two extremes may differ in size
 _UNRESOLVED = 2.0**-20  # ties beside other values this close mean that floats no longer resolve a soft sensor
 
 
@@ -43,6 +44,10 @@ def find_rails(
         rail = extreme + depth * (other - extreme)
         if (depth or _is_level(tally)) and (rail - rest[c]) * (extreme - other) > 0:  # silence is no rail
             rails[c, side] = rail
+    # A converter's two rails mirror each other, so a side that is touched too rarely to show is known from the other.
+    mirrored = ends - (rails - ends)[:, ::-1]
+    alike = np.abs(ends.sum(axis=1)) < _MIRRORED * np.diff(ends)[:, 0]
+    rails = np.where(np.isinf(rails) & np.isfinite(mirrored) & alike[:, None], mirrored, rails)
     counts = count_at_rails(x, info, rails)
     slight = counts < min(_SLIGHT_SECONDS * info.sample_rate, _SLIGHT_SHARE * info.frames)
     rails[slight], counts[slight] = [-np.inf, np.inf], 0
