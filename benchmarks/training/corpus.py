@@ -4,6 +4,7 @@ import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
+import av
 import numpy as np
 import soundfile as sf
 
@@ -32,6 +33,15 @@ def sounds_of(name: str, data: Path, rng: np.random.Generator) -> list[Sound]:
     entry, paths = MANIFEST[name], files_of(name, data)
     if "phrases" in entry:
         return [Sound(x, instruments.RATE) for font in paths for x in instruments.play(font, entry["phrases"], rng)]
-    read = (sf.read(path, always_2d=True, dtype="float32") for path in paths)
+    read = map(_read, paths)
     sounds = [Sound(x[entry.get("skip_seconds", 0) * rate :, 0].copy(), rate) for x, rate in read]
     return [sound for sound in sounds if sound.samples.any()]
+
+
+def _read(path: Path) -> tuple[np.ndarray, int]:
+    if path.suffix != ".g722":
+        return sf.read(path, always_2d=True, dtype="float32")
+    with av.open(str(path), format="g722") as file:
+        return np.hstack([np.zeros(0), *(frame.to_ndarray()[0] for frame in file.decode())], dtype="f4")[
+            :, None
+        ], 16_000

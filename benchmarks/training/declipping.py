@@ -13,7 +13,8 @@ from pnlcore.repair.declipping import network
 from pnlcore.repair.declipping.restoring import PASSES
 
 _SHARES = {"fluid_r3": 0.46, "librispeech": 0.26, "common_voice": 0.2, "sonic_pi": 0.08}
-_SPEECH = "librispeech", "common_voice"
+_LATER_SHARES = {"fluid_r3": 0.3, "librispeech": 0.25, "asterisk": 0.3, "common_voice": 0.11, "sonic_pi": 0.04}
+_SPEECH = "librispeech", "common_voice", "asterisk"
 _SOFT_SHARE = 0.7
 _POOL = 100  # lessons under way at once, so that neighbouring steps differ
 
@@ -22,14 +23,22 @@ def train_rails(data: Path, out: Path, seed: int, steps: int = 120_000) -> None:
     """For samples that are known to be clipped."""
     rng = np.random.default_rng(seed)
     corpus = {name: sounds_of(name, data, rng) for name in _SHARES}
-    _train(lambda: _plain_lesson(corpus, False, rng), untrained(rng), steps, 1e-3, out, rng)
+    _train(lambda: _plain_lesson(corpus, _SHARES, False, rng), untrained(rng), steps, 1e-3, out, rng)
+    polish_rails(data, out, seed, steps // 2)
+
+
+def polish_rails(data: Path, out: Path, seed: int, steps: int) -> None:
+    """A second, slower stage, with more clean speech."""
+    rng = np.random.default_rng([seed, 1])
+    corpus = {name: sounds_of(name, data, rng) for name in _LATER_SHARES}
+    _train(lambda: _plain_lesson(corpus, _LATER_SHARES, False, rng), network.read_layers(out), steps, 5e-4, out, rng)
 
 
 def train_saturation(data: Path, out: Path, seed: int, steps: int = 10_000) -> None:
     """For samples deep in soft saturation. It starts from the shipped weights for rails."""
     rng, layers = np.random.default_rng(seed), [layer.copy() for layer in network.trained("rails")]
     corpus = {name: sounds_of(name, data, rng) for name in _SHARES}
-    _train(lambda: _plain_lesson(corpus, rng.random() < _SOFT_SHARE, rng), layers, steps, 4e-4, out, rng)
+    _train(lambda: _plain_lesson(corpus, _SHARES, rng.random() < _SOFT_SHARE, rng), layers, steps, 4e-4, out, rng)
 
 
 def train_marks(data: Path, out: Path, seed: int, steps: int = 44_000) -> None:
@@ -39,8 +48,10 @@ def train_marks(data: Path, out: Path, seed: int, steps: int = 44_000) -> None:
     _train(lambda: draw_marked_lesson(corpus, rng), untrained(rng, marked=True), steps, 2e-3, out, rng)
 
 
-def _plain_lesson(corpus: dict[str, list[Sound]], soft: bool, rng: np.random.Generator) -> Lesson | None:
-    name = rng.choice(list(_SHARES), p=list(_SHARES.values()))
+def _plain_lesson(
+    corpus: dict[str, list[Sound]], shares: dict[str, float], soft: bool, rng: np.random.Generator
+) -> Lesson | None:
+    name = rng.choice(list(shares), p=list(shares.values()))
     return draw_lesson(corpus[name], name in _SPEECH, soft, rng)
 
 

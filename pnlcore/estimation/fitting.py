@@ -66,11 +66,13 @@ def _fit(material: Material, guesses: list[Guess], progress: Progress) -> Sensor
     recording, count, heard = material.recording, len(material.windows), material.windows > 0
     if count < _FEWEST_EXCERPTS or not all(np.ptp(each[heard]) for each in material.raw):
         return SensorFit(_linear_sensors(recording), 0, False, 0)
+    clipped = float(recording.clipped_share[np.isfinite(recording.rails).any(axis=1)].max(initial=0))
+    if clipped > _MOSTLY_GAPS and len(guesses) == 1:
+        return SensorFit(_linear_sensors(recording), 0, True, count)
     search = Search(material, guesses, progress)
     search.rough()
     search.fine()
-    clipped = float(recording.clipped_share[np.isfinite(recording.rails).any(axis=1)].max(initial=0))
-    distorted = clipped < (_MOSTLY_GAPS if len(guesses) == 1 else 1) and is_distorted(search.solution, clipped)
+    distorted = is_distorted(search.solution, clipped)
     if not clipped:
         distorted |= search.try_overtones(2 * material.band_hz / recording.info.sample_rate, in_doubt=not distorted)
     if not distorted:
