@@ -9,7 +9,7 @@ import pnlcore
 from service.live.samples import encode_samples
 from service.workers.worker import Message
 
-_live: pnlcore.Live
+_live: "pnlcore.Live"  # quoted, or the API process would load the compiler
 
 
 def answer(request: Message) -> Message:

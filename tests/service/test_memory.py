@@ -26,3 +26,9 @@ def faults(mode):
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
 def test_a_later_block_reuses_the_pages_of_an_earlier_one():
     assert faults("keep") < faults("leave") / 10
+
+
+@pytest.mark.slow
+def test_the_api_process_does_without_the_compiler_and_the_decoder():
+    program = "import sys, service.api.serving; print(sorted({'numba', 'scipy', 'av'} & sys.modules.keys()))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
