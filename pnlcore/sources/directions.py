@@ -44,7 +44,7 @@ class Directions:
     stirring: float
     """The part of that which is no noise: it is not white, and it comes and goes."""
     out_of_phase: bool
-    """Whether there is any delay, echo or filter between the channels."""
+    """Whether there is a steady delay, echo or filter between the channels."""
     misfit: float
 
 

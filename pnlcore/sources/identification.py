@@ -26,6 +26,7 @@ from pnlcore.sources.warnings import doubts, room_doubts, shared_channels, talke
 from pnlcore.sources.zone_lists import list_zones, pool_confidences
 from pnlcore.sources.zones import Zones, find_zones
 
+_EXACT = 3e-4  # misfit of a matrix that leaves a room nothing to explain, so that none is tried
 _RESIDUAL_ZONES = 48  # of each source, spread over the recording
 
 
@@ -40,19 +41,26 @@ def identify(
     if params.mixture == "convolutive":
         return _in_room(recording, linearize, sample(), params, progress)
     search = partial(find_directions, recording, linearize, useful_band(recording))
+
+    def room_beside(directions: Directions) -> Sample | None:
+        if params.mixture != "auto" or (not directions.out_of_phase and directions.misfit < _EXACT):
+            return None
+        sampled = sample()
+        return sampled if room_or_matrix(sampled.points, directions.columns, directions.out_of_phase) else None
+
     try:
         directions = search(params.n_sources, progress)
     except InputError as refusal:
-        if params.mixture == "auto" and (refusal.code != "too_few_sources" or search(None, no_progress).out_of_phase):
+        if params.mixture == "auto":
             with suppress(InputError):
-                return _in_room(recording, linearize, sample(), params, progress)
+                if sampled := room_beside(search(None, no_progress)) if refusal.code == "too_few_sources" else sample():
+                    return _in_room(recording, linearize, sampled, params, progress)
         raise
     echoes = directions.out_of_phase
-    if params.mixture == "auto" and echoes:
-        with suppress(InputError):
-            sampled = sample()
-            if echoes := bool(room_or_matrix(sampled.points, directions.columns)):
-                return _in_room(recording, linearize, sampled, params, progress)
+    with suppress(InputError):
+        if sampled := room_beside(directions):
+            return _in_room(recording, linearize, sampled, params, progress)
+        echoes &= params.mixture != "auto"
     return _at_one_instant(recording, sensors, linearize, directions, echoes, params, progress)
 
 

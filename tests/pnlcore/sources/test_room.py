@@ -78,12 +78,19 @@ def test_a_close_pair_is_a_room_whatever_false_direction_the_matrix_has():
     close = np.array([heard[0], heard[0] + 0.1 * heard[1]], dtype=np.float32)
     points = points_of(close / close.std(axis=1, keepdims=True), RATE, RATE / 2)
     for columns in ([[0.71], [0.7]], [[0.71, -0.55], [0.7, 0.84]]):
-        assert room_or_matrix(points, np.array(columns))
+        assert room_or_matrix(points, np.array(columns), False)
 
 
-def test_the_true_matrix_is_kept():
+@pytest.mark.parametrize("found", [1, 3])
+def test_a_matrix_is_kept_even_if_it_missed_a_source(found):
     matrix = np.array(voices.MATRICES[3])
-    assert not room_or_matrix(points_of((matrix @ talkers(3)).astype(np.float32), RATE, RATE / 2), matrix)
+    points = points_of((matrix @ talkers(3)).astype(np.float32), RATE, RATE / 2)
+    assert not room_or_matrix(points, matrix[:, :found], True)
+
+
+def test_a_room_is_found_where_movement_leaves_no_steady_phase(monkeypatch, heard):
+    monkeypatch.setattr("pnlcore.sources.patches.steady_quadrature", lambda _: 0.0)
+    assert pnlcore.identify(heard.sum(axis=0), RATE).params["mixture"] == "convolutive"
 
 
 @pytest.mark.parametrize("start", ["_by_activity", "_by_delay"])
