@@ -25,7 +25,7 @@ def follow(read: Reader, frames: int, room: Room, usual: RoomFilter, reference: 
         for at in windows:
             first = int(np.clip(at, 0, max(frames - 2 * hop, 0)))  # at the recording's ends it hears no less
             y = read(first - margin, first + 2 * hop + margin)
-            made = np.pad(usual.adapted(y, room.masked(y), reference), ((0, 0), (2 * hop, 2 * hop)))
+            made = np.pad(usual.adapted(y, room.masked(y, anew=True), reference), ((0, 0), (2 * hop, 2 * hop)))
             out[:, at - windows.start :][:, : 2 * hop] += fade * made[:, at - first + margin + 2 * hop :][:, : 2 * hop]
         return out[:, start - windows.start : stop - windows.start]
 

@@ -18,6 +18,7 @@ from pnlcore.sources.room.places import find_delays
 from pnlcore.sources.room.sampling import Passages, Reader, choose_passages, join
 from pnlcore.sources.room.signs import sureness
 from pnlcore.sources.room.spectra import Grid, Points, Whitening, points_of
+from pnlcore.sources.room.splitting import placed
 
 _HIGHEST = 12_000.0  # Hz; bounds the time and the memory
 _LEAST_SECONDS = 0.5
@@ -56,10 +57,13 @@ class Room:
         """(sources, steps, modelled bins) of any stretch's spectra on `grid`."""
         return assign(Points(spectra, self.grid, self.whitening), self.shapes, _ASSIGNING_ROUNDS)
 
-    def masked(self, y: Floats) -> Floats:
-        """(sources, frames): a rough separation of the first channel."""
+    def masked(self, y: Floats, anew: bool = False) -> Floats:
+        """(sources, frames): a rough separation of the first channel. `anew` seeks each source's place in `y`."""
         spectra = self.grid.analyze(y)
-        return self.grid.synthesize(widened(self.shares(spectra), spectra.shape[2]) * spectra[0])[:, : y.shape[1]]
+        shares = self.shares(spectra)
+        if anew:
+            shares = placed(Points(spectra, self.grid, self.whitening), shares)
+        return self.grid.synthesize(widened(shares, spectra.shape[2]) * spectra[0])[:, : y.shape[1]]
 
     @property
     def reach(self) -> int:

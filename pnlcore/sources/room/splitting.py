@@ -26,9 +26,14 @@ def split(points: Points, sources: int) -> Floats:
     starts = [settle(points, start(points, sources), 3) for start in (_by_activity, _by_delay)]
     if _agreement(points, *starts) > _SAME:
         del starts[1]
-    mended = [settle(points, cluster_by_place(points, each, _WIDE, points.onsets, 3), 2) for each in starts]
+    mended = [placed(points, each) for each in starts]
     shares = max(mended, key=lambda each: likelihood(points, each)) if len(mended) > 1 else mended[0]
     return settle(points, cluster_by_place(points, shares, _NARROW, 1.0, 2), 7)
+
+
+def placed(points: Points, shares: Floats) -> Floats:
+    """Gather each source's points round the delays of its direct sound."""
+    return settle(points, cluster_by_place(points, shares, _WIDE, points.onsets, 3), 2)
 
 
 def settle(points: Points, shares: Floats, rounds: int) -> Floats:
