@@ -8,9 +8,9 @@ untouched. What is left of the bleed, as people move, is turned down. Spectra ar
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
-from pnlcore.numerics.arrays import Complexes, Floats, Ints
+from pnlcore.numerics.arrays import Bools, Complexes, Floats, Ints
 from pnlcore.numerics.hermitian import squared
 from pnlcore.sources.room.clustering import with_neighbours
 from pnlcore.sources.room.spectra import Grid
@@ -29,6 +29,7 @@ _BAND = 400.0  # Hz, over which the leak and the trust in a filter are averaged
 _CHANCE = 2.0  # what a tap explains of unrelated sound, in steps: they overlap
 _VOICED = 2000.0  # Hz, up to which a filter always finds the bleed, if there is any
 _TONE_QUANTILE = 0.1  # of a bin's power: the room's own sound, which is kept so that it does not come and go
+_MUTED = 1e-9  # of a track's mean power, which is 1
 _TINY = np.float32(1e-15)
 
 
@@ -90,13 +91,14 @@ class BleedFilter:
         left, bins = heard.copy(), self.grid.bins
         for j in range(talkers.shape[1]):
             left[:bins] -= self.taps[:, :, j] @ _lagged(talkers[:bins, j])
-        return left
+        return left * _live(heard[:bins])
 
     def _refitted(self, heard: Complexes, own: Complexes) -> Complexes:
         """Least squares for one talker in one channel at a time, weighted by how quiet the channel's own talker is."""
         heard, own, taps = heard[: self.grid.bins], own[: self.grid.bins], self.taps.copy()
         variances = _power(own) + _UNFITTED * _power(heard - own)
-        weights = 1 / (variances + _QUIETEST * variances.mean(axis=2, keepdims=True))
+        whole = minimum_filter1d(_live(heard), 2 * self.grid.length // self.grid.hop + 1)
+        weights = whole / (variances + _QUIETEST * variances.mean(axis=2, keepdims=True))
         left, diagonal = self._cancelled(heard, own[:, self.microphones]), np.arange(len(_LAGS))
         for j, microphone in enumerate(self.microphones):
             lagged = _lagged(own[:, microphone])
@@ -139,6 +141,11 @@ class BleedFilter:
 
 def _analyzed(grid: Grid, y: Floats) -> Complexes:
     return np.ascontiguousarray(grid.analyze(y).transpose(2, 0, 1))
+
+
+def _live(heard: Complexes) -> Bools:
+    """(channels, steps): false where a track is muted or has ended. It holds no bleed there, and must get none."""
+    return squared(heard[len(heard) // 64 :]).sum(axis=0) > _MUTED * len(heard) ** 2
 
 
 def _lagged(talker: Complexes) -> Complexes:

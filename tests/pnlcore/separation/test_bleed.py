@@ -56,6 +56,15 @@ def test_an_overloaded_microphone_is_repaired_and_a_silent_track_keeps_its_place
     assert (made.identification.n_sources, "unused_microphone" in codes(made)) == (2, False)
 
 
+def test_a_track_that_ends_early_stays_silent_and_spoils_nothing():
+    heard, before = worn(talkers(2), 2), slice(3 * RATE)
+    x = heard.sum(axis=0)
+    x[round(3.3 * RATE) :, 1] = 0
+    y = removed(x)
+    assert plain_db(y[before, 1], heard[1, before, 1]) > 22
+    assert np.abs(y[round(3.5 * RATE) :, 1]).max() < 1e-3
+
+
 def test_tracks_without_bleed_are_left_nearly_as_they_are():
     x = 0.5 * talkers(2).T
     assert min(map(plain_db, removed(x).T, x.T)) > 30
