@@ -46,6 +46,14 @@ def train_marks(data: Path, out: Path, seed: int, steps: int = 44_000) -> None:
     rng = np.random.default_rng(seed)
     corpus = {name: sounds_of(name, data, rng) for name in _SHARES}
     _train(lambda: draw_marked_lesson(corpus, rng), untrained(rng, marked=True), steps, 2e-3, out, rng)
+    polish_marks(data, out, seed, steps)
+
+
+def polish_marks(data: Path, out: Path, seed: int, steps: int) -> None:
+    """A second, slower stage."""
+    rng = np.random.default_rng([seed, 1])
+    corpus = {name: sounds_of(name, data, rng) for name in _SHARES}
+    _train(lambda: draw_marked_lesson(corpus, rng), network.read_layers(out), steps, 7e-4, out, rng)
 
 
 def _plain_lesson(

@@ -14,7 +14,7 @@ from pnlcore.numerics.runs import runs_of
 LOST = 0.2
 """The chance from which a sample is restored. A true one that is restored costs less than a lost one that is kept."""
 
-_BOUND = 0.9  # a lost sample lies at least this share as far out as it shows
+_BOUND = 0.97  # a lost sample lies at least this share as far out as it shows
 _FLAT, _SHORTEST = 0.7, 3  # the chance and the length of a run that is taken for a flat top
 _NEIGHBOURS_SECONDS, _NEIGHBOURS_WEIGHT = 0.015, 0.3  # tops this near have about one height, whatever the gain does
 _LOOKS = 2

@@ -23,7 +23,9 @@ from pnlcore.result import Kind
 _LOOK_SECONDS, _RESTORE_SECONDS, _FILTER_SECONDS = 0.06, 0.2, 1.0  # of the past, for the marker, declipper and stages
 _FULL_SCALE_JUMP = 1.6
 _CLEAR = 0.95  # of the rail on one side. The other side is taken not to clip while it stays under this
-_PEAK_SECONDS = 30.0  # in which the remembered peak falls to 1 / e
+_CLEAR_ODDS = 0.0
+_LOUD = 0.25  # of the remembered peak. Fainter hops are looked at only near an overload
+_PEAK_SECONDS = 10.0  # in which the remembered peak falls to 1 / e
 _STRAIGHT = Chain.straight((-1.0, 1.0))
 
 
@@ -43,6 +45,8 @@ class Watch:
         self._framing = Framing.of(sample_rate, sample_rate / 2)
         self._past: Floats = np.zeros(0, np.float32)
         self._peak, self._strength, self._since_sure = 0.0, 0.0, np.inf
+        self._all_clear = False
+        """The last look also covered this hop, and saw nothing."""
 
     def see(self, coming: Floats) -> Seen:
         """Each call starts one hop later than the last."""
@@ -61,9 +65,10 @@ class Watch:
         low, high = coming.min(), coming.max()
         if self._learner and (low < self._rails[0] or high > self._rails[1]):
             self._rails = NO_RAILS  # the gain went up
+        least = self._peak * (signs.QUIET if self._since_sure < signs.NEAR_SECONDS else _LOUD)
         if low <= self._rails[0] or high >= self._rails[1]:
             self._since_sure = 0.0
-        elif (high - low) / 2 <= signs.QUIET * self._peak or not self._is_clipped(coming):
+        elif (high - low) / 2 <= least or not self._is_clipped(coming):
             return Seen(coming)
         x = self._after_past(coming, _RESTORE_SECONDS)
         if np.isinf(self._rails).any():
@@ -77,6 +82,9 @@ class Watch:
 
     def _is_clipped(self, coming: Floats) -> bool:
         """By the strength of what is coming, and of the crests just before it."""
+        if self._all_clear:
+            self._all_clear = False
+            return False
         x, size = self._after_past(coming, _LOOK_SECONDS), round(SLICE_SECONDS * self._rate)
         with one_thread():
             look = Look(x, self._rate)
@@ -85,6 +93,7 @@ class Watch:
             ]
             if self._learner:
                 self._learner.note(int(signs.seems_saturated(damage, soft).sum()))
+            self._all_clear = bool(damage.max(initial=-np.inf) < _CLEAR_ODDS) and self._since_sure > signs.NEAR_SECONDS
             strength = signs.marker_strength(damage)
             strength += signs.spectral_strength(x, look.marks, self._framing) if strength else 0
         before = self._strength * np.exp(-self._hop / self._rate / signs.GAP_SECONDS)
