@@ -6,7 +6,7 @@ TOOLS := build/sdk-tools
 # --no-compile leaves the bytecode to the first import, which must be allowed to keep it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: serve test lint openapi sdk pins
+.PHONY: serve test quick lint openapi sdk pins
 
 serve: .venv/.serve
 	$(BIN)/pnlsca serve $(ARGS)
@@ -15,6 +15,9 @@ serve: .venv/.serve
 test: .venv/.test
 	$(BIN)/python -c 'from service.task import warm_up; warm_up()'
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+quick: .venv/.test
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not slow' $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -25,7 +25,7 @@ Take = tuple[Floats, Floats, int]
 """What was recorded, what perfect sensors would have given, and the sample rate."""
 
 _LEAD = 0.5  # seconds cut from the start, so that a take begins in a running sound
-_SHOWN = ("no_distortion", "distortion_remains")
+_SHOWN = ("clean",)
 
 
 def high_pass(order: int, *hertz: float, rate: int = RATE) -> Step:
@@ -189,7 +189,7 @@ def row(name: str, takes: Iterator[Take]) -> None:
         made = pnlcore.linearize(x, rate)
         before.append(_worst_db(x, z))
         after.append(_worst_db(made.samples, z))
-        seen.update({notice.code for notice in made.warnings})
+        seen[made.inspection.verdict] += 1
     harmed = np.sum(np.array(after) < np.minimum(before, 50) - 1)
     figures = (f"{each:.0f}" for each in (np.median(before), np.median(after), min(after)))
     print_row(name, *figures, harmed, *(seen[code] for code in _SHOWN))

@@ -17,6 +17,7 @@ from sklearn.decomposition import FastICA
 from threadpoolctl import threadpool_limits
 
 import pnlcore
+from benchmarks.clipping import clip_to
 from benchmarks.recorders import high_pass
 from benchmarks.scenes import Stage, load_speech, print_head, print_row
 from pnlcore.numerics.arrays import Floats
@@ -71,10 +72,14 @@ def main() -> None:
         _compare("`identify`", ms["refined"], "AuxIVA", ms["iva"], 1.5)
         runs = {"iva": aux_iva, "linearize": partial(pnlcore.linearize, sample_rate=RATE)}
         ms = _medians(runs, [replace(stage.scene(2, 2), after=high_pass(1, 20)).observed() for _ in draws])
-        _compare("`linearize`, AC-coupled", ms["linearize"], "AuxIVA", ms["iva"], 3)
+        _compare("`linearize`, AC-coupled", ms["linearize"], "AuxIVA", ms["iva"], 2)
         runs = {"iva": aux_iva, "separate": partial(pnlcore.separate, sample_rate=RATE)}
         ms = _medians(runs, [stage.scene(2, 3).observed() for _ in draws])
         _compare("`separate`, 3 sources in 2 channels", ms["separate"], "AuxIVA", ms["iva"], 5)
+        runs = {"eight": partial(pnlcore.linearize, sample_rate=RATE)}
+        runs["ones"] = lambda x: [pnlcore.linearize(own, RATE) for own in x.T]
+        ms = _medians(runs, [np.transpose([clip_to(z, 12) for z in stage.scene(8, 2).linear().T]) for _ in draws[:4]])
+        _compare("`linearize`, 8 clipped channels", ms["eight"], "Each alone", ms["ones"], 2)
         for method in ("refined", "paper"):
             whole = partial(identify, method=method)
             runs = {"eight": whole, "two": lambda x, whole=whole: whole(x[:, :2])}
