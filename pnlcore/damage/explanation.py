@@ -33,7 +33,7 @@ def explains(sensed: Recording, chains: tuple[Chain, ...], channel: int, framing
     loud = np.argsort(-np.abs(frames).max(axis=1))[: max(len(frames) // 4, 1)]
     if soft < _HARD and damage > 0 and (not railed or crests.clipped_elsewhere()):
         return bool(decide("clipping", "one curve", gains[loud].mean(), _DEEP))
-    if damage < _MEANT and not railed and not _clearer(sensed, chains, channel, frames[loud], framing):
+    if damage < 0 and not railed and not _clearer(sensed, chains, channel, frames[loud], framing, damage):
         return False
     return not _moves(sensed, chain, channel, framing, starts, frames, gains)
 
@@ -52,7 +52,9 @@ def _frames(sensed: Recording, chain: Chain, channel: int, framing: Framing) -> 
     ends = sensed.slice_ends[: max((info.frames - length) // sensed.slice_frames + 1, 0), channel]
     peaks = np.abs(ends - chain.rest).max(axis=1)
     unclipped = (ends[:, 0] > sensed.rails[channel, 0]) & (ends[:, 1] < sensed.rails[channel, 1])
-    heard = np.flatnonzero((peaks > QUIET * peaks.max(initial=0)) & unclipped & np.roll(unclipped, -1))
+    heard = np.flatnonzero(
+        (peaks > QUIET * peaks.max(initial=0)) & (ends[:, 0] < ends[:, 1]) & unclipped & np.roll(unclipped, -1)
+    )
     count = int(np.clip(_FRAMES_PER_SECOND * info.frames / info.sample_rate, _FEWEST, _MOST))
     parts = np.array_split(heard, min(count, len(heard))) if len(heard) else []
     starts = np.array([part[peaks[part].argmax()] for part in parts], dtype=int) * sensed.slice_frames
@@ -67,12 +69,15 @@ def _loudest(sensed: Recording, channel: int) -> list[int]:
     return [k for part in parts if power[k := int(part[power[part].argmax()])] >= _QUIETER * power.max()]
 
 
-def _clearer(sensed: Recording, chains: tuple[Chain, ...], channel: int, frames: Floats, framing: Framing) -> Decision:
-    """Any curve that evens out a tone's waveform makes it likelier. Only a true one takes overtones away."""
-    undone = chains[channel].table(frames)
-    undone *= (frames.std(axis=1) / (undone.std(axis=1) + 1e-30))[:, None]
-    fall = np.median(framing.weigh(frames).costs - framing.weigh(undone).costs)
-    decision = decide("a synthesizer", "one curve", fall, _CLEARER)
+def _clearer(
+    sensed: Recording, chains: tuple[Chain, ...], channel: int, frames: Floats, framing: Framing, odds: float
+) -> Decision:
+    """Any curve that evens out a tone's waveform makes it likelier. Only a true one takes overtones away.
+
+    The lower the marker's `odds` of an overload, the more is asked.
+    """
+    fall = np.median(framing.fullness(frames) - framing.fullness(chains[channel].table(frames)))
+    decision = decide("a synthesizer", "one curve", fall, _CLEARER * min(odds / _MEANT, 1))
     if decision or len(chains) == 1:
         return decision
     return decide("a synthesizer", "one curve", coherence_gain(sensed, chains), _MORE_COHERENT)

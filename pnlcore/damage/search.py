@@ -19,9 +19,9 @@ from pnlcore.damage.signs import (
     QUIET,
     SURE,
     by_slice,
-    marker_strength,
+    marker_strengths,
     seems_saturated,
-    spectral_strength,
+    spectral_doubts,
 )
 from pnlcore.damage.stretch import Stretch, energy_of
 from pnlcore.estimation.decision import decide
@@ -93,15 +93,20 @@ class Window:
             first, last = (stretch.start - self._start) // self._size, -((self._start - stretch.stop) // self._size)
             free[first:last] = False
             yield stretch, np.inf
+        strengths = marker_strengths(self.damage) * free
+        if not strengths.any():
+            return
+        marks = self._marks(grown(strengths > 0, _CONTEXT))
+        strengths -= spectral_doubts(self.x, marks, framing, self._size) * (strengths > 0)
         for first, last in runs_of(free).tolist():
             signs = np.zeros(len(free), dtype=bool)
             for start, stop in (first + runs_of(self.damage[first:last] > 0)).tolist():
-                signs[start:stop] = marker_strength(self.damage[start:stop]) > 0
+                signs[start:stop] = strengths[start:stop].sum() > 0
             for start, stop in self._groups(signs):
                 start, stop = max(start, first * self._size), min(stop, last * self._size)
-                strength = marker_strength(self.damage[start // self._size : -(-stop // self._size)])
-                if strength > FOLLOWING:
-                    yield self._marked_stretch(start, stop, strength, framing)
+                strength = (strengths * signs)[start // self._size : -(-stop // self._size)].sum()
+                if (marks.chance[start:stop] > LOST).any():
+                    yield self._marked_stretch(start, stop, marks, strength), strength
 
     def _judge(self, wanted: Bools) -> Floats:
         """(2, slices): the mean log-odds of an overload, and of a soft one."""
@@ -129,18 +134,19 @@ class Window:
             self._channel, self._start + start, self._start + stop, "clipping", added, energy_of(x) + 2 * added
         )
 
-    def _marked_stretch(self, start: int, stop: int, strength: float, framing: Framing) -> tuple[Stretch, float]:
-        lead = min(start, _CONTEXT * self._size)
-        marks = Look(self.x[start - lead : stop + _CONTEXT * self._size], self._rate).marks
-        x, marks = self.x[start:stop], Marks(*(each[lead : lead + stop - start] for each in vars(marks).values()))
-        lost = int(np.count_nonzero(marks.chance > LOST))
-        strength = (strength + spectral_strength(x, marks, framing)) * (lost > 0)
+    def _marks(self, wanted: Bools) -> Marks:
+        marks = Marks(np.zeros_like(self.x), np.zeros_like(self.x))
+        for start, stop in (runs_of(wanted) * self._size).tolist():
+            own = Look(self.x[start:stop], self._rate).marks
+            marks.chance[start:stop], marks.excess[start:stop] = own.chance, own.excess
+        return marks
+
+    def _marked_stretch(self, start: int, stop: int, marks: Marks, strength: float) -> Stretch:
+        excess, lost = marks.excess[start:stop], int(np.count_nonzero(marks.chance[start:stop] > LOST))
+        ends = self._start + start, self._start + stop
+        energies = energy_of(excess), energy_of(self.x[start:stop] + excess)
         sure = bool(decide("clean sound", "clipping", strength, SURE))
-        ends, energies = (
-            (self._start + start, self._start + stop),
-            (energy_of(marks.excess), energy_of(x + marks.excess)),
-        )
-        return Stretch(self._channel, *ends, "clipping", *energies, sure, clipped_losses, lost), strength
+        return Stretch(self._channel, *ends, "clipping", *energies, sure, clipped_losses, lost)
 
     def _saturated(self, free: Bools, framing: Framing) -> Iterator[Stretch]:
         signs = free & seems_saturated(self.damage, self.soft)

@@ -16,7 +16,7 @@ QUIET = 0.025
 
 _PLAIN = 2.5  # log-odds that clean sound seldom passes
 _SOFT_SIGN, _HARD = -2.0, -1.5  # log-odds of an overload, and of a soft one, under which no curve is sought
-_PER_FALL, _MOST_RISE = 2.0, 0.25  # of a frame's cost
+_PER_RISE, _MOST_RISE = 5.0, 1.0  # of a frame's cost
 
 
 def by_slice(look: Look, size: int, slices: int) -> Floats:
@@ -30,16 +30,19 @@ def seems_saturated(damage: Floats, soft: Floats) -> np.ndarray:
     return (damage > _SOFT_SIGN) & (soft > _HARD)
 
 
-def marker_strength(damage: Floats) -> float:
+def marker_strengths(damage: Floats) -> Floats:
     """From the log-odds of slices of 32 ms."""
-    return float((damage - _PLAIN).clip(0).sum())
+    return (damage - _PLAIN).clip(0)
 
 
-def spectral_strength(x: Floats, marks: Marks, framing: Framing) -> float:
-    """A second opinion: raising clipped crests clears the valleys of the spectrum, and raising true ones fills them."""
+def spectral_doubts(x: Floats, marks: Marks, framing: Framing, size: int) -> Floats:
+    """For each run of `size` frames, what a second opinion takes off its strength.
+
+    Raising clipped crests clears the valleys of the spectrum, and raising true ones fills them.
+    """
     before, after = framing.frames(x), framing.frames(x + marks.excess * (marks.chance > LOST))
-    changed = (before != after).any(axis=1)
-    if not changed.any():
-        return 0.0
-    costs = [framing.weigh(y / (y.std(axis=1)[:, None] + 1e-30)).costs for y in (before[changed], after[changed])]
-    return _PER_FALL * float(np.minimum((costs[0] - costs[1]).clip(-_MOST_RISE).sum(), 0))
+    changed, slices = np.flatnonzero((before != after).any(axis=1)), -(-len(x) // size)
+    if not len(changed):
+        return np.zeros(slices)
+    rises = (framing.fullness(after[changed]) - framing.fullness(before[changed])).clip(0, _MOST_RISE)
+    return _PER_RISE * np.bincount(np.minimum(changed * framing.hop // size, slices - 1), rises, slices)

@@ -94,8 +94,10 @@ class Watch:
             if self._learner:
                 self._learner.note(int(signs.seems_saturated(damage, soft).sum()))
             self._all_clear = bool(damage.max(initial=-np.inf) < _CLEAR_ODDS) and self._since_sure > signs.NEAR_SECONDS
-            strength = signs.marker_strength(damage)
-            strength += signs.spectral_strength(x, look.marks, self._framing) if strength else 0
+            strength = signs.marker_strengths(damage).sum()
+            strength -= (
+                signs.spectral_doubts(x, look.marks, self._framing, size)[-len(damage) :].sum() if strength else 0
+            )
         before = self._strength * np.exp(-self._hop / self._rate / signs.GAP_SECONDS)
         self._strength = before + max(strength, 0) * self._hop / max(len(coming), self._hop)
         if before + strength > signs.SURE:

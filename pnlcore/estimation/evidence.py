@@ -63,6 +63,10 @@ class Framing:
         shares = residual * (_LOCAL / residual.sum(axis=1, keepdims=True)) + window * ((1 - _LOCAL) / window.sum())
         return Weighed(np.log(powers).mean(axis=1) / 2, shares)
 
+    def fullness(self, y: Floats) -> Floats:
+        """Each frame's cost at unit power. Distortion raises it, as it fills the valleys."""
+        return self.weigh((y / (y.std(axis=1, dtype=float)[:, None] + 1e-300)).astype(np.float32)).costs
+
     def cost_and_gradient(self, y: Floats) -> tuple[Floats, Floats]:
         spectra, powers = self._patches(y)
         weights = 1 / powers
@@ -76,7 +80,8 @@ class Framing:
         """For each frame: how much the cost falls when `curve` is applied. `plain` is `weigh(u)`, if at hand."""
         slopes = np.gradient(curve.values) * (len(curve.values) - 1) / (curve.high - curve.low)
         logs = Table(curve.low, curve.high, np.log(np.maximum(slopes, 1e-6)))(u.clip(curve.low, curve.high))
-        before, after = plain or self.weigh(u), self.weigh(curve(u))
+        unit = np.float32(1 if plain else np.abs(u).max(initial=0) or 1)  # keeps the powers within single precision
+        before, after = plain or self.weigh(u / unit), self.weigh(curve(u) / unit)
         return before.costs - after.costs + np.einsum("kn,kn->k", logs, before.shares + after.shares) / 2
 
     @property

@@ -38,6 +38,7 @@ _SLOPE, _BEND, _LEVEL = (
     0.003,
 )  # in the fit: for the path's rise and its square bend. Rises under the last are flat
 _ROUNDS, _ITERATIONS, _FIRST_LOOKS = 2, 25, 80
+_CLEARER = 0.015  # any curve that evens out a waveform gains some evidence, but only a true one does this too
 _BEYOND = 1.06  # of the ceiling
 _BY_CHANCE, _BY_SHARE, _PLAIN_MOVEMENT = 1.0, 0.1, 0.11  # what it gains over one true curve, and a ceiling that moved
 
@@ -61,12 +62,14 @@ def generic_evidence(frames: Floats, framing: Framing) -> Floats:
 def find_moving_curves(x: Floats, framing: Framing) -> list[MovingCurve]:
     """`x` rests at 0."""
     unit = np.abs(x).max()
-    frames, found = framing.frames(x / unit), []
+    frames, found = _sounding(framing.frames(x / unit)), []
     loud = frames[np.abs(frames).max(axis=1) > 3 * _FAINT]
     first_shape = _first_look(loud[:: 1 + len(loud) // _FIRST_LOOKS], framing)[0]
     path = _search(frames, framing, first_shape)
     for start, stop in runs_of(np.isfinite(path)).tolist():
-        logs, shape, evidence = _fit(frames[start:stop], path[start:stop], first_shape, framing)
+        logs, shape, evidence, clearer = _fit(frames[start:stop], path[start:stop], first_shape, framing)
+        if not decide("noise or a tone", "a curve that clears the valleys", clearer, _CLEARER):
+            continue
         gain = Gain(framing.hop * np.arange(start, stop, dtype=float), logs + np.log(unit))
         chain = Chain(
             Spline(np.pad(_LEVELS, 1, "edge"), _curve(shape)[0], 1), (_LEVELS[0], _LEVELS[-1]), stages=(gain,)
@@ -80,12 +83,17 @@ def find_moving_curves(x: Floats, framing: Framing) -> list[MovingCurve]:
 
 def beats_one_curve(curves: list[MovingCurve], u: Floats, chain: Chain, framing: Framing) -> Decision:
     """One free curve is far more exact where the gain stood still. The more the ceiling moves, the less it takes."""
-    frames = framing.frames(u)
+    frames = _sounding(framing.frames(u))
     fixed = framing.evidence(frames[np.abs(frames).max(axis=1) > _FAINT * np.abs(u).max()], chain.table).sum()
     moving = sum(max(curve.evidence, 0) for curve in curves)
     movement = sum(max(curve.evidence, 0) * curve.movement for curve in curves) / (moving + 1e-9)
     required = (_BY_CHANCE + _BY_SHARE * max(fixed, 0)) * (1 - (movement / _PLAIN_MOVEMENT) ** 2)
     return decide("one curve", "a moving curve or none", moving - fixed, max(required, -_BY_CHANCE))
+
+
+def _sounding(frames: Floats) -> Floats:
+    """An editor's digital silence does not lie at the resting level."""
+    return frames * (frames[:, 1:] != frames[:, :1]).any(axis=1, keepdims=True)
 
 
 def _within_ceiling(x: Floats, start: int, stop: int, gain: Gain, shape: Floats, reach: int) -> tuple[int, int]:
@@ -168,8 +176,8 @@ def _best_path(gains: Floats, drift: float, switch: float) -> Ints:
     return path
 
 
-def _fit(frames: Floats, path: Floats, shape: Floats, framing: Framing) -> tuple[Floats, Floats, float]:
-    """The path, the shape, and their evidence less their cost."""
+def _fit(frames: Floats, path: Floats, shape: Floats, framing: Framing) -> tuple[Floats, Floats, float, float]:
+    """The path, the shape, their evidence less their cost, and by how much they clear the loud frames' valleys."""
     frames, count = np.ascontiguousarray(frames), len(path)
     along = np.linspace(-1, 1, framing.length, endpoint=False, dtype=np.float32)
     ramps = np.array([np.maximum(-along, 0), 1 - np.abs(along), np.maximum(along, 0)])
@@ -211,7 +219,9 @@ def _fit(frames: Floats, path: Floats, shape: Floats, framing: Framing) -> tuple
         shares = framing.weigh(_bend(frames, ceilings, tables)[0]).shares
         if turn < _ROUNDS:
             theta = minimize(cost, theta, (shares,), "L-BFGS-B", True, bounds=bounds, options=options).x
-    return logs, shape_now, -float(cost(theta, (shares + plain.shares) / 2)[0])
+    falls = framing.fullness(frames) - framing.fullness(_bend(frames, ceilings, tables)[0])
+    clearer = np.average(falls, weights=np.minimum(np.abs(frames / ceilings).max(axis=1), 1) ** 4)
+    return logs, shape_now, -float(cost(theta, (shares + plain.shares) / 2)[0]), float(clearer)
 
 
 _CELLS = np.float32(len(_LEVELS) - 1)

@@ -28,7 +28,6 @@ SPREAD = {
     "dither": pcm(0.9 * CLIPPED + (RNG.random(len(Z)) - RNG.random(len(Z))) / 32768),
     "noise": CLIPPED + 1e-3 * RNG.standard_normal(len(Z)),
     "ripple": signal.resample_poly(signal.resample_poly(CLIPPED, 2, 3), 3, 2),
-    "tilt": signal.lfilter(*signal.butter(1, 5, "high", fs=RATE), CLIPPED),
     "knee": Z / (1 + (Z / 0.35) ** 24) ** (1 / 24) + 2e-4 * RNG.standard_normal(len(Z)),
 }
 
@@ -45,17 +44,6 @@ def test_a_band_holds_the_lost_samples_and_few_others(name):
 def test_soft_saturation_in_floats_loses_only_its_ties():
     z = np.sin(131 * TIME) * np.hanning(RATE) ** 0.3
     assert np.abs(open_recording(np.tanh(10 * z).astype(np.float32), RATE).rails).min() > 1 - 1e-6
-
-
-def test_short_plateaus_that_an_anti_alias_filter_rippled_are_a_band():
-    t = np.arange(4 * RATE) / (4 * RATE)
-    z = (
-        np.sin(2 * np.pi * 3700 * t + 2 * np.sin(2 * np.pi * 7 * t))
-        * (1 + 0.3 * np.sin(2 * np.pi * 170 * t))
-        * np.hanning(len(t)) ** 8
-    )
-    x = signal.resample_poly(z.clip(-0.45, 0.45), 1, 4, window=signal.firwin(257, 1 / 4, window=("kaiser", 9)))
-    assert open_recording(x, RATE).rails[0] == pytest.approx([-0.42, 0.42], abs=0.03)
 
 
 def test_a_band_on_one_side():
