@@ -9,7 +9,7 @@ from pnlcore.chain.chain import NO_RAILS, Chain
 from pnlcore.chain.high_pass import Coupling
 from pnlcore.chain.unfiltering import unfiltered
 from pnlcore.damage.damage_map import DamageMap, is_whole
-from pnlcore.damage.explanation import explains
+from pnlcore.damage.explanation import explained
 from pnlcore.damage.search import search_channel
 from pnlcore.damage.stretch import Stretch
 from pnlcore.estimation.evidence import Framing
@@ -54,7 +54,7 @@ class Diagnosis:
 def diagnose(recording: Recording, progress: Progress) -> Diagnosis:
     """A channel keeps the chain that was fitted to it only if that explains all of it."""
     (fit, sensed), framing = fit_sensors(recording, progress), framing_of(recording)
-    kept = [is_whole(chain) and explains(sensed, fit.sensors, c, framing) for c, chain in enumerate(fit.sensors)]
+    kept = explained(sensed, fit.sensors, framing)
     # A straight sensor beside a bent one keeps its high-pass, and with it the channels stay in phase.
     chains = [
         chain if own or (any(kept) and not is_whole(chain)) else linear_sensor(recording, c)
@@ -83,7 +83,7 @@ def diagnose_under(recording: Recording, chains: Sequence[Chain], progress: Prog
 def whole_chain(mono: Recording) -> Chain | None:
     """The bent chain that explains all of one channel, if there is one."""
     fit, sensed = fit_sensors(mono, no_progress)
-    return fit.sensors[0] if fit.sensors[0].bent and explains(sensed, fit.sensors, 0, framing_of(mono)) else None
+    return fit.sensors[0] if fit.sensors[0].bent and explained(sensed, fit.sensors, framing_of(mono))[0] else None
 
 
 def framing_of(recording: Recording) -> Framing:

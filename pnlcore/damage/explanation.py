@@ -5,7 +5,8 @@ import numpy as np
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
 from pnlcore.damage.crests import PASSAGES, Crests
-from pnlcore.damage.signs import QUIET
+from pnlcore.damage.damage_map import is_whole
+from pnlcore.damage.signs import PLAIN, QUIET
 from pnlcore.estimation.decision import Decision, decide
 from pnlcore.estimation.distortion import incoherence
 from pnlcore.estimation.evidence import Framing
@@ -16,24 +17,39 @@ from pnlcore.recording.recording import Recording
 
 _FRAMES_PER_SECOND, _FEWEST, _MOST = 2, 24, 400  # that are tried
 _PART_SLICES, _QUIETER = 40, 0.03
-_HARD, _DEEP = -4.0, 0.3  # log-odds of a soft overload that mean clipping, and evidence that only a true curve has
+_HARD, _DEEP = -3.0, 0.3  # log-odds of a soft overload that mean clipping, and evidence that only a true curve has
 _MEANT, _CLEARER, _MORE_COHERENT = -4.0, 0.05, 0.1  # log-odds of an overload in a synthesizer, and what overrules them
 _BY_CHANCE, _WORTH_A_SEARCH = 0.01, 0.006  # evidence of a frame, and its mean excess
 _PASSAGE_SECONDS = 8.0
 
 
-def explains(sensed: Recording, chains: tuple[Chain, ...], channel: int, framing: Framing) -> bool:
-    """A curve can be fitted to clipped or synthetic sound too, and to a recording that was edited."""
+def explained(sensed: Recording, chains: tuple[Chain, ...], framing: Framing) -> list[bool]:
+    """For each channel. A curve can be fitted to clipped or synthetic sound too, and to a recording that was edited.
+
+    The curves are fitted together, so an overload that is plain in one channel's loudest passage speaks for the others.
+    """
+    crests = {c: Crests.around(sensed, c, _loudest(sensed, c)) for c, chain in enumerate(chains) if is_whole(chain)}
+    plainest = max((Crests(each.looks[:1], []).odds[0] for each in crests.values()), default=0.0)
+    return [c in crests and _explains(sensed, chains, c, framing, crests[c], plainest) for c in range(len(chains))]
+
+
+def _explains(
+    sensed: Recording, chains: tuple[Chain, ...], channel: int, framing: Framing, crests: Crests, plainest: float
+) -> bool:
     chain = chains[channel]
     starts, frames = _frames(sensed, chain, channel, framing)
     if not len(starts):
         return True
-    gains, crests = framing.evidence(frames, chain.table), Crests.around(sensed, channel, _loudest(sensed, channel))
-    (damage, soft), railed = crests.odds, sensed.clipped_share[channel] > 0
+    gains, (damage, soft), railed = (
+        framing.evidence(frames, chain.table),
+        crests.odds,
+        sensed.clipped_share[channel] > 0,
+    )
     loud = np.argsort(-np.abs(frames).max(axis=1))[: max(len(frames) // 4, 1)]
     if soft < _HARD and damage > 0 and (not railed or crests.clipped_elsewhere()):
         return bool(decide("clipping", "one curve", gains[loud].mean(), _DEEP))
-    if damage < 0 and not railed and not _clearer(sensed, chains, channel, frames[loud], framing, damage):
+    doubt = np.clip((PLAIN - plainest) / (PLAIN - _MEANT), 0, 1)
+    if doubt and not railed and not _clearer(sensed, chains, channel, frames[loud], framing, doubt):
         return False
     return not _moves(sensed, chain, channel, framing, starts, frames, gains)
 
@@ -63,21 +79,22 @@ def _frames(sensed: Recording, chain: Chain, channel: int, framing: Framing) -> 
 
 
 def _loudest(sensed: Recording, channel: int) -> list[int]:
-    """The loudest slice of each of a few parts, but for parts that are far quieter than the others."""
+    """The loudest slice of each of a few parts, the loudest first, but for parts that are far quieter."""
     power = sensed.slice_power[:, channel]
     parts = np.array_split(np.arange(len(power)), max(min(PASSAGES, len(power) // _PART_SLICES), 1))
-    return [k for part in parts if power[k := int(part[power[part].argmax()])] >= _QUIETER * power.max()]
+    loudest = sorted((int(part[power[part].argmax()]) for part in parts), key=lambda k: -power[k])
+    return [k for k in loudest if power[k] >= _QUIETER * power.max()]
 
 
 def _clearer(
-    sensed: Recording, chains: tuple[Chain, ...], channel: int, frames: Floats, framing: Framing, odds: float
+    sensed: Recording, chains: tuple[Chain, ...], channel: int, frames: Floats, framing: Framing, doubt: float
 ) -> Decision:
     """Any curve that evens out a tone's waveform makes it likelier. Only a true one takes overtones away.
 
-    The lower the marker's `odds` of an overload, the more is asked.
+    The more the marker doubts an overload, from 0 to 1, the more is asked.
     """
     fall = np.median(framing.fullness(frames) - framing.fullness(chains[channel].table(frames)))
-    decision = decide("a synthesizer", "one curve", fall, _CLEARER * min(odds / _MEANT, 1))
+    decision = decide("a synthesizer", "one curve", fall, _CLEARER * doubt)
     if decision or len(chains) == 1:
         return decision
     return decide("a synthesizer", "one curve", coherence_gain(sensed, chains), _MORE_COHERENT)

@@ -13,8 +13,9 @@ NEAR_SECONDS, GAP_SECONDS = 5.0, 0.8
 """What counts as near, and the longest gap between the crests of one stretch."""
 QUIET = 0.025
 """Of a channel's peak: 32 dB down. There the steps of the format look like flat tops, so it is passed over."""
+PLAIN = 2.5
+"""The marker's log-odds that clean sound seldom passes."""
 
-_PLAIN = 2.5  # log-odds that clean sound seldom passes
 _SOFT_SIGN, _HARD = -2.0, -1.5  # log-odds of an overload, and of a soft one, under which no curve is sought
 _PER_RISE, _MOST_RISE = 5.0, 1.0  # of a frame's cost
 
@@ -32,7 +33,7 @@ def seems_saturated(damage: Floats, soft: Floats) -> np.ndarray:
 
 def marker_strengths(damage: Floats) -> Floats:
     """From the log-odds of slices of 32 ms."""
-    return (damage - _PLAIN).clip(0)
+    return (damage - PLAIN).clip(0)
 
 
 def spectral_doubts(x: Floats, marks: Marks, framing: Framing, size: int) -> Floats:

@@ -106,15 +106,15 @@ def _turns(x: Floats, sample_rate: int) -> Ints:
     recorded, plain = _predictors(x, hop)
     # Predictors that were learnt from overflows may keep them. Those of a smooth sound fail at a sibilant.
     smooth = np.tile(np.eye(_ORDER)[0] * _SMOOTH, (len(plain), 1)), np.full(len(plain), _SMOOTH_ERROR)
-    limits = np.tile(np.float32([-_MOST_TURNS, _MOST_TURNS]), (len(x), 1))
-    (_, first, errors), (_, second, others) = (_learnt(x, *each, limits, hop) for each in ((recorded, plain), smooth))
+    limits = np.full((len(x), 2), [-_MOST_TURNS, _MOST_TURNS], dtype=np.float32)
+    (_, first, errors), (_, second, others) = (_learnt(x, a, b, limits, hop) for a, b in ((recorded, plain), smooth))
     better = np.convolve(np.log(others / errors), np.ones(5))[2:-2] < 0
     turns, predictors, errors = _learnt(
         x, np.where(better[:, None], second, first), np.where(better, others, errors), limits, hop
     )
     at_ends = np.stack([x == x.max(), x == x.min()], axis=1)
-    if turns.any() and at_ends.any(axis=1)[turns != 0].mean() > _FLIPPED:
-        turns, _, errors = _learnt(x, predictors, errors, np.float32(at_ends * [-1, 1]), hop)
+    if turns.any() and at_ends[turns != 0].sum(axis=1).mean() > _FLIPPED:
+        turns, _, errors = _learnt(x, predictors, errors, (at_ends * [-1, 1]).astype(np.float32), hop)
     places = np.flatnonzero(np.diff(turns))
     if not len(places):
         return 0 * turns
