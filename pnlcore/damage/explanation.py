@@ -48,6 +48,8 @@ def _explains(
     loud = np.argsort(-np.abs(frames).max(axis=1))[: max(len(frames) // 4, 1)]
     if soft < _HARD and damage > 0 and (not railed or crests.clipped_elsewhere()):
         return bool(decide("clipping", "one curve", gains[loud].mean(), _DEEP))
+    if len(chains) == 1 and not railed and framing.is_one_tone(frames):
+        return False
     doubt = np.clip((PLAIN - plainest) / (PLAIN - _MEANT), 0, 1)
     if doubt and not railed and not _clearer(sensed, chains, channel, frames[loud], framing, doubt):
         return False

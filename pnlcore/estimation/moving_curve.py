@@ -221,6 +221,7 @@ def _fit(frames: Floats, path: Floats, shape: Floats, framing: Framing) -> tuple
             theta = minimize(cost, theta, (shares,), "L-BFGS-B", True, bounds=bounds, options=options).x
     falls = framing.fullness(frames) - framing.fullness(_bend(frames, ceilings, tables)[0])
     clearer = np.average(falls, weights=np.minimum(np.abs(frames / ceilings).max(axis=1), 1) ** 4)
+    clearer *= not framing.is_one_tone(frames)
     return logs, shape_now, -float(cost(theta, (shares + plain.shares) / 2)[0]), float(clearer)
 
 

@@ -64,6 +64,9 @@ CLEAN = {
     "coded": lambda: take("clean", "libopus")[0],
     "kick": kick,
     "square": lambda: 0.5 * signal.square(2 * np.pi * 220 * TIME),
+    "fm": lambda: (
+        np.sin(2 * np.pi * 300 * TIME + 3 * np.exp(-3 * TIME) * np.sin(2 * np.pi * 300 * TIME)) * np.exp(-3 * TIME)
+    ),
     "saw": lambda: 0.5 * signal.sawtooth(2 * np.pi * 147 * TIME),
     "beep": lambda: np.r_[0.4 * talker(), 0.5 * signal.square(2 * np.pi * 1000 * TIME[:4000] + 0.1), 0.4 * talker(1)],
     "full-scale square": lambda: signal.square(2 * np.pi * 220 * TIME) * 32767 / 32768,
