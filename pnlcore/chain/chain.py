@@ -38,7 +38,7 @@ class Chain:
 
     @classmethod
     def straight(cls, domain: tuple[float, float], rest: float = 0.0) -> "Chain":
-        return cls(Spline(np.repeat(domain, 4), np.linspace(*domain, 4) - rest, 3), domain)
+        return cls(Spline(np.repeat(domain, 4).astype(float), np.linspace(*domain, 4) - rest, 3), domain)
 
     def saved(self) -> dict[str, Any]:
         """The fields of an `InverseCurve` from which `of` makes this chain again."""

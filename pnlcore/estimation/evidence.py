@@ -21,7 +21,8 @@ _FRAME_SECONDS = 0.048
 _FIRST_BIN, _PATCH = 2, 4
 _INSIDE = 0.92  # share of the band that is clear of a filter's edge
 _LOCAL = 0.4  # share of the slopes' cost that follows the unpredictable part of the sound, as a voice comes in pulses
-_STEADY, _FEWEST_FRAMES = 0.05, 8  # in steps of 10 Hz. A played note wavers by more
+_STEADY, _FEWEST_FRAMES = 0.05, 8  # in steps of 10 Hz
+_NOISELESS = 10 ** (-92 / 20)  # a struck note is as steady, but its room is not so quiet
 _FLOOR = 1e-6  # of a frame's mean power, under which a valley tells nothing
 
 
@@ -69,13 +70,14 @@ class Framing:
         return self.weigh((y / (y.std(axis=1, dtype=float)[:, None] + 1e-300)).astype(np.float32)).costs
 
     def is_one_tone(self, y: Floats) -> bool:
-        """Whether a partial stays at one frequency in all frames. Then a curve cannot be told from the tone's timbre."""
+        """Whether all frames hold one generated tone, with no noise. A curve cannot be told from its timbre."""
         sizes = np.abs(rfft(y.astype(float) * sine_window(self.length, 2), 2 * self.length)) + 1e-300
         logs = np.log(sizes / sizes.max(axis=1, keepdims=True))
         peak = 1 + int(logs[:, 1:-1].mean(axis=0).argmax())
         below, own, above = logs[:, peak - 1 : peak + 2].T
         places = (above - below) / (2 * np.maximum(2 * own - below - above, 1e-9))
-        return len(y) >= _FEWEST_FRAMES and bool(np.ptp(np.quantile(places, [0.1, 0.9])) < _STEADY)
+        steady = len(y) >= _FEWEST_FRAMES and np.ptp(np.quantile(places, [0.1, 0.9])) < _STEADY
+        return bool(steady and np.median(np.quantile(logs, 0.25, axis=1)) < np.log(_NOISELESS))
 
     def cost_and_gradient(self, y: Floats) -> tuple[Floats, Floats]:
         spectra, powers = self._patches(y)
