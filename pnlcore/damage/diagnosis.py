@@ -51,8 +51,11 @@ class Diagnosis:
 
 
 @one_thread()
-def diagnose(recording: Recording, progress: Progress) -> Diagnosis:
-    """A channel keeps the chain that was fitted to it only if that explains all of it."""
+def diagnose(recording: Recording, progress: Progress, thorough: bool = True) -> Diagnosis:
+    """A channel keeps the chain that was fitted to it only if that explains all of it.
+
+    Unless it is `thorough`, the others are searched only if the verdict depends on that.
+    """
     (fit, sensed), framing = fit_sensors(recording, progress), framing_of(recording)
     kept = explained(sensed, fit.sensors, framing)
     # A straight sensor beside a bent one keeps its high-pass, and with it the channels stay in phase.
@@ -62,7 +65,9 @@ def diagnose(recording: Recording, progress: Progress) -> Diagnosis:
     ]
     if any(old.stages != new.stages or old.bent != new.bent for old, new in zip(fit.sensors, chains, strict=True)):
         sensed = unfiltered(recording, chains)
-    found = _mapped(recording, sensed, replace(fit, sensors=tuple(chains)), framing, progress)
+    found = _mapped(
+        recording, sensed, replace(fit, sensors=tuple(chains)), framing if thorough or not any(kept) else None, progress
+    )
     rails = found.sensed.rails.tolist()
     chains = [
         replace(chain if own else _centred(chain, found.sensed, c), rails=tuple(rails[c]))

@@ -29,7 +29,7 @@ def explained(sensed: Recording, chains: tuple[Chain, ...], framing: Framing) ->
     The curves are fitted together, so an overload that is plain in one channel's loudest passage speaks for the others.
     """
     crests = {c: Crests.around(sensed, c, _loudest(sensed, c)) for c, chain in enumerate(chains) if is_whole(chain)}
-    plainest = max((Crests(each.looks[:1], []).odds[0] for each in crests.values()), default=0.0)
+    plainest = max((each.odds[0] for each in crests.values()), default=0.0)
     return [c in crests and _explains(sensed, chains, c, framing, crests[c], plainest) for c in range(len(chains))]
 
 
@@ -81,11 +81,14 @@ def _frames(sensed: Recording, chain: Chain, channel: int, framing: Framing) -> 
 
 
 def _loudest(sensed: Recording, channel: int) -> list[int]:
-    """The loudest slice of each of a few parts, the loudest first, but for parts that are far quieter."""
+    """The loudest slice of each of a few parts, the loudest first, but for parts that are far quieter.
+
+    Only rails need checking in more than one place.
+    """
     power = sensed.slice_power[:, channel]
     parts = np.array_split(np.arange(len(power)), max(min(PASSAGES, len(power) // _PART_SLICES), 1))
     loudest = sorted((int(part[power[part].argmax()]) for part in parts), key=lambda k: -power[k])
-    return [k for k in loudest if power[k] >= _QUIETER * power.max()]
+    return [k for k in loudest if power[k] >= _QUIETER * power.max()][: None if sensed.clipped_share[channel] else 1]
 
 
 def _clearer(

@@ -24,7 +24,7 @@ from pnlcore.recording.recording import Recording
 _JUMP = 0.8  # of the range, from one sample to the next
 _CALM, _CALM_SHARE, _TRIALS = 0.2, 0.1, 2  # a calm step, and what the search takes before it is tried on a few slices
 _WHOLE_SCALE = 0.03  # a range this near a power of two is one
-_FEWEST = 12  # jumps, where the range is not a whole scale. Fewer are clicks
+_FEWEST, _MOSTLY = 8, 0.6  # the same where the range is not a whole scale, as clicks and saturation also jump
 _LONGEST = 128  # slices that are searched at once
 _HOP_SECONDS, _ORDER, _ROUNDS = 0.004, 16, 3
 _HISTORIES, _MOST_TURNS = 12, 4
@@ -62,7 +62,7 @@ def _find_wraps(recording: Recording, channel: int) -> tuple[WrapAround, list[St
         return x[own], _turns((x.astype(float) - (low + high) / 2) / period, recording.info.sample_rate)[own]
 
     jumps, calm = _jumps(recording, channel, period)
-    if calm.sum() <= _CALM_SHARE * jumps.sum() or (period != scale and jumps.sum() < _FEWEST):
+    if calm.sum() <= (_CALM_SHARE * jumps.sum() if period == scale else _FEWEST + _MOSTLY * jumps.sum()):
         return None
     if not any(turned(k, k + 1)[1].any() for k in np.argsort(-calm, kind="stable")[:_TRIALS].tolist() if calm[k]):
         return None

@@ -14,7 +14,6 @@ _LOWEST_SECOND = 0.012  # w2 / w1: a second corner at 1.2 Hz
 _FIRST_ALLOWANCE, _SECOND_ALLOWANCE = 1e-3, 2e-3  # that each weight must bring
 _NARROW = 4e-3  # spread of w1 under which a channel rules out even the lowest corner
 _DISSENT = 0.01  # gain by which another channel still shows one
-_PINNED = 1e-7  # spread of w1 under which a plateau is level to rounding. No filter followed, and the rest is misled
 
 
 def uncoupled(guesses: list[Guess], channels: list[int]) -> list[Guess]:
@@ -34,17 +33,10 @@ def by_chance(guesses: list[Guess], spreads: Floats) -> bool:
     return all(_gain(guess.weights, spread) < _FIRST_ALLOWANCE for guess, spread in zip(guesses, spreads, strict=True))
 
 
-def has_needless_weight(guess: Guess) -> bool:
-    """Whether a second corner has sunk out of range since the high-pass was chosen."""
-    return bool(guess.order == 2 and guess.weights[1] < _LOWEST_SECOND * guess.weights[0])
-
-
 def simplest(guesses: list[Guess], spreads: Floats) -> list[Guess]:
     """Without the weights that the data do not ask for. A channel that shows too little follows the clearest one."""
     pairs = list(zip(guesses, spreads, strict=True))
     chosen = [_reduced(guess, spread) for guess, spread in pairs]
-    if any(guess.order and spread[0, 0] < _PINNED for guess, spread in pairs):
-        chosen = [_uncoupled(guess) for guess in chosen]
     model = min(zip(chosen, spreads, strict=True), key=lambda pair: pair[1][0, 0] + (pair[0].order == 0))[0]
     for c, (guess, spread) in enumerate(pairs):
         simpler = guess.order and chosen[c].order < model.order

@@ -10,7 +10,6 @@ from pnlcore.chain.high_pass import Coupling, high_pass_of
 from pnlcore.chain.unfiltering import unfiltered
 from pnlcore.estimation.basis import DEGREE
 from pnlcore.estimation.candidate import Guess, Material
-from pnlcore.estimation.filter_order import has_needless_weight
 from pnlcore.estimation.model_selection import is_distorted, simplify
 from pnlcore.estimation.search import Search
 from pnlcore.numerics.arrays import Progress
@@ -72,16 +71,12 @@ def _fit(material: Material, guesses: list[Guess], progress: Progress) -> Sensor
     search = Search(material, guesses, progress)
     search.rough()
     search.fine()
-    distorted = is_distorted(search.solution, clipped)
-    if not clipped:
-        distorted |= search.try_overtones(2 * material.band_hz / recording.info.sample_rate, in_doubt=not distorted)
-    if not distorted:
+    if not is_distorted(search.solution, clipped):
         return SensorFit(_linear_sensors(recording), search.iterations, True, count)
-    for _ in range(2):
-        search.choose_high_passes()
-        search.settle()
-        if not any(map(has_needless_weight, search.guesses)):
-            break
+    if not clipped:
+        search.try_overtones(2 * material.band_hz / recording.info.sample_rate)
+    search.choose_high_passes()
+    search.settle()
     search.try_floors()
     search.try_kinks()
     theta, linear = simplify(search.solution, [guess.order for guess in search.guesses])

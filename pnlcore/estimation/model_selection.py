@@ -6,6 +6,7 @@ simpler shape is taken whenever it costs no more than such a fit gains on undist
 
 import numpy as np
 
+from pnlcore.estimation.decision import Decision, decide
 from pnlcore.estimation.distortion import distortion
 from pnlcore.estimation.objective import Counts, Likelihood
 from pnlcore.estimation.solver import Solution
@@ -29,7 +30,7 @@ Constraint = tuple[Floats, Floats]
 """Functions of θ that are to be 0: their gradients, and their present values."""
 
 
-def is_distorted(free: Solution, clipped_share: float) -> bool:
+def is_distorted(free: Solution, clipped_share: float) -> Decision:
     """Whether the fit gains more over straight sensors than a clean recording would let it.
 
     Gaps left by clipped samples follow the waveform, and a bend gains from that too. Several channels withstand it.
@@ -41,13 +42,12 @@ def is_distorted(free: Solution, clipped_share: float) -> bool:
     gain = (free.cost_at(straight) - free.cost - chance) / scale
     least = min(_EVIDENCE + _PER_CLIPPED * clipped_share, _BEYOND_DOUBT if len(likelihood.bases) > 1 else np.inf)
     if not least < gain < _BEYOND_DOUBT:
-        return gain > least
+        return decide("straight sensors", "curves", gain, least)
     needed = min(_deepening_needed(likelihood, free.theta, c) for c in range(len(likelihood.bases)))
-    if needed == np.inf:
-        return False
     # A bend can also gain by evening out a waveform, through the log term. Only undoing one deepens the valleys.
     valleys = Counts(*(np.zeros_like(each) for each in vars(free.counts).values()))
-    return (likelihood.cost(straight, valleys) - likelihood.cost(free.theta, valleys) - chance) / scale > needed
+    deepening = (likelihood.cost(straight, valleys) - likelihood.cost(free.theta, valleys) - chance) / scale
+    return decide("straight sensors", "curves that deepen the valleys", deepening, needed)
 
 
 def _deepening_needed(likelihood: Likelihood, theta: Floats, channel: int) -> float:
@@ -76,7 +76,7 @@ def simplify(free: Solution, orders: list[int]) -> tuple[Floats, Bools]:
     theta, cost = free.theta, free.cost
     held: dict[int, Constraint] = {}  # by channel; the high-passes' is under -1
 
-    def accepted(added: dict[int, Constraint], share: float) -> bool:
+    def accepted(simpler: str, added: dict[int, Constraint], share: float) -> bool:
         nonlocal theta, cost, held
         allowance = share * likelihood.patches * len(added) + _CHANCE * sum(len(rows) for rows, _ in added.values())
         rows, errors = (np.concatenate(column) for column in zip(*(held | added).values(), strict=True))
@@ -85,18 +85,22 @@ def simplify(free: Solution, orders: list[int]) -> tuple[Floats, Bools]:
         step = -spread @ forces
         if forces @ errors / 2 > cost - free.cost + 10 * allowance or np.abs(step).max() > 3:
             return False  # not worth an evaluation
-        if not (tried := free.cost_at(free.theta + step)) - cost < allowance:
+        tried = free.cost_at(free.theta + step)
+        if not np.isfinite(tried) or decide(simpler, "a free fit", tried - cost, allowance):
             return False
         theta, cost, held = free.theta + step, tried, held | added
         return True
 
     if len(orders) > 1 and min(orders) == max(orders) > 0:
-        accepted({-1: _one_high_pass(likelihood, free.theta, orders[0])}, _SHARED_ALLOWANCE)
+        accepted("one high-pass", {-1: _one_high_pass(likelihood, free.theta, orders[0])}, _SHARED_ALLOWANCE)
     mirrored = {c: _symmetric(likelihood, free.theta, c) for c in channels}
-    if not accepted(mirrored, _ALLOWANCE) and len(orders) > 1:
+    if not accepted("symmetric curves", mirrored, _ALLOWANCE) and len(orders) > 1:
         for c in channels:
-            accepted({c: mirrored[c]}, _ALLOWANCE)
-    linear = [len(orders) > 1 and accepted({c: _straight(likelihood, free.theta, c)}, _ALLOWANCE) for c in channels]
+            accepted("a symmetric curve", {c: mirrored[c]}, _ALLOWANCE)
+    linear = [
+        len(orders) > 1 and accepted("a straight sensor", {c: _straight(likelihood, free.theta, c)}, _ALLOWANCE)
+        for c in channels
+    ]
     return theta, np.array(linear)
 
 

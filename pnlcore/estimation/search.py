@@ -7,6 +7,7 @@ import numpy as np
 from pnlcore.estimation import filter_order
 from pnlcore.estimation.basis import Basis
 from pnlcore.estimation.candidate import Guess, Material
+from pnlcore.estimation.decision import decide
 from pnlcore.estimation.objective import Excerpts, Likelihood
 from pnlcore.estimation.patch_cost import Weighting
 from pnlcore.estimation.solver import Solution, penalty_of, solve
@@ -15,7 +16,6 @@ from pnlcore.numerics.arrays import Floats, Progress
 # Gains and allowances are costs a patch.
 _FINE = Weighting(bins=4, floor=1e-8, ceiling=1e-3, blur=3e-6, loud=0.02, local=0.0)
 _LOCAL = 0.9  # gains 1.5 dB, and 7 on some music. At 1 nothing holds the curves' ends against the noise
-_RUNAWAY = 1.4  # growth of a curve's end that this may bring
 _LONE_BLUR = 2e-4  # one source leaves only the spline's own error off its direction, which a shared bend would lower
 _LONE = 0.997  # share of the power that lies along one direction then
 _FIRST_BLUR, _ROUGH_BLUR = 3e-2, 1e-3  # they keep the channels from locking into a bend that they share
@@ -31,14 +31,11 @@ _SMOOTH_ALLOWANCE = 2e-3  # above it the sensors are not held smooth at 0
 
 _RESETTLE = 0.03  # a smaller gain is all had in one round
 
-_FIRST_WEIGHT = 3.0  # the first round can overshoot a low cut so far that it would be given up
-_ASTRAY = -0.5  # a weight this far below any filter's has found something in the waveform, and bent the curve
 _MOVED = 0.05  # change of w after which the knots no longer suit the amplitudes
-_SURE_CORNER, _FAINT_ALLOWANCE = 0.08, 4e-3  # a waveform can mimic a corner under 8 Hz, so more is asked of one
+_FILTER_ALLOWANCE = 1e-3
 _FLOOR_STEP, _FLOOR_STEPS, _FLOOR_ALLOWANCE = 2.5, 3, 1e-3
 _FLOOR_EVERY = 2  # of the excerpts
 _OVERTONE_ALLOWANCE = 4e-3  # without the filter they lose more than this, and with it they gain 0.01 to 0.3
-_OVERTONE_PROOF = 0.02  # shows a distortion that the curves alone did not
 
 
 class Search:
@@ -62,12 +59,9 @@ class Search:
         fine, start = self._weighting, self.guesses
         self._weighting = fine._replace(floor=_ROUGH_FLOOR, blur=_FIRST_BLUR)
         self._round(self._few, curved=True)
-        if plain := filter_order.ruled_out(
-            self.guesses, self._spreads()
-        ):  # the cost is then so rough in w that all stalls
+        if plain := filter_order.ruled_out(self.guesses, self._spreads()):  # else all stalls, as the cost is rough in w
             self.guesses, self._knotted = filter_order.uncoupled(start, plain), None
             self._round(self._few, curved=True)
-        self.guesses = [replace(each, weights=each.weights.clip(max=_FIRST_WEIGHT)) for each in self.guesses]
         self._weighting = self._weighting._replace(blur=_ROUGH_BLUR)
         for _ in range(_ROUGH_ROUNDS):
             self._round(self._few, curved=True)
@@ -83,25 +77,13 @@ class Search:
         self._knotted = None
         for _ in range(_ROUNDS):
             self._round(1, curved=True)
-            if astray := [c for c, guess in enumerate(self.guesses) if guess.weights.min() < _ASTRAY]:
-                self.guesses = filter_order.uncoupled(self.guesses, astray)
-            elif self.solution.gain < _RECURVE:
+            if self.solution.gain < _RECURVE:
                 break
 
-    def settle(self, local: float = _LOCAL) -> None:
-        """Where the log term follows the noise, a curve's end can chase its own error. Then it is done without."""
-        self._weighting, kept, reaches = (
-            self._weighting._replace(local=local),
-            (self.guesses, self.solution),
-            self._reaches(),
-        )
-        knotted = self._knotted
+    def settle(self) -> None:
+        self._weighting = self._weighting._replace(local=_LOCAL)
         for done in range(_ROUNDS):
             self._round(1, curved=self.solution.gain > (_RESETTLE if done else _RECURVE))
-            if local and (self._reaches() > _RUNAWAY * reaches).any():
-                (self.guesses, self.solution), self._knotted = kept, knotted if knotted is self._knotted else None
-                self.settle(0.0)
-                return
             if self.converged:
                 break
 
@@ -110,34 +92,30 @@ class Search:
         if self.solution.promise(self._penalty(smooth=False)) > _SMOOTH_ALLOWANCE / 2:
             kept, self._smooth = (self.guesses, self.solution), False
             self._round(1, curved=False)
-            if self.solution.gain < _SMOOTH_ALLOWANCE:
+            if not decide("a smooth curve", "a kink", self.solution.gain, _SMOOTH_ALLOWANCE):
                 (self.guesses, self.solution), self._smooth = kept, True
             elif self.solution.gain > _RESETTLE:
-                self.settle(self._weighting.local)
+                self.settle()
             else:
                 self.solution = replace(self.solution, gain=kept[1].gain)
 
-    def try_overtones(self, cutoff: float, in_doubt: bool) -> bool:
-        """Put the overtones above `cutoff` back, if that deepens the valleys. `in_doubt` is of any distortion."""
+    def try_overtones(self, cutoff: float) -> None:
+        """Put the overtones above `cutoff` back, if that deepens the valleys."""
         plain = [guess.plausible() for guess in self.guesses]
         tried, every = [replace(guess, cutoff=cutoff) for guess in plain], 2 * self._few
         gain = self._cost(plain, every) - self._cost(tried, every)
-        if not gain > (_OVERTONE_PROOF if in_doubt else _OVERTONE_ALLOWANCE):
-            return False
-        self.guesses = tried
-        self.fine()
-        self.fine()
-        return True
+        if decide("whole overtones", "a low-pass", gain, _OVERTONE_ALLOWANCE):
+            self.guesses = tried
+            self.fine()
+            self.fine()
 
     def choose_high_passes(self) -> None:
         self.guesses = filter_order.simplest(self.guesses, self._spreads())
-        # The solver does not see what the slow drift costs, so the faint high-passes, or else all, face a trial.
-        coupled = [c for c, guess in enumerate(self.guesses) if guess.order]
-        faint = [c for c in coupled if self.guesses[c].weights[0] < _SURE_CORNER]
-        if coupled:
-            plain = filter_order.uncoupled(self.guesses, faint or coupled)
-            loss = self._cost(plain, _FLOOR_EVERY) - self._cost(self.guesses, _FLOOR_EVERY)
-            self.guesses = plain if loss < (_FAINT_ALLOWANCE if faint else 0) else self.guesses
+        # The solver does not see what the slow drift costs, so the high-passes face a trial.
+        if coupled := [c for c, guess in enumerate(self.guesses) if guess.order]:
+            plain = filter_order.uncoupled(self.guesses, coupled)
+            gain = self._cost(plain, _FLOOR_EVERY) - self._cost(self.guesses, _FLOOR_EVERY)
+            self.guesses = self.guesses if decide("no filter", "a high-pass", gain, _FILTER_ALLOWANCE) else plain
 
     def try_floors(self) -> None:
         """A low floor lets in noise, which the integrals amplify. A high one takes rumble for drift.
@@ -154,7 +132,7 @@ class Search:
                     break
                 self.guesses, best = tried, cost
             if best < first:
-                self.settle(self._weighting.local)
+                self.settle()
                 return
 
     def adopt(self, theta: Floats) -> None:
@@ -190,13 +168,6 @@ class Search:
 
     def _moved(self) -> bool:
         return self._knotted is None or bool(np.abs(self._weights() - self._knotted).max() > _MOVED)
-
-    def _reaches(self) -> Floats:
-        """How far each curve's ends lie from 0, in units of its values halfway out, which a kink at 0 leaves alone."""
-        values = np.array(
-            [guess.table(np.outer([1, 0.5], [guess.table.low, guess.table.high])) for guess in self.guesses]
-        )
-        return values[:, 0] / values[:, 1]
 
     def _lone(self) -> bool:
         u = self.solution.likelihood.excerpts.terms[:, 0]

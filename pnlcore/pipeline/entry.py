@@ -141,7 +141,7 @@ def _identify(
     )
     if not resolved.fits_sensors_first:
         return _by_zones(selection, own, notices, progress)
-    analysis = Analysis(selection, diagnose(selection.recording, progress))
+    analysis = Analysis(selection, diagnose(selection.recording, progress, thorough=False))
     return _identified(analysis, own, notices, progress, needs_sources)[0]
 
 

@@ -30,7 +30,7 @@ def each_fit_once():
     """Most cases leave the diagnosis the very same samples."""
     diagnose, known = entry.diagnose, {}
 
-    def once(recording, progress):
+    def once(recording, progress, thorough=True):
         key = recording.read(0, recording.info.frames).tobytes()
         if key not in known:
             known[key] = diagnose(recording, progress)
