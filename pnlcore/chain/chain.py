@@ -64,9 +64,6 @@ class Chain:
             change = stage.applied(change, sample_rate)
         return change
 
-    def look_ahead(self, sample_rate: int) -> int:
-        return sum(stage.look_ahead(sample_rate) for stage in self.stages)
-
     def grid(self, points: int, low: float = -np.inf, high: float = np.inf) -> Floats:
         """Recorded levels that lie as densely as the knots, which crowd where the curve bends."""
         knots = np.unique(self.spline.knots.clip(*self.domain).clip(low, high))
