@@ -15,8 +15,7 @@ PASSAGES = 6
 _REACH = 3  # slices on either side of a passage's middle
 _PLAINEST = 25  # of the marker's steps, which count
 _SURE = 0.8  # chance that a sample was clipped
-_ROUNDED = 2  # samples beside a rail that the marker may add
-_ELSEWHERE = 0.3  # clipped samples off the rails for each one on them
+_ELSEWHERE = 0.12  # samples off the rails, in the midst of clipped runs, for each one on them
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ class Crests:
     def clipped_elsewhere(self) -> Decision:
         """Whether the crests were also cut off below the rails, as they are once the gain has moved."""
         counts = np.array([
-            [np.count_nonzero((look.marks.chance > _SURE) & ~grown(at_rail, _ROUNDED)), np.count_nonzero(at_rail)]
+            [np.count_nonzero(~grown(look.marks.chance < _SURE, 1) & ~at_rail), np.count_nonzero(at_rail)]
             for look, at_rail in zip(self.looks, self.at_rails, strict=True)
         ])  # fmt: skip
         off, on = counts.sum(axis=0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pnlcore.chain.anti_alias import AntiAlias
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
 from pnlcore.damage.crests import PASSAGES, Crests
@@ -47,8 +48,9 @@ def _explains(
     )
     loud = np.argsort(-np.abs(frames).max(axis=1))[: max(len(frames) // 4, 1)]
     if soft < _HARD and damage > 0 and (not railed or crests.clipped_elsewhere()):
-        return bool(decide("clipping", "one curve", gains[loud].mean(), _DEEP))
-    if len(chains) == 1 and not railed and framing.is_one_tone(frames):
+        required = _DEEP * (2 if chain.stage(AntiAlias) else 1)  # overtones that were made again suit their curve
+        return bool(decide("clipping", "one curve", gains[loud].mean(), required))
+    if len(chains) == 1 and not railed and (damage < _MEANT / 2 or framing.is_one_tone(frames)):
         return False
     doubt = np.clip((PLAIN - plainest) / (PLAIN - _MEANT), 0, 1)
     if doubt and not railed and not _clearer(sensed, chains, channel, frames[loud], framing, doubt):

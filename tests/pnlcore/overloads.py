@@ -44,6 +44,8 @@ def take(overload, after):
     """The file and its truth, as float32. `after` is an edit or a codec."""
     z = talker()
     x = {"clipped": clip_to(z, 10), "saturated": saturated(z), "clean": z}[overload]
+    if after == "adpcm at full scale":  # its noise leaves only some of a flat top's samples on the rail
+        x, z, after = x / np.abs(x).max(), z / np.abs(x).max(), "adpcm_ima_wav"
     x, z = (EDITS[after](x), EDITS[after](z)) if after in EDITS else (coded(x, after, 48, RATE), z)
     return x.astype(np.float32), z.astype(np.float32)
 

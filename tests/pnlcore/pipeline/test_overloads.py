@@ -26,6 +26,7 @@ TIME = np.arange(RATE) / RATE
         ("clipped", "libopus", "clipping", 4),
         ("clipped", "libmp3lame", "clipping", 5),
         ("clipped", "pcm_mulaw", "clipping", 7),
+        ("clipped", "adpcm at full scale", "clipping", 5),
         ("clipped", "fader", "clipping", 7),
         ("clipped", "low cut", "clipping", 6),
         ("clipped", "insert", "clipping", 7),
@@ -56,7 +57,7 @@ def test_a_repair_through_the_takes_own_calibration_is_the_direct_one(after):
 
 def kick():
     t = TIME % 0.5
-    return 0.9 * np.tanh(2 * np.sin(2 * np.pi * (50 * t - 4 * np.exp(-t / 0.03)))) * np.exp(-8 * t)
+    return 0.9 * np.tanh(3 * np.sin(2 * np.pi * (50 * t - 4 * np.exp(-t / 0.03))) * np.exp(-8 * t))
 
 
 CLEAN = {
