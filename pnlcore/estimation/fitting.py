@@ -71,10 +71,11 @@ def _fit(material: Material, guesses: list[Guess], progress: Progress) -> Sensor
     search = Search(material, guesses, progress)
     search.rough()
     search.fine()
-    if not is_distorted(search.solution, clipped):
-        return SensorFit(_linear_sensors(recording), search.iterations, True, count)
+    distorted, cutoff = is_distorted(search.solution, clipped), 2 * material.band_hz / recording.info.sample_rate
     if not clipped:
-        search.try_overtones(2 * material.band_hz / recording.info.sample_rate)
+        distorted = search.try_overtones(cutoff, in_doubt=not distorted) or distorted
+    if not distorted:
+        return SensorFit(_linear_sensors(recording), search.iterations, True, count)
     search.choose_high_passes()
     search.settle()
     search.try_floors()

@@ -7,7 +7,7 @@ import numpy as np
 from pnlcore.estimation import filter_order
 from pnlcore.estimation.basis import Basis
 from pnlcore.estimation.candidate import Guess, Material
-from pnlcore.estimation.decision import decide
+from pnlcore.estimation.decision import Decision, decide
 from pnlcore.estimation.objective import Excerpts, Likelihood
 from pnlcore.estimation.patch_cost import Weighting
 from pnlcore.estimation.solver import Solution, penalty_of, solve
@@ -36,6 +36,7 @@ _FILTER_ALLOWANCE = 1e-3
 _FLOOR_STEP, _FLOOR_STEPS, _FLOOR_ALLOWANCE = 2.5, 3, 1e-3
 _FLOOR_EVERY = 2  # of the excerpts
 _OVERTONE_ALLOWANCE = 4e-3  # without the filter they lose more than this, and with it they gain 0.01 to 0.3
+_OVERTONE_PROOF = 0.02  # shows a distortion that the curves alone did not, as at 8 kHz
 
 
 class Search:
@@ -99,15 +100,16 @@ class Search:
             else:
                 self.solution = replace(self.solution, gain=kept[1].gain)
 
-    def try_overtones(self, cutoff: float) -> None:
-        """Put the overtones above `cutoff` back, if that deepens the valleys."""
+    def try_overtones(self, cutoff: float, in_doubt: bool) -> Decision:
+        """Put the overtones above `cutoff` back, if that deepens the valleys. `in_doubt` is of any distortion."""
         plain = [guess.plausible() for guess in self.guesses]
         tried, every = [replace(guess, cutoff=cutoff) for guess in plain], 2 * self._few
         gain = self._cost(plain, every) - self._cost(tried, every)
-        if decide("whole overtones", "a low-pass", gain, _OVERTONE_ALLOWANCE):
+        if cut := decide("whole overtones", "a low-pass", gain, _OVERTONE_PROOF if in_doubt else _OVERTONE_ALLOWANCE):
             self.guesses = tried
             self.fine()
             self.fine()
+        return cut
 
     def choose_high_passes(self) -> None:
         self.guesses = filter_order.simplest(self.guesses, self._spreads())
