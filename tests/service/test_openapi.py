@@ -19,6 +19,8 @@ from service.api.app import describe_api
 from service.operations.problems import STATUS
 from tests.service.calls import KEY, clipped_take, reach, submit
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 TOOLS, EXAMPLES = ROOT / "build/sdk-tools", ROOT / "openapi/examples"
 SPEC = describe_api().openapi()
@@ -51,7 +53,6 @@ def test_the_docs_list_every_route_param_and_error_of_the_service():
     assert [name for name in (*routes, *SPECS, *STATUS) if f"`{name}`" not in page] == []
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
 def test_the_commands_in_the_docs_work(service, tmp_path):
     script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.S))
@@ -90,7 +91,6 @@ def test_the_spec_offers_all_that_the_first_release_did():
     assert len(withdrawn(released, narrower)) == 2
 
 
-@pytest.mark.slow
 def test_schemathesis_finds_no_fault_and_no_reply_outside_the_spec(service, http, mix, tmp_path):
     jobs = [submit(http, mix), submit(http, mix, task="separate")]
     ids = [reach(http, job)["id"] for job in jobs]
@@ -113,7 +113,6 @@ def test_schemathesis_finds_no_fault_and_no_reply_outside_the_spec(service, http
         http.delete(f"/v1/jobs/{job['id']}")
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not (ROOT / "build/sdk").exists(), reason="run `make sdk` to test the generated clients")
 @pytest.mark.parametrize("language", ["python", "typescript"])
 def test_a_generated_client_works(service, mix, tmp_path, language):

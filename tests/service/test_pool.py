@@ -101,8 +101,8 @@ def test_a_task_is_stopped_at_the_memory_limit(loop, nursery, folder, pids):
         async with pool_of(nursery) as pool:
             await pool.run(ORDER, folder)
             enough = psutil.Process(pids()[0]).memory_info().data + (100 << 20)
-        # Parsed, these 20 MB of empty lists take 400 MB.
-        (folder / CALIBRATION).write_bytes(b'{"zones":[' + b"[]," * 7_000_000 + b"[]]}")
+        # Parsed, these 12 MB of small objects take 250 MB.
+        (folder / CALIBRATION).write_bytes(b'{"zones":[' + b'{"a":"bcd"},' * 990_000 + b"[]]}")
         greedy = Order(task="linearize", params={}, audio_files=1, calibrated=True)
         async with pool_of(nursery, worker_memory_bytes=max(enough, 256 << 20)) as pool:
             return await failure(pool.run(greedy, folder)), (await pool.run(ORDER, folder)).media_type

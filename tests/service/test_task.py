@@ -163,7 +163,6 @@ def run_python(code, *arguments):
     return done.stdout.strip()
 
 
-@pytest.mark.slow
 def test_importing_it_loads_no_heavy_library():
     heavy = "{'numba', 'scipy', 'av', 'soundfile', 'matplotlib'}"
     assert run_python(f"import sys, service.task, service.figure; print({heavy} & sys.modules.keys())") == "set()"
@@ -176,6 +175,8 @@ import numba, numpy as np, soundfile
 from pnlcore.params import SPECS
 from service.example.mixture import example_sources
 from service.task import run_task, warm_up
+
+pytestmark = pytest.mark.slow
 
 def signatures():
     kernels = [each for each in gc.get_objects() if type(each) is numba.core.registry.CPUDispatcher]
@@ -200,6 +201,5 @@ print(signatures() - warm)
 """
 
 
-@pytest.mark.slow
 def test_no_kernel_is_compiled_after_the_warm_up(tmp_path):
     assert run_python(AFTER_WARM_UP, tmp_path) == "set()"

@@ -15,6 +15,8 @@ from pnlcore.recording.checks import open_recording
 from service.example.mixture import MIXING_MATRIX, example_sources, sensors
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
 
+pytestmark = pytest.mark.slow
+
 
 def soft(z):
     return bend(z, SENSORS[: z.shape[1]])

@@ -7,6 +7,8 @@ from benchmarks.paper.material import Material
 from benchmarks.paper.measures import rates
 from benchmarks.paper.scoring import identify, score
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def material(speech_folder):

@@ -8,6 +8,8 @@ import pnlcore
 from pnlcore.paper import curve_fit, information, tangents, zoning
 from tests.pnlcore.paper.mixtures import EQ_25, EQ_26, RATE, SOFT, THREE, TWO, Mixture, codes, in_turns, voices
 
+pytestmark = pytest.mark.slow
+
 
 def refusal(x, **params):
     with pytest.raises(pnlcore.InputError) as caught:

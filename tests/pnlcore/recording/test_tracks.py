@@ -13,6 +13,8 @@ from pnlcore.recording.tracks import Tracks
 from pnlcore.result import Notice
 from tests.pnlcore.voices import MATRICES, RATE, codes, voice
 
+pytestmark = pytest.mark.slow
+
 SOURCES = np.stack([voice(0, 2.0), voice(1, 2.0)], axis=1)
 CLEAN = SOURCES @ np.transpose(MATRICES[2])
 

@@ -8,6 +8,8 @@ from benchmarks.scenes import decibels
 from tests.pnlcore.rooms import RATE, linear_rig, talkers, worn
 from tests.pnlcore.voices import codes
 
+pytestmark = pytest.mark.slow
+
 
 def removed(x):
     return pnlcore.separate(x, RATE, remove_bleed=True, calibration=linear_rig(x.shape[1])).samples

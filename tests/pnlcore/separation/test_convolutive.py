@@ -13,6 +13,8 @@ from tests.pnlcore import voices
 from tests.pnlcore.rooms import RATE, images, linear_rig, talkers, walking
 from tests.pnlcore.voices import SENSORS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("size", [2, 3, 5])
 def test_a_pass_agrees_with_plain_linear_algebra(size):
@@ -59,7 +61,6 @@ def test_blocks_leave_no_seams(monkeypatch):
     assert pnlcore.separate(x, RATE, calibration=linear_rig(2, 2)).samples == pytest.approx(whole, abs=1e-4)
 
 
-@pytest.mark.slow
 def test_a_talker_who_walks_stays_one_source_and_is_said_to_move(monkeypatch):
     heard = walking(talkers(2, 8.0))
     made = pnlcore.separate(heard.sum(axis=0), RATE, n_sources=2)

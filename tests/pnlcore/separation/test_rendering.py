@@ -10,6 +10,8 @@ from pnlcore.numerics.batched import invert_in_place
 from pnlcore.numerics.stft import analyze, sine_window, synthesize
 from tests.pnlcore.voices import RATE, codes, scene
 
+pytestmark = pytest.mark.slow
+
 CLIPPERS = (lambda t: np.clip(t, -0.4, 0.4), lambda t: np.clip(t, -0.3, 0.5))
 
 

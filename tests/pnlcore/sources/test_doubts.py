@@ -10,6 +10,8 @@ import pnlcore
 from benchmarks.scenes import bend, decibels, separation_db
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
 
+pytestmark = pytest.mark.slow
+
 
 def refusal(x, **params):
     with pytest.raises(pnlcore.InputError) as caught:

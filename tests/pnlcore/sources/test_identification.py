@@ -16,6 +16,8 @@ from benchmarks.scenes import Stage, decibels, load_speech, separation_db, worst
 from pnlcore.recording.checks import open_recording
 from tests.pnlcore.voices import RATE, SENSORS, codes, scene, voice
 
+pytestmark = pytest.mark.slow
+
 
 def unit_columns(matrix):
     matrix = matrix / np.linalg.norm(matrix, axis=0) * np.sign(matrix[0])

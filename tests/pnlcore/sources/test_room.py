@@ -15,6 +15,8 @@ from tests.pnlcore import voices
 from tests.pnlcore.rooms import DELAYS, RATE, images, talkers
 from tests.pnlcore.voices import SENSORS, codes
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def heard():

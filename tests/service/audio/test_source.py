@@ -22,6 +22,8 @@ from service.audio.source import SourceWriter
 from service.task import run_task
 from tests.service.audio.files import by_ffmpeg, by_sndfile, chunk, read, tones
 
+pytestmark = pytest.mark.slow
+
 RATE = 48_000
 TAGS = ";FFMETADATA1\ntitle=Дубль <7>\n[CHAPTER]\nTIMEBASE=1/10\nSTART=0\nEND=5\ntitle=One\n"
 INPUTS = """-f lavfi -i testsrc=d=1:s=32x32:r=30000/1001 -i sound.wav -i tags.txt -i words.srt
@@ -93,7 +95,6 @@ def probe(folder, name):
     return found | {"packets": streams}, sum(int(packet["size"]) for packet in sound)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_the_sound_is_in_sync_and_all_else_is_copied(folder, name):
     (before, old_size), (after, new_size) = probe(folder, name), probe(folder, f"new-{name}")
@@ -107,7 +108,6 @@ def test_the_sound_is_in_sync_and_all_else_is_copied(folder, name):
     assert 1.4 * old.std() < new.std() and np.corrcoef(new[: RATE - 1024, 1], old[: RATE - 1024, 1])[0, 1] > 0.9
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["aac.mp4", "ac3.mkv", "cover.mp3"])
 def test_a_file_with_nothing_to_change_is_copied(folder, tmp_path, name):
     assert repair(folder / name, tmp_path / "out", change=lambda x: x)[1].copied
@@ -148,7 +148,6 @@ def test_a_peak_outside_the_spans_does_not_deepen_the_limiter(tmp_path):
     assert ["outside the spans" in notice.message for notice in writer.warnings] == [True]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("format", "codec"), [("mov", "pcm_s16le"), ("mp4", "alac"), ("matroska", "flac")])
 def test_memory_does_not_grow_with_the_length(tmp_path, monkeypatch, format, codec):
     for module in (decoding, levels):

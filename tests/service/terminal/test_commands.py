@@ -32,7 +32,6 @@ def test_version():
     assert pnlsca("--version").stdout == f"pnlsca {version('pnl-sca')}\n"
 
 
-@pytest.mark.slow
 def test_help_imports_nothing_heavy():
     done = subprocess.run([sys.executable, "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True)
     assert "separate" in done.stdout
@@ -45,7 +44,6 @@ def test_example(flags, wav):
     assert Path("пример.wav").read_bytes() == wav()
 
 
-@pytest.mark.slow
 def test_identify_prints_the_service_s_json_and_a_summary():
     done = pnlsca("identify", "mix.wav", "--plot", "mix.png")
     assert files() == ["mix.png", "mix.wav"]
@@ -127,7 +125,6 @@ def test_repair_unsure_reaches_the_task(monkeypatch, command):
     assert "repair_unsure is None" in pnlsca(*command.split(), "mix.wav").output
 
 
-@pytest.mark.slow
 def test_remove_bleed_gives_back_each_microphone_s_own_talker():
     own = 0.4 * example_sources()[:, :2] / np.abs(example_sources()).max()
     soundfile.write("two.wav", x := own @ [[1, 0.25], [0.3, 1]], 16_000, "FLOAT")
@@ -137,7 +134,6 @@ def test_remove_bleed_gives_back_each_microphone_s_own_talker():
         assert decibels(soundfile.read(f"track-{c}.wav")[0], own[:, c]) > decibels(x[:, c], own[:, c]) + 6
 
 
-@pytest.mark.slow
 def test_an_input_that_comes_through_standard_input_is_not_overwritten():
     assert "is an input" in pnlsca("linearize", "-", "-o", "mix.wav", input=example_wav()).stderr
     with Path("mix.wav").open("rb") as file, Path("mix.wav").open("ab") as appended:
@@ -202,12 +198,13 @@ for name in ("SIGKILL", "SIGHUP", "SIGCHLD", "SIGALRM", "SIGPIPE", "SIGUSR1"):
     delattr(signal, name)
 
 from service.terminal.cli import app
+
+pytestmark = pytest.mark.slow
 for line in ("example -o a.wav", "separate a.wav -o s.flac --split --plot s.png", "identify --each s-0.flac -o all"):
     assert not app(line.split(), standalone_mode=False)
 """
 
 
-@pytest.mark.slow
 def test_the_commands_need_nothing_that_windows_lacks():
     done = subprocess.run([sys.executable, "-c", WITHOUT_POSIX], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -268,7 +265,6 @@ def test_bad_input_gives_one_line_and_touches_no_file(arguments, words):
     assert (Path("mix.wav").read_bytes(), Path("notes.txt").read_text()) == (example_wav(), "keep me")
 
 
-@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar_and_the_json_stays_clean():
     screen, terminal = pytest.importorskip("pty").openpty()
     with Path("out.json").open("wb") as out:

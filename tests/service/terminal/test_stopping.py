@@ -41,7 +41,11 @@ def test_a_signal_inside_a_kernel_ends_quietly_and_leaves_nothing(monkeypatch, n
 
     Path("mix.wav").write_bytes(example_wav())
     monkeypatch.setattr("service.terminal.work.run_task", kernel)
-    done = pnlsca("separate", "mix.wav", "-o", "new/", "--plot", "a.png")
+    inherited = signal.signal(number, signal.default_int_handler)  # a shell's background job starts with some ignored
+    try:
+        done = pnlsca("separate", "mix.wav", "-o", "new/", "--plot", "a.png")
+    finally:
+        signal.signal(number, inherited)
     assert (done.exit_code, done.stderr, files()) == (128 + number, "", ["mix.wav"])
 
 
