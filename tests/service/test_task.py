@@ -17,6 +17,8 @@ from service.task.progress import Tracker
 from service.task.workspace import Order, run_order
 from tests.pnlcore.voices import RATE, voice
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def mix(tmp_path_factory):
@@ -175,8 +177,6 @@ import numba, numpy as np, soundfile
 from pnlcore.params import SPECS
 from service.example.mixture import example_sources
 from service.task import run_task, warm_up
-
-pytestmark = pytest.mark.slow
 
 def signatures():
     kernels = [each for each in gc.get_objects() if type(each) is numba.core.registry.CPUDispatcher]

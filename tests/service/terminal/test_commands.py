@@ -22,6 +22,8 @@ from service.terminal.compiling import telling_of_compiles
 from service.terminal.summaries import describe_result
 from tests.service.terminal.running import COMMAND, decibels, files, pnlsca
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def mix(in_an_empty_folder):
@@ -198,8 +200,6 @@ for name in ("SIGKILL", "SIGHUP", "SIGCHLD", "SIGALRM", "SIGPIPE", "SIGUSR1"):
     delattr(signal, name)
 
 from service.terminal.cli import app
-
-pytestmark = pytest.mark.slow
 for line in ("example -o a.wav", "separate a.wav -o s.flac --split --plot s.png", "identify --each s-0.flac -o all"):
     assert not app(line.split(), standalone_mode=False)
 """
