@@ -9,7 +9,7 @@ from pnlcore.damage.stretch import Losses
 from pnlcore.damage.unknowns import Unknowns
 from pnlcore.estimation.decision import decide
 from pnlcore.numerics.arrays import Bools, Floats
-from pnlcore.numerics.runs import runs_of
+from pnlcore.numerics.runs import grown, runs_of
 
 LOST = 0.2
 """The chance from which a sample is restored. A true one that is restored costs less than a lost one that is kept."""
@@ -17,6 +17,7 @@ LOST = 0.2
 _BOUND = 0.97  # a lost sample lies at least this share as far out as it shows
 _FLAT, _SHORTEST = 0.7, 3  # the chance and the length of a run that is taken for a flat top
 _NEIGHBOURS_SECONDS, _NEIGHBOURS_WEIGHT = 0.015, 0.3  # tops this near have about one height, whatever the gain does
+_ROUNDING = 3e-4  # the bend of a top, against its height, that 16 bits leave
 _LOOKS = 2
 _TILT, _TILT_BY_CHANCE = 0.15, 5.0  # fall in the log of the tops' unevenness, and what one top gives by chance
 _RIDGE = 1e-3
@@ -25,7 +26,10 @@ _STRAIGHT = Chain.straight((-1.0, 1.0))
 
 def clipped_losses(x: Floats, start: int, sample_rate: int) -> Losses:
     """A filter spreads the error beyond the lost samples, so it is undone first. It is the one that levels the tops."""
-    chain, u, marks, terms = _STRAIGHT, x, Look(x, sample_rate).marks, Equaliser.terms(x, sample_rate)
+    chain, u, marks = _STRAIGHT, x, Look(x, sample_rate).marks
+    if (exact := _on_straight_tops(x, marks)) is not None:
+        return Losses(chain, x, x.copy(), railed_unknowns(x, exact))
+    terms = Equaliser.terms(x, sample_rate)
     for _ in range(_LOOKS):
         if (weights := _levelling(np.vstack([x, terms]), np.sign(u), marks, sample_rate)) is None:
             break
@@ -44,6 +48,17 @@ def marked_unknowns(u: Floats, marks: Marks) -> Unknowns:
     times = np.flatnonzero((marks.chance > LOST) & (u != 0))
     shown = u[times]
     return Unknowns(0 * times, times, np.sign(shown), _BOUND * shown, shown + marks.excess[times], 0 * shown, shown)
+
+
+def _on_straight_tops(x: Floats, marks: Marks) -> Bools | None:
+    """The very samples that were clipped, if the file is lossless: under a gain alone, each top is a straight line."""
+    bends = np.pad(np.abs(np.diff(x, 2)), 1, constant_values=np.inf) / (np.abs(x) + np.float32(1e-30))
+    inside = ~grown(marks.chance < _FLAT, 2)
+    if not inside.any() or (rounding := np.quantile(bends[inside], 0.9)) > _ROUNDING:
+        return None
+    straight = (bends <= 3 * rounding + 1e-6) & (marks.chance > LOST / 4)
+    short = (marks.chance > _FLAT) & ~grown(straight, 3)  # a top of one or two samples shows no line
+    return grown(straight, 1) | short
 
 
 def _levelling(terms: Floats, signs: Floats, marks: Marks, sample_rate: int) -> Floats | None:
