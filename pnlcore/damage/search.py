@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pnlcore.damage.arches import arches
 from pnlcore.damage.clipping import LOST, clipped_losses, railed_unknowns
@@ -35,6 +36,7 @@ from pnlcore.recording.recording import Recording
 _WINDOW_SECONDS, _LONGEST_SECONDS = 8.0, 13.0  # of the parts of a long channel, and of a channel that is one part
 _CONTEXT = 3  # slices that the marker gets on either side of what it judges
 _SQUARE, _MEANT = 0.9, -4.0  # share of a slice's samples at the rails, and the log-odds under which that is a beep
+_TALL, _AROUND = 0.5, 20  # an overload takes the tallest crests of these slices, so they are looked at first
 _UNSEEN = -20.0  # log-odds of a slice that was passed over
 _CURVE_SIGN, _CURVE_SURE = 0.3, 2.0  # evidence
 
@@ -80,7 +82,11 @@ class Window:
         loud = (np.abs(ends - rest).max(axis=1) > QUIET * usual) & (ends[:, 0] < ends[:, 1])
         square = grown(share > _SQUARE, 1)
         self._explained = grown((share > 0) & ~square, _CONTEXT)
-        self.damage, self.soft = self._judge((loud & ~self._explained) | square)
+        wanted, peaks = (loud & ~self._explained) | square, np.abs(ends - rest).max(axis=1)
+        tallest = square | (peaks > _TALL * sliding_window_view(np.pad(peaks, _AROUND), 2 * _AROUND + 1).max(axis=1))
+        self.damage, self.soft = self._judge(wanted & tallest)
+        if (self.damage > 0).any() or seems_saturated(self.damage, self.soft).sum() > _CONTEXT:
+            self.damage, self.soft = self._judge(wanted)
         self._railed = (share > 0) & ~(square & grown(self.damage.clip(max=0) * (share > _SQUARE) < _MEANT, 1))
         self._explained |= grown(self._railed, _CONTEXT)
 

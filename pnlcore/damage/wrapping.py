@@ -79,7 +79,7 @@ def _find_wraps(recording: Recording, channel: int) -> tuple[WrapAround, list[St
 
 
 def _jumps(recording: Recording, channel: int, period: float) -> Ints:
-    """(2, slices): how many jumps each holds, and how many of those come in a calm climb against their direction."""
+    """(2, slices): how many jumps each holds, and how many of those continue a calm climb against their direction."""
     (lows, highs), size = recording.slice_ends[:, channel].T, recording.slice_frames
     counts = np.zeros((2, len(lows)), dtype=int)
     for first, last in _pieces(
@@ -88,9 +88,9 @@ def _jumps(recording: Recording, channel: int, period: float) -> Ints:
         start = max(first * size - 1, 0)
         steps = np.pad(np.diff(recording.read(start, last * size)[:, channel]), 1) / period
         at = np.flatnonzero(np.abs(steps) > _JUMP)
-        against = -np.sign(steps[at]) * steps[[at - 1, at + 1]]
+        against, left = -np.sign(steps[at]) * steps[[at - 1, at + 1]], np.abs(1 - np.abs(steps[at]))
         np.add.at(counts[0], (start + at) // size, 1)
-        np.add.at(counts[1], (start + at) // size, ((against > 0) & (against < _CALM)).any(axis=0))
+        np.add.at(counts[1], (start + at) // size, ((3 * against > left) & (against < _CALM)).any(axis=0))
     return counts
 
 
