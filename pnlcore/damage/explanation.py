@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pnlcore.chain.anti_alias import AntiAlias
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
 from pnlcore.damage.crests import PASSAGES, Crests
@@ -18,7 +17,7 @@ from pnlcore.recording.recording import Recording
 
 _FRAMES_PER_SECOND, _FEWEST, _MOST = 2, 24, 400  # that are tried
 _PART_SLICES, _QUIETER = 40, 0.03
-_HARD, _DEEP = -3.0, 0.3  # log-odds of a soft overload that mean clipping, and evidence that only a true curve has
+_HARD, _DEEP = -3.0, 0.3  # log-odds of a soft overload that mean clipping, and the evidence that outweighs that much
 _MEANT, _CLEARER, _MORE_COHERENT = -4.0, 0.05, 0.1  # log-odds of an overload in a synthesizer, and what overrules them
 _BY_CHANCE, _WORTH_A_SEARCH = 0.01, 0.006  # evidence of a frame, and its mean excess
 _PASSAGE_SECONDS = 8.0
@@ -48,8 +47,7 @@ def _explains(
     )
     loud = np.argsort(-np.abs(frames).max(axis=1))[: max(len(frames) // 4, 1)]
     if soft < _HARD and damage > 0 and (not railed or crests.clipped_elsewhere()):
-        required = _DEEP * (2 if chain.stage(AntiAlias) else 1)  # overtones that were made again suit their curve
-        return bool(decide("clipping", "one curve", gains[loud].mean(), required))
+        return bool(decide("clipping", "one curve", gains[loud].mean(), _DEEP * soft / _HARD))
     if len(chains) == 1 and not railed and (damage < _MEANT / 2 or framing.is_one_tone(frames)):
         return False
     doubt = np.clip((PLAIN - plainest) / (PLAIN - _MEANT), 0, 1)

@@ -9,6 +9,8 @@ from scipy import signal
 
 import pnlcore
 from benchmarks.clipping import clip_to
+from benchmarks.scenes import load_speech
+from benchmarks.training.aftermath import coded
 from pnlcore.damage import search
 from pnlcore.hosting import using_threads
 from pnlcore.sources import identification
@@ -178,3 +180,10 @@ def test_linearize_seeks_the_sources_only_when_they_are_read(monkeypatch):
 def test_a_calibration_warns_of_a_take_that_it_does_not_suit(other, warned):
     rig = pnlcore.identify(saturated(talker()), RATE)
     assert ("unlike_calibration" in codes(pnlcore.linearize(other(talker(1)), RATE, calibration=rig))) == warned
+
+
+@pytest.mark.slow
+def test_coded_clipping_of_real_music_is_never_taken_for_one_soft_curve(music_folder):
+    for z in load_speech(music_folder, 48_000, 3):
+        x = coded(clip_to(z[:96_000] / np.abs(z).max(), 10), "aac", 128)
+        assert {region.kind for region in pnlcore.inspect(x, 48_000).regions} == {"clipping"}
