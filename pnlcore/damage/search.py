@@ -17,6 +17,7 @@ from pnlcore.damage.signs import (
     FOLLOWING,
     GAP_SECONDS,
     NEAR_SECONDS,
+    PLAIN,
     QUIET,
     SURE,
     by_slice,
@@ -36,7 +37,7 @@ from pnlcore.recording.recording import Recording
 _WINDOW_SECONDS, _LONGEST_SECONDS = 8.0, 13.0  # of the parts of a long channel, and of a channel that is one part
 _CONTEXT = 3  # slices that the marker gets on either side of what it judges
 _SQUARE, _MEANT = 0.9, -4.0  # share of a slice's samples at the rails, and the log-odds under which that is a beep
-_TALL, _AROUND = 0.5, 20  # an overload takes the tallest crests of these slices, so they are looked at first
+_TALL, _AROUND = 0.6, 12  # an overload takes the tallest crests of these slices, so they are looked at first
 _UNSEEN = -20.0  # log-odds of a slice that was passed over
 _CURVE_SIGN, _CURVE_SURE = 0.3, 2.0  # evidence
 
@@ -85,8 +86,10 @@ class Window:
         wanted, peaks = (loud & ~self._explained) | square, np.abs(ends - rest).max(axis=1)
         tallest = square | (peaks > _TALL * sliding_window_view(np.pad(peaks, _AROUND), 2 * _AROUND + 1).max(axis=1))
         self.damage, self.soft = self._judge(wanted & tallest)
-        if (self.damage > 0).any() or seems_saturated(self.damage, self.soft).sum() > _CONTEXT:
+        if (seems_saturated(self.damage, self.soft) & (self.damage > 0)).sum() > _CONTEXT:
             self.damage, self.soft = self._judge(wanted)
+        elif (near := grown(self.damage > PLAIN, _AROUND)).any():
+            self.damage, self.soft = np.where(near, self._judge(wanted & near), [self.damage, self.soft])
         self._railed = (share > 0) & ~(square & grown(self.damage.clip(max=0) * (share > _SQUARE) < _MEANT, 1))
         self._explained |= grown(self._railed, _CONTEXT)
 
@@ -156,7 +159,7 @@ class Window:
 
     def _saturated(self, free: Bools, framing: Framing) -> Iterator[Stretch]:
         signs = free & seems_saturated(self.damage, self.soft)
-        if not signs.any():
+        if np.count_nonzero(signs & (self.damage > 0)) < _CONTEXT:
             return
         frames = framing.frames(self.x)
         if generic_evidence(frames[signs[self._slices_of(len(frames), framing)]], framing).clip(0).sum() < _CURVE_SIGN:
