@@ -31,8 +31,10 @@ def in_order(work: Callable[[int, int], Result], spans: Iterable[tuple[int, int]
     if count == 1 or len(first) < 2:
         yield from (work(*span) for span in chain(first, spans))
         return
+    from pnlcore.numerics.blas import one_thread  # it loads SciPy, which an API process does without
+
     pending: deque[Future[Result]] = deque()
-    with ThreadPoolExecutor(count) as pool:
+    with one_thread(), ThreadPoolExecutor(count) as pool:  # the pool's own threads may not set that limit
         for span in chain(first, spans):
             pending.append(pool.submit(work, *span))
             if len(pending) > count:

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -57,7 +58,8 @@ def test_a_closed_terminal_ends_the_workers_and_keeps_only_whole_files():
         Path(name).touch()
     code = f"from service.terminal import batch; batch._DUTY = 'duty'; {COMMAND[2]}"
     arguments = [*COMMAND[:2], code, "linearize", "--each", *names, "-o", "out"]
-    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
+    hangs_up = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)  # also under nohup
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, preexec_fn=hangs_up) as process:
         assert [process.stderr.readline() for _ in range(2)] == ["a: fine\n", "  Wrote out/a.wav\n"]
         while not (pids := [text for each in Path("out").glob(".*/output") if (text := each.read_text())]):
             assert process.poll() is None
