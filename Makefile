@@ -59,6 +59,11 @@ $(BIN)/python:
 	$(INSTALL) '.[test,lint]'
 	touch $@ .venv/.test .venv/.serve
 
+# Without it, the tests of the trainers are skipped. PyTorch is too large to install for everyone.
+.venv/.training: .venv/.lint
+	$(INSTALL) '.[training]'
+	touch $@
+
 # The generators have an environment of their own, because they cap packages that the service uses.
 $(TOOLS)/.python: openapi/requirements.txt
 	$(PYTHON) -m venv $(TOOLS)/venv

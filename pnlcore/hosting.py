@@ -15,16 +15,18 @@ if TYPE_CHECKING:
     from pnlcore.chain.chain import Chain
     from pnlcore.numerics.stft import analyze, frame_length, sine_window
     from pnlcore.pipeline.entry import identify_sensors_at_least, lazy_stream, preview
+    from pnlcore.pipeline.notebook import Notebook
 
 __all__ = [
-    "BLOCK_SAMPLES", "Calibration", "Chain", "Complexes", "Floats", "Ints", "Progress", "Samples", "analyze",
-    "check_picks", "frame_length", "identify_sensors_at_least", "lazy_stream", "no_progress", "pick", "preview",
-    "read_calibration", "sine_window", "using_threads",
+    "BLOCK_SAMPLES", "Calibration", "Chain", "Complexes", "Floats", "Ints", "Notebook", "Progress", "Samples",
+    "analyze", "check_picks", "frame_length", "identify_sensors_at_least", "lazy_stream", "no_progress", "pick",
+    "preview", "read_calibration", "sine_window", "using_threads",
 ]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    modules = (import_module(f"pnlcore.{each}") for each in ("numerics.stft", "calibration", "pipeline.entry"))
+    homes = "numerics.stft", "calibration", "pipeline.notebook", "pipeline.entry"
+    modules = (import_module(f"pnlcore.{each}") for each in homes)
     return next(getattr(module, name) for module in modules if hasattr(module, name))

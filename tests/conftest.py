@@ -31,6 +31,12 @@ def formats_folder():
     return folder_from("PNLSCA_TEST_FORMATS")
 
 
+@pytest.fixture(scope="session")
+def recordings_folder():
+    """It holds wild/overloaded and wild/undamaged, clean/ with music, and ordinary/ with speech."""
+    return folder_from("PNLSCA_TEST_RECORDINGS")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     return _refusing_skips((yield))

@@ -7,7 +7,6 @@ from pathlib import Path
 TRAININGS = {
     "marker": ("marker", "train"),
     "rails": ("declipping", "train_rails"),
-    "saturation": ("declipping", "train_saturation"),
     "marks": ("declipping", "train_marks"),
     "counting": ("counting", "train"),
 }
@@ -19,7 +18,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="holds the folders that manifest.toml names")
     parser.add_argument("--out", type=Path, required=True, help="the .npz file to write; nothing else is written")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--steps", type=int, help="fewer than the default make a quick trial")
+    parser.add_argument("--steps", type=int, help="fewer than the default make a quick trial. For counting, rooms")
     args = parser.parse_args()
     if args.out.suffix != ".npz" or not args.out.parent.is_dir():
         parser.error("--out must name an .npz file in a folder that exists")

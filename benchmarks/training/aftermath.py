@@ -32,14 +32,14 @@ def between(rng: Generator, low: float, high: float) -> float:
 def level_for(z: np.ndarray, decibels: float) -> float:
     """The level at which clipping leaves a distortion that far down."""
     sizes = np.abs(z[::4])
-    levels = sizes.max() * np.geomspace(0.02, 0.97, 40)
+    levels = sizes.max() * np.geomspace(0.01, 0.97, 40)
     lost = np.square((sizes - levels[:, None]).clip(0)).sum(axis=1) / (sizes @ sizes)
     return float(np.interp(decibels, -10 * np.log10(lost + 1e-12), levels))
 
 
 def clipped(z: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
     """The clipped sound, and its lost samples. Some rails are unequal, and some have a small knee."""
-    level = level_for(z, rng.uniform(5, 14) if rng.random() < 0.55 else rng.uniform(2, 33))
+    level = level_for(z, rng.uniform(5, 14) if rng.random() < 0.55 else rng.uniform(1, 33))
     limit = np.where(z > 0, level * (1 if rng.random() < 0.75 else between(rng, 0.8, 2.5)), level)
     if rng.random() < 0.85:
         return z.clip(-limit, limit), np.abs(z) > limit
@@ -47,10 +47,19 @@ def clipped(z: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
     return z / (1 + np.abs(z / limit) ** knee) ** (1 / knee), np.abs(z) > limit
 
 
+def mixed_down(z: np.ndarray, rate: int, rng: Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Two microphones hear the sound, clip, and are summed: the true sum, the clipped one, and its lost samples."""
+    other = between(rng, 0.4, 1.1) * np.roll(z, round(rng.random() ** 2 * 0.0015 * rate))
+    if rng.random() < 0.4:
+        other = reverberant(other, rng)
+    level, pair = level_for(z, rng.uniform(4, 16)), np.array([z, other])
+    return pair.sum(axis=0), pair.clip(-level, level).sum(axis=0), (np.abs(pair) > level).any(axis=0)
+
+
 def saturated(z: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
     """The sound through a soft curve with slope 1 at rest, and the samples where that curve is nearly flat."""
     bend, bias = _BENDS[rng.integers(len(_BENDS))], rng.uniform(-0.4, 0.4) * (rng.random() < 0.35)
-    scale = np.abs(z).max() / between(rng, 1.5, 7)
+    scale = np.abs(z).max() / between(rng, 1.5, 7 if rng.random() < 0.8 else 30)
 
     def curve(v: np.ndarray) -> np.ndarray:
         return (bend(v / scale + bias) - bend(np.array(bias))) * scale

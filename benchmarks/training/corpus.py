@@ -1,5 +1,8 @@
-"""Read the sounds that manifest.toml names."""
+"""Read the sounds that manifest.toml and manifest.tsv name."""
 
+import csv
+import hashlib
+import sys
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,13 +22,18 @@ class Sound:
     rate: int
 
 
-def files_of(name: str, data: Path, held_out: bool = False) -> list[Path]:
+def files_of(name: str, data: Path) -> list[Path]:
+    """A missing file stops the run. One that differs is only named, as another copy may well do."""
     entry = MANIFEST[name]
-    folder, every = data / entry["folder"], entry.get("hold_out")
-    paths = [p for p in sorted(folder.glob(entry["files"])) if not any(map(p.match, entry.get("without", ())))]
-    if not paths:
-        raise SystemExit(f"{folder} holds no {entry['files']}. It should hold: {entry['about']}.")
-    return [path for k, path in enumerate(paths) if bool(every and k % every == 0) == held_out]
+    with Path(__file__).with_name("manifest.tsv").open(newline="") as listing:
+        rows = [row for row in csv.DictReader(listing, delimiter="\t") if row["set"] == name]
+    paths = [data / entry["folder"] / row["file"] for row in rows]
+    for path, row in zip(paths, rows, strict=True):
+        if not path.is_file():
+            raise SystemExit(f"{path} is missing. Get it from {entry['source']}.")
+        if hashlib.sha256(path.read_bytes()).hexdigest() != row["sha256"]:
+            print(f"{path} is not the file that the shipped weights were trained on.", file=sys.stderr)
+    return paths
 
 
 def sounds_of(name: str, data: Path, rng: np.random.Generator) -> list[Sound]:
@@ -42,6 +50,5 @@ def _read(path: Path) -> tuple[np.ndarray, int]:
     if path.suffix != ".g722":
         return sf.read(path, always_2d=True, dtype="float32")
     with av.open(str(path), format="g722") as file:
-        return np.hstack([np.zeros(0), *(frame.to_ndarray()[0] for frame in file.decode())], dtype="f4")[
-            :, None
-        ], 16_000
+        frames = [frame.to_ndarray()[0] for frame in file.decode()]
+    return np.hstack([np.zeros(0), *frames], dtype="f4")[:, None], 16_000

@@ -7,17 +7,20 @@ import numpy as np
 from scipy import signal
 
 from benchmarks.training import marker_lessons
+from benchmarks.training.aftermath import between
 from benchmarks.training.corpus import Sound
-from pnlcore.chain.stage import Signal
-from pnlcore.damage.clipping import clipped_losses
+from pnlcore.damage.marked_clipping import marked_overload
+from pnlcore.damage.marker import Look
 from pnlcore.damage.marker_input import RATE
-from pnlcore.damage.unknowns import Unknowns
-from pnlcore.repair.declipping.restoring import Restoration
+from pnlcore.damage.overload import Undoing
+from pnlcore.declipping.restoring import Restoration
+from pnlcore.declipping.unknowns import Unknowns
 
 _SECONDS = 0.9
+_DEEP_SHARE = 0.35  # of the lessons, in which most of the sound is lost
 _FEWEST_MARKS, _EDGE_SECONDS = 0.004, 0.01  # in seconds
 _RATES = 8_000, 11_025, 11_025, 11_025, 16_000, 16_000, 22_050, 44_100  # a low rate teaches as much for less
-_SPEECH_RATES = 8_000, *[16_000] * 7, 48_000, 48_000
+_SPEECH_RATES = 8_000, *[16_000] * 6, 24_000, 48_000, 48_000
 _CHANNELS = *[1] * 12, *[2] * 6, 3
 
 
@@ -42,15 +45,16 @@ def draw_lesson(sounds: Sequence[Sound], speech: bool, soft: bool, rng: np.rando
     z = sum(_heard(each, channels, rate, roomy, rng) for each in excerpts)
     fade = np.minimum(np.arange(z.shape[1]) / (0.1 * rate), 1)
     z = z * fade * fade[::-1]
-    z = z / (z.std() + 1e-12) + 10 ** rng.uniform(-4.2, -2.3) * rng.standard_normal(z.shape)
-    levels = np.abs(z).max() * np.geomspace(0.02, 0.9, 40)
+    z = z / (z.std() + 1e-12) + 10 ** rng.uniform(-4.5, -2.3) * rng.standard_normal(z.shape)
+    levels = np.abs(z).max() * np.geomspace(0.008, 0.9, 48)
     lost = np.array([np.mean(np.maximum(np.abs(z[:, ::5]) - level, 0) ** 2) for level in levels])
-    level = levels[np.argmin(np.abs(10 * np.log10(lost + 1e-12) + rng.uniform(3, 19)))]
+    decibels = between(rng, 0.5, 5) if rng.random() < _DEEP_SHARE else rng.uniform(3, 19)
+    level = levels[np.argmin(np.abs(10 * np.log10(lost + 1e-12) + decibels))]
     high = level * (1 if rng.random() < 0.75 else rng.uniform(0.8, 3))
     side, trust = (z >= high).astype(np.float32) - (z <= -level), np.zeros_like(z)
     y = bounds = np.clip(z, -level, high)
     if soft:
-        y, bounds, trust, side = _saturated(z, np.abs(z).max() / rng.uniform(3, 8), rng)
+        y, bounds, trust, side = _saturated(z, np.abs(z).max() / between(rng, 3, 25), rng)
     places = np.nonzero(side)
     if len(places[0]) < 30:
         return None
@@ -66,20 +70,20 @@ def draw_marked_lesson(corpus: dict[str, list[Sound]], rng: np.random.Generator)
     made = marker_lessons.draw_lesson(corpus, rng, only_clipped=True)
     rate, x, excess = RATE // made.down, *(each[:: made.down].astype(np.float32) for each in (made.heard, made.excess))
     level = x.std() * np.float32(2 ** rng.uniform(-0.5, 0.5)) + 1
-    losses, truth = clipped_losses(x / level, 0, rate), (x + excess) / level
-    truth = losses.chain.undone(Signal.of(truth[:, None], 0, rate)).read(0, len(x))
-    unknowns = losses.unknowns
-    if not unknowns or len(unknowns) < _FEWEST_MARKS * rate:
+    overload = marked_overload(x / level, Look(x / level, rate).marks, 0, rate)
+    undoing, truth = Undoing(overload, x / level, 0, rate), Undoing(overload, (x + excess) / level, 0, rate).linear
+    unknowns = undoing.unknowns
+    if unknowns.shown is None or len(unknowns) < _FEWEST_MARKS * rate:
         return None
     unknowns = unknowns.where(
         (unknowns.times > _EDGE_SECONDS * rate) & (unknowns.times < len(x) - _EDGE_SECONDS * rate)
     )
-    return Lesson(Restoration(losses.linear[None], unknowns, rate), truth[unknowns.times]) if unknowns else None
+    return Lesson(Restoration(undoing.linear[None], unknowns, rate), truth[unknowns.times]) if unknowns else None
 
 
 def _saturated(z: np.ndarray, level: float, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """Through tanh, with noise, and back: the values, their bounds, their trust, and the side of the doubtful ones."""
-    noise = 10 ** rng.uniform(-4, -2.2)
+    noise = 10 ** rng.uniform(-4.5, -2.2)
     x = (np.tanh(z / level) + noise * rng.standard_normal(z.shape)).clip(noise - 1, 1 - noise)
     errors = level * noise / (1 - x**2)
     side = (np.sign(x) * (errors > 0.1) * (1 - x**2 < 0.1)).astype(np.float32)

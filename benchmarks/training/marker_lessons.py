@@ -13,8 +13,9 @@ from benchmarks.training.synthesizers import synthetic
 from pnlcore.damage.marker_input import RATE, STRIDE
 
 _FRAMES = 216 * STRIDE
-_SHARES = {"common_voice": 0.5, "librispeech": 0.14, "fluid_r3": 0.25, "sonic_pi": 0.11}
+SHARES = {"common_voice": 0.5, "librispeech": 0.14, "fluid_r3": 0.25, "sonic_pi": 0.11}
 _SYNTHETIC, _CLIPPED, _SATURATED = 0.08, 0.55, 0.11
+_MIXED_DOWN = 0.1  # share of the clipped lessons
 _CODECS = [("aac", (48, 64, 64, 96, 128, 128)), ("libopus", (24, 32, 48, 48, 96)), ("libmp3lame", (48, 64, 96, 128))]
 _PLAIN_CLIPPING, _PLAIN_SATURATION, _NONE = 10**-3.5, 10**-2.0, 10**-4.6  # distortion of 80 ms, against the sound
 
@@ -69,14 +70,17 @@ def _overloaded(z: np.ndarray, soft: bool, rng: Generator) -> tuple[np.ndarray, 
     """The truth, the overloaded sound and its lost samples. Some devices overload at a low sample rate."""
     down = rng.choice([1] * 16 + [2, 3, 3, 3, 6])
     z = signal.resample_poly(z, 1, down, window=("kaiser", 8))
-    x, lost = (aftermath.saturated if soft else aftermath.clipped)(z, rng)
+    if not soft and rng.random() < _MIXED_DOWN:
+        z, x, lost = aftermath.mixed_down(z, RATE // down, rng)
+    else:
+        x, lost = (aftermath.saturated if soft else aftermath.clipped)(z, rng)
     z, x = signal.resample_poly([z, x], down, 1, axis=1, window=("kaiser", 7))
     return z, x, np.roll(lost.repeat(down), -(down // 2))
 
 
 def _excerpt(corpus: dict[str, list[Sound]], rng: Generator, name: str | None = None) -> np.ndarray:
     """At another pitch and tone, with a peak of 1."""
-    sounds = corpus[name or rng.choice(list(_SHARES), p=list(_SHARES.values()))]
+    sounds = corpus[name or rng.choice(list(SHARES), p=list(SHARES.values()))]
     sound = sounds[rng.integers(len(sounds))]
     up = round(20 * RATE / sound.rate * between(rng, 0.72, 1.25))
     size, power = _FRAMES * 20 // up + 1, np.cumsum(np.square(sound.samples[::16], dtype=float))

@@ -36,7 +36,7 @@ class AntiAlias(Stage):
     hertz: float
 
     def undone(self, after: Signal, curve: Table, rest: float) -> Signal:
-        cutoff, reach = 2 * self.hertz / after.sample_rate, self.look_ahead(after.sample_rate)
+        cutoff, reach = 2 * self.hertz / after.sample_rate, round(_REACH * after.sample_rate / self.hertz)
         if cutoff > 1:  # at a lower sample rate than the sensor's, no cutoff is known
             return after
 
@@ -54,9 +54,6 @@ class AntiAlias(Stage):
     def applied(self, change: Floats, sample_rate: int) -> Floats:
         """The sound itself lies under the cutoff, and so does what restores it."""
         return change
-
-    def look_ahead(self, sample_rate: int) -> int:
-        return round(_REACH * sample_rate / self.hertz)
 
     def saved(self) -> dict[str, Any]:
         return {"low_pass_hz": self.hertz}

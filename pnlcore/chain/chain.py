@@ -52,16 +52,16 @@ class Chain:
     def without(self, kind: type[Stage]) -> "Chain":
         return replace(self, stages=tuple(stage for stage in self.stages if not isinstance(stage, kind)))
 
-    def undone(self, recorded: Signal) -> Signal:
-        """The sensor's output."""
+    def undone(self, recorded: Signal, start: int = 0) -> Signal:
+        """The sensor's output. `recorded` begins at the recording's frame `start`."""
         for stage in self.stages:
-            recorded = stage.undone(recorded, self.table, self.rest)
+            recorded = stage.since(start).undone(recorded, self.table, self.rest)
         return recorded
 
-    def applied(self, change: Floats, sample_rate: int) -> Floats:
-        """What a change to the sensor's output does to the recording."""
+    def applied(self, change: Floats, sample_rate: int, start: int = 0) -> Floats:
+        """What a change to the sensor's output, from the frame `start` on, does to the recording."""
         for stage in reversed(self.stages):
-            change = stage.applied(change, sample_rate)
+            change = stage.since(start).applied(change, sample_rate)
         return change
 
     def grid(self, points: int, low: float = -np.inf, high: float = np.inf) -> Floats:
@@ -72,6 +72,11 @@ class Chain:
     @cached_property
     def bent(self) -> bool:
         return bool(np.abs(self.spline.to_scipy()(self.grid(33), 1) - 1).max() > _ROUNDING)
+
+    @property
+    def changes_all(self) -> bool:
+        """Whether undoing it changes every sample: it is bent, or a filter has tilted its rails."""
+        return self.bent or bool(self.stages and np.isfinite(self.rails).any())
 
     @cached_property
     def rest(self) -> float:
@@ -87,6 +92,10 @@ class Chain:
     def _values(self) -> Floats:
         x = np.linspace(*self.domain, _TABLE_POINTS)
         return np.maximum.accumulate(self.spline.to_scipy()(x)) + 1e-9 * x
+
+
+STRAIGHT = Chain.straight((-1.0, 1.0))
+"""For sound that rests at 0. As any chain, it goes on beyond its domain."""
 
 
 def recorder_stages(high_pass: HighPass | None, low_pass_hz: float | None) -> tuple[Stage, ...]:

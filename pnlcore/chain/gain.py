@@ -15,12 +15,17 @@ class Gain(Stage):
 
     times: Floats
     logs: Floats
+    movement: float
+    """The deviation of its log, where the sound was loud enough to show it."""
 
     def undone(self, after: Signal, curve: Table, rest: float) -> Signal:
         return replace(after, read=lambda start, stop: after.read(start, stop) / self.between(start, stop))
 
     def applied(self, change: Floats, sample_rate: int) -> Floats:
         return change * self.between(0, len(change))
+
+    def since(self, start: int) -> "Gain":
+        return replace(self, times=self.times - start)
 
     def between(self, start: int, stop: int) -> Floats:
         return np.exp(np.interp(np.arange(start, stop), self.times, self.logs), dtype=np.float32)

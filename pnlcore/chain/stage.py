@@ -58,9 +58,9 @@ class Stage:
         """What a change to the stage's input does to its output."""
         raise NotImplementedError
 
-    def look_ahead(self, sample_rate: int) -> int:
-        """How many later frames `undone` needs of each."""
-        return 0
+    def since(self, start: int) -> "Stage":
+        """The stage for a signal whose first frame is the recording's frame `start`."""
+        return self
 
     def saved(self) -> dict[str, Any]:
         """The stage's fields of an `InverseCurve`. One that belongs to a single take has none."""

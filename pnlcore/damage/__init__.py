@@ -1,1 +1,1 @@
-"""Where a recording is overloaded, how, and how far each sample can be trusted."""
+"""Where a recording is overloaded, and how. Finders propose repairs, and one comparison chooses among them."""

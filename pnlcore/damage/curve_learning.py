@@ -3,14 +3,17 @@
 import numpy as np
 
 from pnlcore.chain.chain import Chain
-from pnlcore.damage.diagnosis import whole_chain
+from pnlcore.damage.diagnosis import Examination
 from pnlcore.damage.signs import QUIET
-from pnlcore.numerics.arrays import Floats
+from pnlcore.estimation.fitting import fit_sensors
+from pnlcore.numerics.arrays import Floats, no_progress
 from pnlcore.recording.checks import open_recording
 
 _MEMORY_SECONDS = 6.0
-_FIRST_WAIT, _LONGEST_WAIT, _SOONEST = 1.0, 4.0, 0.3  # seconds of sound between two fits
-_SIGNS = 6  # slices that must seem saturated before a curve is sought
+_FIRST_WAIT = 1.0  # seconds of sound between two fits
+_LONGEST_WAIT = 4.0
+_SOONEST = 0.3  # where the sound goes beyond the curve
+_SIGNS = 3  # hops that must seem saturated before a curve is sought
 _BEYOND = 0.1  # of the curve's range. Sound that passes it by more has not come through that sensor
 
 
@@ -22,8 +25,9 @@ class CurveLearner:
         self._range = 0.0, 0.0
         self._peak, self._signs, self._since, self._wait = 0.0, 0, 0.0, _FIRST_WAIT
 
-    def note(self, signs: int) -> None:
-        self._signs += signs
+    def note_sign(self) -> None:
+        """The last hop seemed saturated."""
+        self._signs += 1
 
     def chain_for(self, coming: Floats) -> Chain | None:
         """It is fitted anew now and then, and when the sound goes beyond it. Pauses do not count."""
@@ -42,7 +46,10 @@ class CurveLearner:
         return self._chain
 
     def _fit(self, x: Floats) -> None:
-        self._chain = whole_chain(open_recording(x, self._rate, to_identify=False))
+        recording = open_recording(x, self._rate, to_identify=False)
+        fit, sensor_output = fit_sensors(recording, no_progress)
+        [chain] = fit.sensors
+        self._chain = chain if chain.bent and Examination(recording, sensor_output, [chain]).winners else None
         self._range, self._peak = (float(x.min()), float(x.max())), float(np.ptp(x))
         self._signs, self._since = 0, 0.0
         self._wait = min(max(len(x) / self._rate / 2, _FIRST_WAIT), _LONGEST_WAIT)

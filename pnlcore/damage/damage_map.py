@@ -6,12 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from pnlcore.chain.chain import Chain
-from pnlcore.damage.stretch import Stretch, decibels
+from pnlcore.damage.overload import Overload
+from pnlcore.numerics.arrays import Floats
 from pnlcore.recording.views import Span, overlaps
-from pnlcore.result import AudioInfo, Region, Verdict
+from pnlcore.result import AudioInfo, Kind, Region, Verdict
 
 _BLEND_SECONDS = 0.002
+_DECIBELS = -90.0, 20.0  # the range in which a distortion is reported
 
 
 class Extent(Protocol):
@@ -23,14 +24,50 @@ class Extent(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Stretch:
+    """One damaged part of one channel, in frames."""
+
+    channel: int
+    start: int
+    stop: int
+    kind: Kind
+    distortion: float
+    """An estimate of the energy that the overload changed."""
+    energy: float
+    """The energy of the sound."""
+    overload: Overload | None = None
+    """For samples less the channel's resting level. None where the channel's own overload explains the stretch."""
+    marked: int = 0
+    """How many of its samples the marker takes for lost."""
+    odds: float = np.inf
+    """By how much its repair beat doing nothing, in the units of `comparison`."""
+    sure: bool = True
+    """False where there are only signs of damage, too weak to act on."""
+
+    @property
+    def repairable(self) -> bool:
+        return self.odds > 0
+
+    def joined(self, later: "Stretch") -> "Stretch":
+        distortion, energy = self.distortion + later.distortion, self.energy + later.energy
+        return replace(self, stop=max(self.stop, later.stop), distortion=distortion, energy=energy)
+
+
+@dataclass(frozen=True, eq=False)
 class DamageMap:
     audio: AudioInfo
     stretches: tuple[Stretch, ...]
-    """Those of one channel that have `losses` do not overlap."""
+    """In one channel, those with an overload of their own do not overlap."""
+    overloads: tuple[Overload, ...] = ()
+    """Each channel's own: its chain and its rails. A map that serves only a report has none."""
 
     @cached_property
     def sure(self) -> list[Stretch]:
         return [stretch for stretch in self.stretches if stretch.sure]
+
+    @cached_property
+    def repairable(self) -> list[Stretch]:
+        return [stretch for stretch in self.sure if stretch.repairable]
 
     @property
     def verdict(self) -> Verdict:
@@ -47,38 +84,41 @@ class DamageMap:
 
     @cached_property
     def regions(self) -> tuple[Region, ...]:
-        """Stretches of one kind that touch make one region. A repair changes nothing outside the regions."""
+        """Alike stretches that touch make one region. A repair changes nothing outside the repairable regions."""
+
+        def sort(stretch: Stretch) -> tuple[int, Kind, bool]:
+            return stretch.channel, stretch.kind, stretch.repairable
+
         joined: list[Stretch] = []
-        for each in sorted(self.sure, key=lambda stretch: (stretch.channel, stretch.kind, stretch.start)):
-            last = joined[-1] if joined else None
-            if (
-                last
-                and (last.channel, last.kind) == (each.channel, each.kind)
-                and each.start <= last.stop + 2 * self.blend
-            ):
-                joined[-1] = last.joined(each)
+        for each in sorted(self.sure, key=lambda stretch: (sort(stretch), stretch.start)):
+            if joined and sort(joined[-1]) == sort(each) and each.start <= joined[-1].stop + 2 * self.blend:
+                joined[-1] = joined[-1].joined(each)
             else:
                 joined.append(each)
-        regions = (Region(s.channel, *self.reach(s), s.kind, decibels(s.distortion, s.energy), True) for s in joined)
+        regions = (
+            Region(s.channel, *self.reach(s), s.kind, decibels(s.distortion, s.energy), s.repairable) for s in joined
+        )
         return tuple(sorted(regions, key=lambda region: (region.start, region.channel)))
 
     def reach(self, stretch: Extent) -> Span:
         return max(stretch.start - self.blend, 0), min(stretch.stop + self.blend, self.audio.frames)
 
     @cached_property
-    def by_chain(self) -> list[list[Span]]:
-        """For each channel, the stretches that its own chain and rails explain."""
-        own = [stretch for stretch in self.sure if stretch.losses is None]
+    def by_channel(self) -> list[list[Span]]:
+        """For each channel, the stretches to repair by undoing its own overload."""
+        own = [stretch for stretch in self.repairable if stretch.overload is None]
         return [[(s.start, s.stop) for s in own if s.channel == c] for c in range(self.audio.channels)]
 
-    def share_within(self, spans: list[Span] | None) -> float:
-        """Of the damaged frames."""
-        if spans is None or not self.sure:
-            return 1.0
-        within = sum(part.stop - part.start for s in self.sure for part in overlaps(spans, s.start, s.stop))
-        return within / sum(s.stop - s.start for s in self.sure)
+    def repaired_share(self, spans: list[Span] | None) -> float:
+        """The share of the damaged frames that a repair within these spans takes on. None stands for everywhere."""
+        wanted = [(0, self.audio.frames)] if spans is None else spans
+        within = sum(part.stop - part.start for s in self.repairable for part in overlaps(wanted, s.start, s.stop))
+        return within / sum(s.stop - s.start for s in self.sure) if self.sure else 0.0
 
 
-def is_whole(chain: Chain) -> bool:
-    """Whether undoing this chain changes every sample of its channel."""
-    return chain.bent or bool(chain.stages and np.isfinite(chain.rails).any())
+def decibels(distortion: float, energy: float) -> float:
+    return round(float(np.clip(10 * np.log10((distortion + 1e-300) / (energy + 1e-300)), *_DECIBELS)), 1)
+
+
+def energy_of(x: Floats) -> float:
+    return float(np.square(x, dtype=float).sum())

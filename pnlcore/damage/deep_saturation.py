@@ -1,4 +1,4 @@
-"""How much noise a sensor's curve blows up where it is steep."""
+"""The samples that are so deep in soft saturation that undoing the curve blows up more noise than sound."""
 
 from dataclasses import dataclass
 
@@ -16,40 +16,47 @@ _STEEP = 10.0  # times the slope at rest: under it, inverting beats any estimate
 _DOUBTFUL = 0.1  # error of a sample, as a share of the channel's deviation, that restoration can lower
 _WORTHWHILE = 5e-4  # share of the channel's power that those errors must reach
 _FILTER_ERROR = 5e-4  # of the range: about what undoing a high-pass leaves, which a steep curve blows up like noise
-_GRID = 257
-_QUIET_SLICES, _BANDS, _DRAWS = 12, 8, 32
+_STEPS = 2.0  # of the format. So few are left at the curve's tip that its shape there is known no better
+_GRID = 257  # levels at which the curve is looked at
+_QUIET_SLICES = 12  # in which the noise is measured
+_BANDS = 8
+_DRAWS = 32  # loud runs
 _DEEPEST = 64  # samples whose roughness is measured
 _ROUGHER = 5.0  # times the others in their passages. The crests of a voice are a little rougher by nature
 _DIFFERENCE = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
-class Saturation:
-    """The samples of one channel that are too deep in soft saturation to be taken as they are."""
-
+class DeepSaturation:
     limits: tuple[float, float]
-    """They lie at or beyond these, which are infinite for a side that has none."""
-    grid: Floats
-    errors: Floats
-    """At each level of the grid, the deviation of the noise once the curve is undone."""
+    """Those samples lie at or beyond these levels, which are infinite for a side that has none."""
     noise: float
+    """The deviation of the noise that followed the sensor."""
+
+    def errors(self, chain: Chain, u: Floats) -> Floats:
+        """The deviation of that noise at the levels `u`, once the curve is undone."""
+        grid = chain.grid(_GRID)
+        return self.noise * np.interp(u, grid, chain.spline.to_scipy()(grid, 1)).clip(1)
 
 
-def saturation(recording: Recording, channel: int, sensor: Chain, level: float) -> Saturation | None:
-    """None where undoing the curve is all that it takes. `level` is about the deviation of the linear channel."""
+def deep_saturation(recording: Recording, channel: int, sensor: Chain) -> DeepSaturation | None:
+    """None where undoing the curve is all that it takes. `recording` is the sensor's output."""
+    if not sensor.bent:
+        return None
     low, high = np.clip(recording.rails[channel], *recording.usual[channel])
-    grid, curve = sensor.grid(_GRID, low, high), sensor.spline.to_scipy()
+    grid, curve, rest = sensor.grid(_GRID, low, high), sensor.spline.to_scipy(), recording.rest[channel]
     slopes = curve(np.clip(grid, *sensor.domain), 1)
-    rest = recording.rest[channel]
     steep = slopes > _STEEP * np.interp(rest, grid, slopes)
     if not steep.any():
         return None
-    least = _FILTER_ERROR * (high - low) if sensor.stage(Coupling) else 0.0
-    noise = max(_floor(recording, channel), least)
-    if noise * slopes.max() < _DOUBTFUL * level:
-        return None
     runs, weights = draw_runs(recording, _DRAWS, recording.slice_frames)
     x = runs[:, :, channel]
+    deviation = np.sqrt(recording.slice_power[:, channel].mean())
+    level = np.ptp(curve(np.clip([rest - deviation, rest + deviation], *sensor.domain))) / 2 + 1e-300
+    least = _FILTER_ERROR * (high - low) if sensor.stage(Coupling) else _STEPS * _format_step(x)
+    noise = max(_noise_floor(recording, channel), least)
+    if noise * slopes.max() < _DOUBTFUL * level:
+        return None
     if noise > least:
         deep = _noise_when_deep(curve(np.clip(x, low, high)), np.interp(x, grid, slopes), (x > low) & (x < high))
         noise = max(min(noise, deep), least)
@@ -58,10 +65,15 @@ def saturation(recording: Recording, channel: int, sensor: Chain, level: float) 
     if weights @ power.mean(axis=1) < _WORTHWHILE:
         return None
     limits = grid[doubtful & (grid < rest)].max(initial=-np.inf), grid[doubtful & (grid > rest)].min(initial=np.inf)
-    return Saturation(limits, grid, noise * np.maximum(slopes, np.interp(rest, grid, slopes)), noise)
+    return DeepSaturation((float(limits[0]), float(limits[1])), float(noise))
 
 
-def _floor(recording: Recording, channel: int) -> float:
+def _format_step(x: Floats) -> float:
+    """The least difference between two samples. It is next to 0 for floats."""
+    return float(np.diff(np.unique(x)).min(initial=np.ptp(x)))
+
+
+def _noise_floor(recording: Recording, channel: int) -> float:
     """The deviation of the loudest white noise that fits under the quietest passages."""
     power, size = recording.slice_power[:, channel], recording.slice_frames
     quiet = np.argsort(np.where(power > 0, power, np.inf), kind="stable")[:_QUIET_SLICES]

@@ -1,38 +1,48 @@
-"""From a recording to its chains and its damage map. Every task starts here, so all of them agree."""
+"""From a recording and its measured chains to its damage map. Every task starts here, so all of them agree."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pnlcore.chain.chain import NO_RAILS, Chain
 from pnlcore.chain.high_pass import Coupling
 from pnlcore.chain.unfiltering import unfiltered
-from pnlcore.damage.damage_map import DamageMap, is_whole
-from pnlcore.damage.explanation import explained
+from pnlcore.damage.comparison import is_sure
+from pnlcore.damage.damage_map import DamageMap, Stretch
+from pnlcore.damage.deep_saturation import deep_saturation
+from pnlcore.damage.finders import Finders
+from pnlcore.damage.overload import Overload
 from pnlcore.damage.search import search_channel
-from pnlcore.damage.stretch import Stretch
+from pnlcore.damage.whole_chains import CHAIN, CLIPPING, Odds, odds_of_chains
+from pnlcore.damage.window import Window
 from pnlcore.estimation.evidence import Framing
-from pnlcore.estimation.fitting import SensorFit, fit_sensors, linear_sensor
+from pnlcore.estimation.fitting import linear_sensor
 from pnlcore.estimation.reporting import distortions
-from pnlcore.numerics.arrays import Floats, Progress, no_progress
+from pnlcore.numerics.arrays import Floats, Progress
 from pnlcore.numerics.blas import one_thread
 from pnlcore.recording.checks import with_rails
 from pnlcore.recording.passages import passband_hz
 from pnlcore.recording.recording import Recording
+from pnlcore.recording.views import Span
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
     recording: Recording
-    sensed: Recording
-    """The recording before the stages of its chains."""
-    fit: SensorFit
+    sensor_output: Recording
+    """The recording with the stages of its channels' chains undone."""
     damage: DamageMap
+
+    @classmethod
+    def of(cls, recording: Recording, damage: DamageMap) -> "Diagnosis":
+        """With a map that was made earlier."""
+        return cls(recording, sensor_output_of(recording, [each.chain for each in damage.overloads]), damage)
 
     @property
     def chains(self) -> tuple[Chain, ...]:
-        return self.fit.sensors
+        return tuple(overload.chain for overload in self.damage.overloads)
 
     @property
     def couplings(self) -> list[Coupling | None]:
@@ -41,98 +51,105 @@ class Diagnosis:
     @property
     def clipped_shares(self) -> Floats:
         """Of each channel's samples."""
-        marked = [sum(s.lost for s in self.damage.sure if s.channel == c) for c in range(len(self.chains))]
-        return self.sensed.clipped_share + np.array(marked) / self.sensed.info.frames
+        marked = [sum(s.marked for s in self.damage.sure if s.channel == c) for c in range(len(self.chains))]
+        return np.maximum(self.sensor_output.clipped_share, np.array(marked) / self.recording.info.frames)
 
     def on(self, recording: Recording) -> "Diagnosis":
         """For the same channels with more sound in them."""
-        sensed = replace(unfiltered(recording, self.chains), rest=self.sensed.rest)
-        return replace(self, recording=recording, sensed=with_rails(sensed, self.sensed.rails))
+        sensor_output = replace(sensor_output_of(recording, self.chains), rest=self.sensor_output.rest)
+        return Diagnosis(recording, sensor_output, self.damage)
 
 
-@one_thread()
-def diagnose(recording: Recording, progress: Progress, thorough: bool = True) -> Diagnosis:
-    """A channel keeps the chain that was fitted to it only if that explains all of it.
-
-    Unless it is `thorough`, the others are searched only if the verdict depends on that.
-    """
-    (fit, sensed), framing = fit_sensors(recording, progress), framing_of(recording)
-    kept = explained(sensed, fit.sensors, framing)
-    # A straight sensor beside a bent one keeps its high-pass, and with it the channels stay in phase.
-    chains = [
-        chain if own or (any(kept) and not is_whole(chain)) else linear_sensor(recording, c)
-        for c, (chain, own) in enumerate(zip(fit.sensors, kept, strict=True))
-    ]
-    if any(old.stages != new.stages or old.bent != new.bent for old, new in zip(fit.sensors, chains, strict=True)):
-        sensed = unfiltered(recording, chains)
-    found = _mapped(
-        recording, sensed, replace(fit, sensors=tuple(chains)), framing if thorough or not any(kept) else None, progress
-    )
-    rails = found.sensed.rails.tolist()
-    chains = [
-        replace(chain if own else _centred(chain, found.sensed, c), rails=tuple(rails[c]))
-        for c, (chain, own) in enumerate(zip(chains, kept, strict=True))
-    ]
-    return replace(found, fit=replace(fit, sensors=tuple(chains)))
+def sensor_output_of(recording: Recording, chains: Sequence[Chain]) -> Recording:
+    """For chains that were measured on this recording, and so have its rails."""
+    return with_rails(unfiltered(recording, chains), np.array([chain.rails for chain in chains]))
 
 
-@one_thread()
-def diagnose_under(recording: Recording, chains: Sequence[Chain], progress: Progress, search: bool = True) -> Diagnosis:
-    """With chains that are given. Without the `search`, only they and the rails count."""
-    sensed = _with_known_rails(unfiltered(recording, chains), chains)
-    fit = SensorFit(tuple(chains), 0, True, None)
-    return _mapped(recording, sensed, fit, framing_of(recording) if search else None, progress)
+class Examination:
+    """The comparison of the given chains with their rivals, from which a diagnosis follows."""
+
+    @one_thread()
+    def __init__(self, recording: Recording, sensor_output: Recording, chains: Sequence[Chain]) -> None:
+        self._recording, self._sensor_output = recording, sensor_output
+        self._as_recorded = unfiltered(recording, [linear_sensor(recording, c) for c in range(len(chains))])
+        self._framing = Framing.of(recording.info.sample_rate, passband_hz(recording))
+        self._overloads = [_overload(sensor_output, c, chain) for c, chain in enumerate(chains)]
+        self._tried: dict[tuple[int, Span], Finders] = {}
+        self._odds = odds_of_chains(
+            self._as_recorded, sensor_output, self._overloads, self._finders_on_trial, self._framing
+        )
+
+    @property
+    def winners(self) -> list[int]:
+        """The channels whose chain beat its rivals, and beat doing nothing by enough to call them damaged."""
+        return [c for c, odds in self._odds.items() if _best(odds) == CHAIN and is_sure(odds[CHAIN], -np.inf)]
+
+    @property
+    def beaten(self) -> list[int]:
+        """The channels in which moving curves beat the chain, or in which it plainly does harm."""
+        return [c for c, odds in self._odds.items() if _best(odds) != CHAIN or is_sure(-odds[CHAIN], -np.inf)]
+
+    @property
+    def unclipped(self) -> list[int]:
+        """The channels with a chain that changes all, unless the damage is clipping that it does not describe."""
+        return [c for c, odds in self._odds.items() if _best(odds) != CLIPPING or not is_sure(odds[CLIPPING], -np.inf)]
+
+    @one_thread()
+    def diagnosis(self, kept: Collection[int], progress: Progress) -> Diagnosis:
+        """The chains of the channels `kept` are undone throughout. The other channels are searched."""
+        recording, sensor_output, overloads = self._recording, self._sensor_output, list(self._overloads)
+        # A straight sensor beside a bent one keeps its high-pass, and with it the channels stay in phase.
+        dropped = [c for c, each in enumerate(overloads) if (c in self._odds or not kept) and c not in kept]
+        if any(c in self._odds or overloads[c].chain.stages for c in dropped):
+            chains = [linear_sensor(recording, c) if c in dropped else each.chain for c, each in enumerate(overloads)]
+            sensor_output = unfiltered(recording, chains)
+            for c in dropped:
+                overloads[c] = _overload(sensor_output, c, linear_sensor(sensor_output, c))
+        stretches = _whole_stretches(sensor_output, [each.chain for each in overloads], kept)
+        for c in (c for c in range(len(overloads)) if c not in kept):
+            finders_for = partial(self._finders, sensor_output, c)
+            found = search_channel(sensor_output, finders_for, partial(_report, progress, c, len(overloads)))
+            stretches += found
+            if all(stretch.overload for stretch in found):  # no rail was the best account of any stretch
+                overloads[c] = Overload(replace(overloads[c].chain, rails=NO_RAILS))
+        sensor_output = with_rails(sensor_output, np.array([each.chain.rails for each in overloads]))
+        return Diagnosis(recording, sensor_output, DamageMap(recording.info, tuple(stretches), tuple(overloads)))
+
+    def _finders_on_trial(self, channel: int, span: Span) -> Finders:
+        """They are kept, so that the search does not look at these windows again."""
+        finders = self._tried[channel, span] = self._finders(self._as_recorded, channel, span)
+        return finders
+
+    def _finders(self, recording: Recording, channel: int, span: Span) -> Finders:
+        return self._tried.pop((channel, span), None) or Finders(Window.of(recording, channel, span), self._framing)
 
 
-@one_thread()
-def whole_chain(mono: Recording) -> Chain | None:
-    """The bent chain that explains all of one channel, if there is one."""
-    fit, sensed = fit_sensors(mono, no_progress)
-    return fit.sensors[0] if fit.sensors[0].bent and explained(sensed, fit.sensors, framing_of(mono))[0] else None
+def undone_throughout(recording: Recording, sensor_output: Recording, chains: Sequence[Chain]) -> Diagnosis:
+    """With no search: the given chains and the rails are all the damage."""
+    overloads = tuple(_overload(sensor_output, c, chain) for c, chain in enumerate(chains))
+    stretches = _whole_stretches(sensor_output, chains, range(len(chains)))
+    return Diagnosis(recording, sensor_output, DamageMap(recording.info, tuple(stretches), overloads))
 
 
-def framing_of(recording: Recording) -> Framing:
-    return Framing.of(recording.info.sample_rate, passband_hz(recording))
+def _best(odds: Odds) -> str:
+    return max(odds, key=odds.__getitem__)
 
 
-def _mapped(
-    recording: Recording, sensed: Recording, fit: SensorFit, framing: Framing | None, progress: Progress
-) -> Diagnosis:
-    stretches: list[Stretch] = []
-    whole = [is_whole(chain) or framing is None for chain in fit.sensors]
-    shares = distortions(sensed, fit.sensors) if any(whole) else []
-    rails = sensed.rails.copy()
-    for c in range(recording.info.channels):
-        if whole[c] or framing is None:
-            stretches.append(_whole_stretch(sensed, c, shares[c]))
-            continue
-        found = search_channel(sensed, c, framing, progress)
-        stretches += found
-        if all(stretch.losses for stretch in found):
-            rails[c] = NO_RAILS  # if there were any, they were the top of a beep
-    return Diagnosis(recording, with_rails(sensed, rails), fit, DamageMap(recording.info, tuple(stretches)))
+def _overload(sensor_output: Recording, channel: int, chain: Chain) -> Overload:
+    chain = replace(chain, rails=tuple(sensor_output.rails[channel].tolist()))
+    return Overload(chain, deep_saturation(sensor_output, channel, chain))
 
 
-def _whole_stretch(sensed: Recording, channel: int, distortion: float) -> Stretch:
+def _whole_stretches(sensor_output: Recording, chains: Sequence[Chain], channels: Collection[int]) -> list[Stretch]:
     """Clipping adds about as much to the distortion as the share of the samples that it takes."""
-    clipped, energy = (
-        float(sensed.clipped_share[channel]),
-        float(sensed.slice_power[:, channel].sum()) * sensed.slice_frames,
-    )
-    kind = "clipping" if clipped > distortion**2 else "saturation"
-    return Stretch(channel, 0, sensed.info.frames, kind, (distortion**2 + clipped) * energy, energy)  # type: ignore[arg-type]
+    bends, stretches = distortions(sensor_output, chains), []
+    for c in channels:
+        clipped, bent = float(sensor_output.clipped_share[c]), bends[c] ** 2
+        energy = float(sensor_output.slice_power[:, c].sum()) * sensor_output.slice_frames
+        whole = Stretch(c, 0, sensor_output.info.frames, "saturation", (bent + clipped) * energy, energy)
+        stretches.append(replace(whole, kind="clipping") if clipped > bent else whole)
+    return stretches
 
 
-def _centred(chain: Chain, sensed: Recording, channel: int) -> Chain:
-    return chain if chain.stages else linear_sensor(sensed, channel)
-
-
-def _with_known_rails(recording: Recording, chains: Sequence[Chain]) -> Recording:
-    """A rail that is touched too rarely to show in this recording is still known from the calibration.
-
-    It holds if the recording ends within it: on a level, or in a band, which may be twice as wide as it was seen.
-    """
-    extremes, known = np.stack([recording.low, recording.high], axis=1), np.array([each.rails for each in chains])
-    beyond, width = (extremes - known) * [-1, 1], ([each.domain for each in chains] - known) * [-1, 1]
-    holds = np.isfinite(known) & np.isinf(recording.rails) & (beyond >= 0) & (beyond <= 2 * np.maximum(width, 0))
-    return with_rails(recording, np.where(holds, known, recording.rails))
+def _report(progress: Progress, channel: int, channels: int, done: float) -> None:
+    progress("damage", (channel + done) / channels)

@@ -37,7 +37,7 @@ class Look:
         self._middle = _through("middle_in", (1,), _linear("to_middle", _folded(_rectified(self._fine))))
         coarse = _through("coarse", (1, 2, 4, 8, 1), _linear("to_coarse", _folded(_rectified(self._middle))))
         self._coarse = _rectified(coarse)
-        self.damage, self.soft = _linear("judge", self._coarse).T
+        self.damage, self.soft = _linear("out_steps", self._coarse).T
         """For each `step` frames, about 4 ms: the log-odds of an overload, and of a soft one."""
 
     @cached_property
@@ -46,7 +46,7 @@ class Look:
         middle = _rectified(_through("middle_out", (1, 2, 1), middle))
         fine = _through("fine_out", (1, 2, 1), self._fine + _linear("from_middle", middle).reshape(self._fine.shape))
         last = _linear("last", _rectified(fine)) + _linear("again", self._views.reshape(len(fine), -1))
-        made = _per_sample(_linear("out", _rectified(last)), self._views, self._scale)
+        made = _per_sample(_linear("out_samples", _rectified(last)), self._views, self._scale)
         odds, excess = (self._rate.restored(row)[: self._frames] for row in made)
         return Marks(0.5 + 0.5 * np.tanh(odds), excess)
 

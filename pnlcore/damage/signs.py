@@ -1,49 +1,125 @@
-"""Pool the marker's view of a stretch into one strength, from which a file and a stream both decide."""
+"""The signs of an overload in each slice of a window: samples on a rail, and the marker's odds."""
+
+from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
-from pnlcore.damage.clipping import LOST
 from pnlcore.damage.marker import Look, Marks
-from pnlcore.estimation.evidence import Framing
-from pnlcore.numerics.arrays import Floats
+from pnlcore.damage.window import CONTEXT, Window
+from pnlcore.numerics.arrays import Bools, Floats
+from pnlcore.numerics.runs import grown, runs_of
+from pnlcore.recording.views import Span
 
-SURE, DOUBTFUL, FOLLOWING = 9.0, 4.0, 0.3
-"""The strength that it takes to repair, to say `unsure`, and to repair near a sure stretch."""
-NEAR_SECONDS, GAP_SECONDS = 5.0, 0.8
-"""What counts as near, and the longest gap between the crests of one stretch."""
+PLAIN = 2.0
+"""The marker's log-odds of an overload that clean sound seldom passes."""
+CERTAIN = 12.0
+"""The log-odds that clean sound never reaches. A rail counts as much."""
 QUIET = 0.025
 """Of a channel's peak: 32 dB down. There the steps of the format look like flat tops, so it is passed over."""
-PLAIN = 2.5
-"""The marker's log-odds that clean sound seldom passes."""
 
-_SOFT_SIGN, _HARD = -2.0, -1.5  # log-odds of an overload, and of a soft one, under which no curve is sought
-_PER_RISE, _MOST_RISE = 5.0, 1.0  # of a frame's cost
-
-
-def by_slice(look: Look, size: int, slices: int) -> Floats:
-    """(2, slices): the mean log-odds of an overload, and of a soft one, in each run of `size` frames."""
-    places = np.minimum((np.arange(len(look.damage)) + 0.5) * look.step // size, slices - 1).astype(int)
-    counts = np.bincount(places, minlength=slices).clip(1)
-    return np.array([np.bincount(places, odds, slices) / counts for odds in (look.damage, look.soft)])
-
-
-def seems_saturated(damage: Floats, soft: Floats) -> np.ndarray:
-    return (damage > _SOFT_SIGN) & (soft > _HARD)
+_UNSEEN = -20.0  # log-odds of a slice that was passed over
+_TALL = 0.6  # of the highest crest nearby. An overload takes the tallest crests first
+_NEARBY = 12  # slices
+_PLAINEST = 4  # slices of a span whose odds count
+_SQUARE = 0.9  # share of a slice's samples at the rails, beyond which it may be a square wave
+_SYNTHETIC = -4.0  # log-odds under which the marker knows such a slice for a generated tone
+_CHECK_EVERY = 25  # slices with a rail, of which the marker checks one
+_MOST_CHECKS = 3
+_SURELY_CLIPPED = 0.8  # a sample's chance
+_OFF_THE_RAILS = 0.12  # surely clipped samples for each one on a rail, beyond which the rails do not hold all
 
 
-def marker_strengths(damage: Floats) -> Floats:
-    """From the log-odds of slices of 32 ms."""
-    return (damage - PLAIN).clip(0)
+class Signs:
+    """The marker is dear, so it glances at the tallest crests first, and looks closely only near a suspect one."""
 
+    def __init__(self, window: Window) -> None:
+        self._window = window
+        lows, highs = (window.per_slice(extreme, window.x) for extreme in (np.minimum, np.maximum))
+        self._peaks = np.maximum(highs, -lows)
+        self.railed = self._railed()
+        """The slices with samples on a rail."""
+        self._wanted = (self._peaks > QUIET * window.peak) & (lows < highs) & grown(window.mask(window.own), 1)
+        if self.railed.any() and self._rails_hold_all():
+            self._wanted &= ~grown(self.railed, 3)
+        tall = self._peaks > _TALL * maximum_filter1d(self._peaks, 2 * _NEARBY + 1)
+        self._damage, self._soft = self._odds(self._wanted & tall, self._looks(grown(self._wanted & tall, 1)))
 
-def spectral_doubts(x: Floats, marks: Marks, framing: Framing, size: int) -> Floats:
-    """For each run of `size` frames, what a second opinion takes off its strength.
+    def odds(self, span: Span) -> float:
+        """The log-odds of an overload, where they are highest."""
+        inside = self._window.mask(span)
+        return CERTAIN if (self.railed & inside).any() else float(self._damage[self._plainest(span)].mean())
 
-    Raising clipped crests clears the valleys of the spectrum, and raising true ones fills them.
-    """
-    before, after = framing.frames(x), framing.frames(x + marks.excess * (marks.chance > LOST))
-    changed, slices = np.flatnonzero((before != after).any(axis=1)), -(-len(x) // size)
-    if not len(changed):
-        return np.zeros(slices)
-    rises = (framing.fullness(after[changed]) - framing.fullness(before[changed])).clip(0, _MOST_RISE)
-    return _PER_RISE * np.bincount(np.minimum(changed * framing.hop // size, slices - 1), rises, slices)
+    def softness(self, span: Span) -> float:
+        """The log-odds that the overload there is a soft one."""
+        return float(self._soft[self._plainest(span)].mean())
+
+    @cached_property
+    def suspect(self) -> Bools:
+        """The runs of slices in which an overload is likelier than not, and somewhere plain."""
+        damage = self._odds(self._near, self._close_looks)[0]
+        suspect = np.zeros(len(damage), dtype=bool)
+        for first, last in runs_of(damage > 0).tolist():
+            suspect[first:last] = damage[first:last].max() > PLAIN
+        return suspect
+
+    @cached_property
+    def marks(self) -> Marks:
+        """For each sample of the window. They are 0 far from any suspect slice."""
+        marks = Marks(np.zeros_like(self._window.x), np.zeros_like(self._window.x))
+        for span, look in self._close_looks.items():
+            places = self._window.places(span)
+            marks.chance[places], marks.excess[places] = look.marks.chance, look.marks.excess
+        return marks
+
+    @cached_property
+    def _near(self) -> Bools:
+        return grown(self._damage > PLAIN / 2, _NEARBY) & self._wanted
+
+    @cached_property
+    def _close_looks(self) -> dict[Span, Look]:
+        return self._looks(grown(self._near, CONTEXT // 2))
+
+    def _plainest(self, span: Span) -> np.ndarray:
+        inside = np.flatnonzero(self._window.mask(span))
+        seen = max(np.count_nonzero(self._damage[inside] > _UNSEEN), 1)
+        return inside[np.argsort(-self._damage[inside])[: min(_PLAINEST, seen)]]
+
+    def _railed(self) -> Bools:
+        """But for the slices of a beep, whose square wave was meant."""
+        window = self._window
+        if not window.at_rail.any():
+            return np.zeros(len(self._peaks), dtype=bool)
+        shares = window.per_slice(np.add, window.at_rail.astype(np.int32)) / window.slice_frames
+        square = shares > _SQUARE
+        beep = square & (self._odds(square, self._looks(grown(square, 1)))[0] < _SYNTHETIC)
+        return (shares > 0) & ~grown(beep, 1)
+
+    def _rails_hold_all(self) -> bool:
+        """False if crests were also cut off under the rails, as they are once the gain has moved."""
+        window, railed = self._window, np.flatnonzero(self.railed)
+        count = min(-(-len(railed) // _CHECK_EVERY), _MOST_CHECKS)
+        checked = np.zeros(len(self.railed), dtype=bool)
+        checked[railed[((np.arange(count) + 0.5) * len(railed) / count).astype(int)]] = True
+        off = on = 0
+        for span, look in self._looks(grown(checked, CONTEXT // 2)).items():
+            at_rail = window.at_rail[window.places(span)]
+            off += int(np.sum(~grown(look.marks.chance < _SURELY_CLIPPED, 1) & ~at_rail))
+            on += int(at_rail.sum())
+        return off <= _OFF_THE_RAILS * (on + 1)
+
+    def _looks(self, mask: Bools) -> dict[Span, Look]:
+        window = self._window
+        return {span: Look(window.x[window.places(span)], window.sample_rate) for span in window.spans(mask)}
+
+    def _odds(self, wanted: Bools, looks: dict[Span, Look]) -> Floats:
+        """(2, slices): the mean log-odds of an overload, and of a soft one."""
+        odds = np.full((2, len(wanted)), _UNSEEN)
+        for span, look in looks.items():
+            inside = self._window.mask(span)
+            slices = int(inside.sum())
+            places = (np.arange(len(look.damage)) + 0.5) * look.step // self._window.slice_frames
+            places = np.minimum(places, slices - 1).astype(int)
+            counts = np.bincount(places, minlength=slices).clip(1)
+            odds[:, inside] = [np.bincount(places, each, slices) / counts for each in (look.damage, look.soft)]
+        return np.where(wanted, odds, _UNSEEN)

@@ -1,40 +1,51 @@
-"""Find the damage in one channel of a stream, from what has been heard so far."""
+"""Choose the repair of one channel of a stream, with the finders and the comparison that a file gets.
 
+A stream has no time for a trial before the repair. So each proposal is made in full, and the best one is kept.
+"""
+
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from pnlcore.chain.chain import NO_RAILS, Chain
-from pnlcore.chain.curve import Linearizer
-from pnlcore.chain.stage import Signal
-from pnlcore.damage import signs
-from pnlcore.damage.clipping import clipped_losses, railed_unknowns
+from pnlcore.damage.comparison import NEAR_SECONDS, Outcome, is_sure, odds_of
 from pnlcore.damage.curve_learning import CurveLearner
-from pnlcore.damage.marker import Look
-from pnlcore.damage.stretch import Losses
-from pnlcore.damage.wrapping import unwrapped
+from pnlcore.damage.finders import Finders
+from pnlcore.damage.overflow_search import find_overflows
+from pnlcore.damage.overflows import put_back
+from pnlcore.damage.overload import Overload, Undoing
+from pnlcore.damage.search import seems_saturated
+from pnlcore.damage.signs import QUIET
+from pnlcore.damage.window import Window
+from pnlcore.declipping.restoring import restored
 from pnlcore.estimation.evidence import Framing
 from pnlcore.numerics.arrays import Floats
-from pnlcore.numerics.blas import one_thread
 from pnlcore.recording.checks import open_recording
-from pnlcore.recording.recording import SLICE_SECONDS
 from pnlcore.result import Kind
 
-_LOOK_SECONDS, _RESTORE_SECONDS, _FILTER_SECONDS = 0.06, 0.2, 1.0  # of the past, for the marker, declipper and stages
-_FULL_SCALE_JUMP = 1.6
-_CLEAR = 0.95  # of the rail on one side. The other side is taken not to clip while it stays under this
-_CLEAR_ODDS = 0.0
-_LOUD = 0.25  # of the remembered peak. Fainter hops are looked at only near an overload
+_PAST_SECONDS = 0.192  # that the finders and the declipper get
+_FILTER_SECONDS = 1.0  # that a chain with stages gets
+_JUMP = 1.6  # of the remembered peak, from one sample to the next. Only then are overflows sought
+_LOUD = 0.25  # of the remembered peak. To save time, fainter sound is looked at only near an overload
 _PEAK_SECONDS = 10.0  # in which the remembered peak falls to 1 / e
-_STRAIGHT = Chain.straight((-1.0, 1.0))
 
 
-class Seen(NamedTuple):
+class Repaired(NamedTuple):
     samples: Floats
     """The coming samples, with those that overflowed put back."""
-    kind: Kind | None = None
-    losses: Losses | None = None
-    """Of some past samples and the coming ones."""
+    change: Floats
+    """What to add to them."""
+    kind: Kind | None
+
+
+class _Attempt(NamedTuple):
+    """Arrays end where the coming samples do."""
+
+    change: Floats
+    restoration: Floats
+    """What the declipper added, before the chain's stages."""
+    free: Floats
 
 
 class Watch:
@@ -44,78 +55,84 @@ class Watch:
         self._rails = calibrated.rails if calibrated else NO_RAILS
         self._framing = Framing.of(sample_rate, sample_rate / 2)
         self._past: Floats = np.zeros(0, np.float32)
-        self._peak, self._strength, self._since_sure = 0.0, 0.0, np.inf
-        self._all_clear = False
-        """The last look also covered this hop, and saw nothing."""
+        self._stored: Floats = np.zeros(0, np.float32)
+        """The latest of the past as it came, with its overflows."""
+        self._restoration: Floats = np.zeros(0, np.float32)
+        """What the declipper added to the latest of the past."""
+        self._odds: deque[float] = deque(maxlen=round(NEAR_SECONDS * sample_rate / hop))
+        """Of the latest hops, where they were over 0."""
+        self._peak = 0.0
 
-    def see(self, coming: Floats) -> Seen:
+    def repair(self, coming: Floats) -> Repaired:
         """Each call starts one hop later than the last."""
-        overflow = len(coming) > 1 and np.abs(np.diff(coming)).max() > _FULL_SCALE_JUMP
-        samples = self._unwrapped(coming) if overflow else coming
+        samples = self._without_overflows(coming)
         self._peak = max(self._peak * np.exp(-self._hop / self._rate / _PEAK_SECONDS), float(np.ptp(samples)) / 2)
-        self._since_sure += self._hop / self._rate
-        seen = self._judged(samples)
-        self._past = np.append(self._past, samples[: self._hop])[-round(_FILTER_SECONDS * self._rate) :]
-        return seen if np.array_equal(samples, coming) else seen._replace(kind="wrap_around")
-
-    def _judged(self, coming: Floats) -> Seen:
-        chain = self._learner.chain_for(coming) if self._learner else self._calibrated
+        chain = self._learner.chain_for(samples) if self._learner else self._calibrated
+        kind: Kind
+        made: _Attempt | None
         if chain and (chain.bent or chain.stages):
-            return Seen(coming, "saturation", self._under(chain, coming))
-        low, high = coming.min(), coming.max()
-        if self._learner and (low < self._rails[0] or high > self._rails[1]):
+            x = self._after_past(samples, _FILTER_SECONDS if chain.stages else _PAST_SECONDS)
+            kind, made = "saturation", self._attempt(Overload(chain), x, len(samples))
+        else:
+            kind, made = "clipping", self._best_attempt(samples)
+        self._past = np.append(self._past, samples[: self._hop])[-round(_FILTER_SECONDS * self._rate) :]
+        self._restoration = made.restoration[: -len(samples)] if made else self._restoration[:0]
+        if made:
+            self._restoration = np.append(self._restoration, made.restoration[-len(samples) :][: self._hop])
+        change = made.change[-len(samples) :] if made else np.zeros_like(samples)
+        return Repaired(samples, change, "wrap_around" if samples is not coming else kind if made else None)
+
+    def _best_attempt(self, coming: Floats) -> _Attempt | None:
+        """None where doing nothing is as good."""
+        nearby = sum(self._odds)
+        self._odds.append(0.0)
+        if self._learner and (coming.min() < self._rails[0] or coming.max() > self._rails[1]):
             self._rails = NO_RAILS  # the gain went up
-        least = self._peak * (signs.QUIET if self._since_sure < signs.NEAR_SECONDS else _LOUD)
-        if low <= self._rails[0] or high >= self._rails[1]:
-            self._since_sure = 0.0
-        elif (high - low) / 2 <= least or not self._is_clipped(coming):
-            return Seen(coming)
-        x = self._after_past(coming, _RESTORE_SECONDS)
-        if np.isinf(self._rails).any():
-            found = open_recording(x, self._rate, to_identify=False).rails[0]
-            self._rails = tuple(np.where(found == [x.min(), x.max()], found, self._rails).tolist())
-        reached, tops = np.array([low <= self._rails[0], high >= self._rails[1]]), np.array([-low, high])
-        if reached.any() and (reached | np.isfinite(self._rails) | (tops < _CLEAR * tops.max())).all():
-            return Seen(coming, "clipping", self._under(_STRAIGHT, coming))
-        with one_thread():
-            return Seen(coming, "clipping", clipped_losses(x, 0, self._rate))
+        if np.ptp(coming) / 2 <= self._peak * (QUIET if nearby else _LOUD):
+            return None
+        x = self._after_past(coming, _PAST_SECONDS)
+        span = len(x) - len(coming), len(x)
+        finders = Finders(Window(0, x, 0, span, self._rate, self._rails, self._peak), self._framing)
+        if self._learner and seems_saturated(finders, span):
+            self._learner.note_sign()
+        if not (proposals := [each.overload for each in finders.rails(span) + finders.marks(span) if each.overload]):
+            return None
+        attempts, signs = [self._attempt(each, x, len(coming)) for each in proposals], finders.signs.odds(span)
+        frames = self._framing.whole_frames
+        outcomes = [Outcome(frames(x + each.change), frames(each.free)) for each in attempts]
+        odds = odds_of(frames(x), outcomes, signs, self._framing)
+        best = int(odds.argmax())
+        self._odds[-1] = max(odds[best], 0) * min(self._hop / len(x), 1)  # each sample is judged in several hops
+        if odds[best] <= 0 or not is_sure(odds[best], signs, nearby):
+            return None
+        if proposals[best].marked:
+            self._seek_rails(x)
+        return attempts[best]
 
-    def _is_clipped(self, coming: Floats) -> bool:
-        """By the strength of what is coming, and of the crests just before it."""
-        if self._all_clear:
-            self._all_clear = False
-            return False
-        x, size = self._after_past(coming, _LOOK_SECONDS), round(SLICE_SECONDS * self._rate)
-        with one_thread():
-            look = Look(x, self._rate)
-            damage, soft = signs.by_slice(look, size, -(-len(x) // size))[
-                :, (len(x) - len(coming) + size // 2) // size :
-            ]
-            if self._learner:
-                self._learner.note(int(signs.seems_saturated(damage, soft).sum()))
-            self._all_clear = bool(damage.max(initial=-np.inf) < _CLEAR_ODDS) and self._since_sure > signs.NEAR_SECONDS
-            strength = signs.marker_strengths(damage).sum()
-            strength -= (
-                signs.spectral_doubts(x, look.marks, self._framing, size)[-len(damage) :].sum() if strength else 0
-            )
-        before = self._strength * np.exp(-self._hop / self._rate / signs.GAP_SECONDS)
-        self._strength = before + max(strength, 0) * self._hop / max(len(coming), self._hop)
-        if before + strength > signs.SURE:
-            self._since_sure = 0.0
-        return strength > signs.FOLLOWING and self._since_sure < signs.NEAR_SECONDS
+    def _attempt(self, overload: Overload, x: Floats, coming: int) -> _Attempt:
+        """Lost samples before the last `coming` ones stay as they were restored before, if they were."""
+        undoing, past = Undoing(overload, x, 0, self._rate), len(x) - coming
+        y, known = undoing.linear.copy(), self._restoration[max(len(self._restoration) - past, 0) :]
+        y[past - len(known) : past] += known
+        unknowns = undoing.unknowns.where(undoing.unknowns.times >= past - (0 if len(known) else self._hop))
+        y, free = restored(y, unknowns, self._rate), np.zeros_like(x)
+        free[undoing.unknowns.times] = 1
+        return _Attempt(undoing.change(y + np.float32(overload.chain.rest)), y - undoing.linear, free)
 
-    def _under(self, chain: Chain, coming: Floats) -> Losses:
-        low, high = self._rails if chain is _STRAIGHT else chain.rails
-        x = self._after_past(coming, _FILTER_SECONDS if chain.stages else _RESTORE_SECONDS)
-        with one_thread():
-            u = chain.undone(Signal.of(x[:, None], 0, self._rate)).read(0, len(x))
-        linear = Linearizer([chain])(u.reshape(-1, 1))[0] + np.float32(chain.rest) if chain.bent else u
-        return Losses(chain, u, linear, railed_unknowns(linear, (u <= low) | (u >= high)))
+    def _seek_rails(self, x: Floats) -> None:
+        """In so short a time clean sound can seem to have one, so they are sought only once it has clipped."""
+        found = open_recording(x, self._rate, to_identify=False).rails[0]
+        self._rails = tuple(np.where(found == [x.min(), x.max()], found, self._rails).tolist())
 
     def _after_past(self, coming: Floats, seconds: float) -> Floats:
         return np.append(self._past[-round(seconds * self._rate) :], coming)
 
-    def _unwrapped(self, coming: Floats) -> Floats:
-        x = self._after_past(coming, _LOOK_SECONDS)
-        x[: -len(coming)] -= 2 * np.round(x[: -len(coming)] / 2) * (np.abs(x[: -len(coming)]) > 1)  # as it came
-        return unwrapped(open_recording(x, self._rate, to_identify=False))[0].read(len(x) - len(coming), len(x))[:, 0]
+    def _without_overflows(self, coming: Floats) -> Floats:
+        """`coming` itself where there are none."""
+        x = np.append(self._stored, coming)
+        self._stored = x[: len(self._stored) + self._hop][-self._hop :]
+        if np.abs(np.diff(x)).max(initial=0) < _JUMP * min(self._peak or 1, 1):
+            return coming
+        stored = open_recording(x, self._rate, to_identify=False)
+        samples = put_back(stored, find_overflows(stored)[0]).read(len(x) - len(coming), len(x))[:, 0]
+        return coming if np.array_equal(samples, coming) else samples

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from pnlcore.damage.damage_map import DamageMap
-from pnlcore.damage.stretch import Stretch, decibels
+from pnlcore.damage.damage_map import DamageMap, Stretch, decibels
 from pnlcore.numerics.arrays import Floats
 from pnlcore.result import Kind, Notice
 
 _NAMES: dict[Kind, str] = {"clipping": "clipped", "saturation": "saturated", "wrap_around": "wrapped around"}
-_BADLY, _SLIGHTLY = -14.0, -27.0  # decibels of distortion
+_BADLY = -14.0  # decibels of distortion
+_SLIGHTLY = -27.0
 _HEAVY = 0.3  # share of a channel beyond which restoration leaves errors that are easy to hear
 _LISTED = 3  # places
 
@@ -28,15 +28,26 @@ def summary(damage: DamageMap) -> str:
     how = "badly" if level > _BADLY else "noticeably" if level > _SLIGHTLY else "slightly"
     where = "" if len(channels) == audio.channels else f" in {_channels(channels, audio.channels)}"
     lasting = "throughout" if frames > 0.95 * audio.frames else lasting
-    return f"{kinds.capitalize()}{where} {lasting}, {how}. It can be repaired."
+    if len(damage.repairable) == len(sure):
+        outlook = "It can be repaired."
+    elif damage.repairable:
+        outlook = f"It can be repaired, except {_places(damage, _beyond_repair(damage))}."
+    else:
+        outlook = "It cannot be repaired: nothing that was tried made it better."
+    return f"{kinds.capitalize()}{where} {lasting}, {how}. {outlook}"
 
 
 def verdict_warnings(damage: DamageMap) -> Iterator[Notice]:
     if damage.verdict == "clean":
         yield Notice("no_distortion", "No clipping or other overload was found, so there is nothing to repair.")
     yield from doubt_warnings(damage)
+    if left := _beyond_repair(damage):
+        yield Notice(
+            "not_repairable",
+            f"The sound is overloaded {_places(damage, left)}, but no repair made it better, so it is left as it is.",
+        )
     if any(stretch.kind == "wrap_around" for stretch in damage.stretches):
-        yield Notice("wrap_around", "The loudest samples overflowed and were stored with the wrong sign.")
+        yield Notice("wrap_around", "The loudest samples overflowed: they jumped to the wrong sign, or folded back.")
 
 
 def doubt_warnings(damage: DamageMap) -> Iterator[Notice]:
@@ -45,6 +56,17 @@ def doubt_warnings(damage: DamageMap) -> Iterator[Notice]:
             "distortion_remains",
             f"The sound may be clipped {_places(damage, doubts)}, but the signs are weak, so a repair leaves it as it "
             "is there. If you hear distortion, set repair_unsure.",
+        )
+
+
+def curve_warnings(channels: Sequence[int], count: int) -> Iterator[Notice]:
+    """For those of the `count` channels whose measured curve was not the best account of their sound."""
+    if channels:
+        which = "The curve" if count == 1 else f"The curve of {_channels(channels, count)}"
+        yield Notice(
+            "uncertain_curve",
+            f"{which} may not be the device's. The take may be clipped, edited or synthetic, or the bend too slight "
+            "to confirm. Measure a take at one gain, straight from the recorder.",
         )
 
 
@@ -73,6 +95,10 @@ def restoration_warnings(lost: Floats, deep: Floats) -> Iterator[Notice]:
             f"So much is clipped ({heavy}) that the repair may sound rough. "
             "If the recorder made a quieter safety track, send it as another channel.",
         )
+
+
+def _beyond_repair(damage: DamageMap) -> list[Stretch]:
+    return [stretch for stretch in damage.sure if not stretch.repairable]
 
 
 def _named(shares: Floats, least: float) -> str:

@@ -18,12 +18,14 @@ from pnlcore.numerics.tables import Table
 
 _RATE = 16_000  # a curve has no memory, so every second or third sample shows it as well
 _FRAME_SECONDS = 0.048
-_FIRST_BIN, _PATCH = 2, 4
+_FIRST_BIN = 2
+_PATCH = 4  # bins
 _INSIDE = 0.92  # share of the band that is clear of a filter's edge
 _LOCAL = 0.4  # share of the slopes' cost that follows the unpredictable part of the sound, as a voice comes in pulses
-_STEADY, _FEWEST_FRAMES = 0.05, 8  # in steps of 10 Hz
-_NOISELESS = 10 ** (-92 / 20)  # a struck note is as steady, but its room is not so quiet
 _FLOOR = 1e-6  # of a frame's mean power, under which a valley tells nothing
+_VALLEY_FLOOR = (
+    3e-5  # the same where repairs are compared. A codec empties the deepest valleys, and any repair fills them
+)
 
 
 class Weighed(NamedTuple):
@@ -48,6 +50,10 @@ class Framing:
         bins = _INSIDE * length * min(band_hz * stride / sample_rate, 0.5)
         return cls(stride, length, max(int(bins - _FIRST_BIN) // _PATCH, 1))
 
+    def unthinned(self) -> "Framing":
+        """Of every sample, for damage that may lie in a single one."""
+        return Framing(1, self.stride * self.length, self.patches)
+
     @property
     def hop(self) -> int:
         """In the recording's own frames. Frame k is centred on sample k · hop."""
@@ -56,6 +62,11 @@ class Framing:
     def frames(self, x: Floats) -> Floats:
         thinned, half = x[:: self.stride], self.length // 2
         return frames_of(np.pad(thinned, (half, half + -len(thinned) % half)), self.length, half)
+
+    def whole_frames(self, x: Floats) -> Floats:
+        """Only those that lie within `x`, or one that is padded if none does."""
+        thinned = x[:: self.stride]
+        return frames_of(np.pad(thinned, (0, max(self.length - len(thinned), 0))), self.length, self.length // 2)
 
     def weigh(self, y: Floats) -> "Weighed":
         spectra, powers = self._patches(y)
@@ -66,18 +77,17 @@ class Framing:
         return Weighed(np.log(powers).mean(axis=1) / 2, shares)
 
     def fullness(self, y: Floats) -> Floats:
-        """Each frame's cost at unit power. Distortion raises it, as it fills the valleys."""
-        return self.weigh((y / (y.std(axis=1, dtype=float)[:, None] + 1e-300)).astype(np.float32)).costs
+        """For each frame: half the mean log of its patches' powers, against their mean. Distortion raises it."""
+        unit = np.abs(y).max(axis=1, keepdims=True) + np.float32(1e-30)
+        powers = self._patches(y / unit)[1]
+        return np.log(powers / powers.mean(axis=1, keepdims=True) + _VALLEY_FLOOR).mean(axis=1) / 2
 
-    def is_one_tone(self, y: Floats) -> bool:
-        """Whether all frames hold one generated tone, with no noise. A curve cannot be told from its timbre."""
-        sizes = np.abs(rfft(y.astype(float) * sine_window(self.length, 2), 2 * self.length)) + 1e-300
-        logs = np.log(sizes / sizes.max(axis=1, keepdims=True))
-        peak = 1 + int(logs[:, 1:-1].mean(axis=0).argmax())
-        below, own, above = logs[:, peak - 1 : peak + 2].T
-        places = (above - below) / (2 * np.maximum(2 * own - below - above, 1e-9))
-        steady = len(y) >= _FEWEST_FRAMES and np.ptp(np.quantile(places, [0.1, 0.9])) < _STEADY
-        return bool(steady and np.median(np.quantile(logs, 0.25, axis=1)) < np.log(_NOISELESS))
+    def incoherence(self, a: Floats, b: Floats) -> Floats:
+        """For each frame of two channels, in the units of `fullness`: how much of them no gain and phase can cancel."""
+        first, second = (self._spectra(y)[:, self._band].reshape(len(y), self.patches, _PATCH) for y in (a, b))
+        powers = squared(first).sum(axis=2, dtype=float) * squared(second).sum(axis=2, dtype=float) + 1e-300
+        shared = np.abs((first * second.conj()).sum(axis=2, dtype=complex)) ** 2
+        return np.log(np.maximum(1 - shared / powers, 0) + _VALLEY_FLOOR).mean(axis=1) / 2
 
     def cost_and_gradient(self, y: Floats) -> tuple[Floats, Floats]:
         spectra, powers = self._patches(y)
@@ -100,8 +110,11 @@ class Framing:
     def _band(self) -> slice:
         return slice(_FIRST_BIN, _FIRST_BIN + _PATCH * self.patches)
 
+    def _spectra(self, y: Floats) -> np.ndarray:
+        return rfft(y * sine_window(self.length, 2))
+
     def _patches(self, y: Floats) -> tuple[np.ndarray, Floats]:
-        spectra = rfft(y * sine_window(self.length, 2))
+        spectra = self._spectra(y)
         bins = squared(spectra[:, self._band])
         powers = reduce(np.add, (bins[:, k::_PATCH] for k in range(_PATCH)))
         return spectra, powers + np.float32(_FLOOR) * powers.mean(axis=1, keepdims=True) + np.float32(1e-25)

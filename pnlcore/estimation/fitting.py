@@ -10,19 +10,20 @@ from pnlcore.chain.high_pass import Coupling, high_pass_of
 from pnlcore.chain.unfiltering import unfiltered
 from pnlcore.estimation.basis import DEGREE
 from pnlcore.estimation.candidate import Guess, Material
-from pnlcore.estimation.model_selection import is_distorted, simplify
+from pnlcore.estimation.model_selection import is_bent, simplify
 from pnlcore.estimation.search import Search
 from pnlcore.numerics.arrays import Progress
+from pnlcore.numerics.blas import one_thread
 from pnlcore.numerics.splines import with_line
 from pnlcore.recording.passages import loud_passages, passband_hz
 from pnlcore.recording.recording import Recording
 from pnlcore.result import Spline
 
 _FEWEST_EXCERPTS = 4
-_MOSTLY_GAPS = 0.05  # clipped share beyond which one channel says nothing of its curve
 _OFTEN = 1e-3  # with this share on a level rail, the integrals of a high-pass cannot be trusted
 _MARGIN = 0.02  # of the range, beyond which a filtered sensor's curve goes on: its input depends on the curve a little
-_RIM, _RIM_RISE = 0.003, 0.03  # of the range, and at most of the curve's rise
+_RIM = 0.003  # of the range
+_RIM_RISE = 0.03  # of the curve's rise, at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +31,16 @@ class SensorFit:
     sensors: tuple[Chain, ...]
     iterations: int
     converged: bool
-    excerpts: int | None
-    """How many frames the fit had. None for chains that were given."""
+    excerpts: int
+    """How many frames the fit had."""
 
 
+@one_thread()
 def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Recording]:
-    """First the filters and the curves, on passages of bounded length. Then, if those were not all or if they clip, the
-    curves again, on excerpts of the whole recording with its high-passes undone and its clipped samples left out.
+    """The chains, and the recording as the sensors put it out.
+
+    First the filters and the curves are fitted, on passages of bounded length. Then, if those were not all or if they
+    clip, the curves are fitted again on the whole recording, without its high-passes and its clipped samples.
     """
     passages, joins = loud_passages(recording)
     band = passband_hz(recording)
@@ -45,36 +49,33 @@ def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Re
     masked = replace(passages, rails=np.where(level[:, None], recording.rails, [-np.inf, np.inf]))
     guesses = [Guess(order=0 if each else 2) for each in level & (recording.clipped_share > _OFTEN)]
     fit = _fit(Material(masked, band, joins), guesses, progress)
-    coupled = unfiltered(recording, [sensor.without(AntiAlias) for sensor in fit.sensors])
-    if passages is not recording or not np.array_equal(coupled.rails, masked.rails):
-        first, fit = fit, _fit(Material(coupled, band), [Guess()] * recording.info.channels, progress)
+    sensor_output = unfiltered(recording, [sensor.without(AntiAlias) for sensor in fit.sensors])
+    if passages is not recording or not np.array_equal(sensor_output.rails, masked.rails):
+        first, fit = fit, _fit(Material(sensor_output, band), [Guess()] * recording.info.channels, progress)
         pairs = zip(fit.sensors, first.sensors, strict=True)
         sensors = tuple(
             _with_margin(replace(own, stages=other.without(AntiAlias).stages + own.stages)) for own, other in pairs
         )
         fit = replace(fit, sensors=sensors, iterations=first.iterations + fit.iterations)
-        if not any(sensor.bent for sensor in fit.sensors) and not coupled.clipped_share.any():
+        if not any(sensor.bent for sensor in fit.sensors) and not sensor_output.clipped_share.any():
             fit = replace(fit, sensors=_linear_sensors(recording))
-        coupled = unfiltered(recording, fit.sensors)
+        sensor_output = unfiltered(recording, fit.sensors)
     elif any(sensor.stage(AntiAlias) for sensor in fit.sensors):
-        coupled = unfiltered(recording, fit.sensors)
-    return _matched(fit, recording, coupled), coupled
+        sensor_output = unfiltered(recording, fit.sensors)
+    return _matched(fit, recording, sensor_output), sensor_output
 
 
 def _fit(material: Material, guesses: list[Guess], progress: Progress) -> SensorFit:
     recording, count, heard = material.recording, len(material.windows), material.windows > 0
     if count < _FEWEST_EXCERPTS or not all(np.ptp(each[heard]) for each in material.raw):
         return SensorFit(_linear_sensors(recording), 0, False, 0)
-    clipped = float(recording.clipped_share[np.isfinite(recording.rails).any(axis=1)].max(initial=0))
-    if clipped > _MOSTLY_GAPS and len(guesses) == 1:
-        return SensorFit(_linear_sensors(recording), 0, True, count)
     search = Search(material, guesses, progress)
     search.rough()
     search.fine()
-    distorted, cutoff = is_distorted(search.solution, clipped), 2 * material.band_hz / recording.info.sample_rate
-    if not clipped:
-        distorted = search.try_overtones(cutoff, in_doubt=not distorted) or distorted
-    if not distorted:
+    bent, cutoff = is_bent(search.solution), 2 * material.band_hz / recording.info.sample_rate
+    if np.isinf(recording.rails).all():
+        bent = search.try_overtones(cutoff, known_bent=bent) or bent
+    if not bent:
         return SensorFit(_linear_sensors(recording), search.iterations, True, count)
     search.choose_high_passes()
     search.settle()
@@ -151,12 +152,12 @@ def _continued(spline: Spline, low: float, high: float) -> Spline:
     return Spline(knots, values, DEGREE)
 
 
-def _matched(fit: SensorFit, recording: Recording, sensed: Recording) -> SensorFit:
-    """With the rails of the sensed recording, and 0 where an offset turned out to be the sound's own."""
+def _matched(fit: SensorFit, recording: Recording, sensor_output: Recording) -> SensorFit:
+    """With the rails of the sensors' output, and 0 where an offset turned out to be the sound's own."""
     sensors = []
     for c, sensor in enumerate(fit.sensors):
-        if recording.rest[c] and not sensed.rest[c] and not sensor.stage(Coupling):
+        if recording.rest[c] and not sensor_output.rest[c] and not sensor.stage(Coupling):
             g, spline = sensor.spline.to_scipy(), sensor.spline
             sensor = replace(sensor, spline=replace(spline, coefficients=(spline.coefficients - g(0.0)) / g(0.0, 1)))
-        sensors.append(replace(sensor, rails=tuple(sensed.rails[c].tolist())))
+        sensors.append(replace(sensor, rails=tuple(sensor_output.rails[c].tolist())))
     return replace(fit, sensors=tuple(sensors))

@@ -12,7 +12,6 @@ from scipy.optimize import minimize
 
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.gain import Gain
-from pnlcore.estimation.decision import Decision, decide
 from pnlcore.estimation.evidence import Framing, Weighed
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.numerics.compiled import kernel
@@ -30,17 +29,19 @@ _STARTS = _USUAL + np.outer([0, -0.25, 0.25], [0, 0, 1])
 _DEPTHS = np.array([0.3, 0.5, 0.65, 0.77, 0.86, 0.92, 0.96, 0.99, 1.03])  # of a frame's peak, against the ceiling
 _STEP = 0.02  # between the logs of the ceilings that the search tries
 _FAINT = 0.03  # of the highest peak: fainter frames are passed over
-# Costs in the units of `Framing.evidence`.
-_SWITCH, _RENT, _DRIFT = 0.3, 0.001, 1.0  # to start or end, to stay for a frame, and to move the ceiling's log by 1
-_SLOPE, _BEND, _LEVEL = (
-    0.3,
-    30.0,
-    0.003,
-)  # in the fit: for the path's rise and its square bend. Rises under the last are flat
-_ROUNDS, _ITERATIONS, _FIRST_LOOKS = 2, 25, 80
-_CLEARER = 0.015  # any curve that evens out a waveform gains some evidence, but only a true one does this too
-_BEYOND = 1.06  # of the ceiling
-_BY_CHANCE, _BY_SHARE, _PLAIN_MOVEMENT = 1.0, 0.1, 0.11  # what it gains over one true curve, and a ceiling that moved
+_FIRST_LOOKS = 80  # frames from which the first shape is chosen
+_BEYOND = 1.06  # of the ceiling: what passes this has not come through the curve
+
+# What the search pays, in the units of `Framing.evidence`.
+_SWITCH = 0.3  # to start or end a ceiling
+_RENT = 0.001  # to keep it for a frame
+_DRIFT = 1.0  # to move its log by 1
+# What the fit pays for the ceiling's path.
+_SLOPE = 0.3  # for its rise
+_BEND = 30.0  # for the square of its bend
+_LEVEL = 0.003  # a rise under this counts as none
+_ROUNDS = 2
+_ITERATIONS = 25  # in a round
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +49,7 @@ class MovingCurve:
     start: int
     stop: int
     chain: Chain
-    evidence: float
-    """The sum over its frames."""
-    movement: float
-    """The deviation of the ceiling's log, where the sound comes near it."""
+    """Its only stage is the `Gain`."""
 
 
 def generic_evidence(frames: Floats, framing: Framing) -> Floats:
@@ -59,36 +57,26 @@ def generic_evidence(frames: Floats, framing: Framing) -> Floats:
     return _first_look(frames, framing)[1]
 
 
-def find_moving_curves(x: Floats, framing: Framing) -> list[MovingCurve]:
-    """`x` rests at 0."""
+def find_moving_curves(x: Floats, first: int, framing: Framing) -> list[MovingCurve]:
+    """`x` rests at 0, and begins at the recording's frame `first`."""
     unit = np.abs(x).max()
     frames, found = _sounding(framing.frames(x / unit)), []
     loud = frames[np.abs(frames).max(axis=1) > 3 * _FAINT]
-    first_shape = _first_look(loud[:: 1 + len(loud) // _FIRST_LOOKS], framing)[0]
+    every = 1 + len(loud) // _FIRST_LOOKS
+    first_shape, gains = _first_look(loud[::every], framing)
+    if every * gains.clip(0).sum() < _SWITCH:  # the search would not pay for a ceiling
+        return []
     path = _search(frames, framing, first_shape)
     for start, stop in runs_of(np.isfinite(path)).tolist():
-        logs, shape, evidence, clearer = _fit(frames[start:stop], path[start:stop], first_shape, framing)
-        if not decide("noise or a tone", "a curve that clears the valleys", clearer, _CLEARER):
-            continue
-        gain = Gain(framing.hop * np.arange(start, stop, dtype=float), logs + np.log(unit))
-        chain = Chain(
-            Spline(np.pad(_LEVELS, 1, "edge"), _curve(shape)[0], 1), (_LEVELS[0], _LEVELS[-1]), stages=(gain,)
-        )
+        logs, shape = _fit(frames[start:stop], path[start:stop], first_shape, framing)
         nearness = np.minimum(_peaks(frames[start:stop], shape) * np.exp(-logs), 1) ** 4
         movement = np.sqrt(np.average((logs - np.average(logs, weights=nearness)) ** 2, weights=nearness))
+        gain = Gain(framing.hop * np.arange(start, stop, dtype=float), logs + np.log(unit), float(movement))
+        spline = Spline(np.pad(_LEVELS, 1, "edge"), _curve(shape)[0], 1)
+        chain = Chain(spline, (_LEVELS[0], _LEVELS[-1]), stages=(gain.since(-first),))
         ends = _within_ceiling(x, max(start - 1, 0) * framing.hop, stop * framing.hop, gain, shape, 2 * framing.hop)
-        found.append(MovingCurve(*ends, chain, evidence, float(movement)))
+        found.append(MovingCurve(first + ends[0], first + ends[1], chain))
     return found
-
-
-def beats_one_curve(curves: list[MovingCurve], u: Floats, chain: Chain, framing: Framing) -> Decision:
-    """One free curve is far more exact where the gain stood still. The more the ceiling moves, the less it takes."""
-    frames = _sounding(framing.frames(u))
-    fixed = framing.evidence(frames[np.abs(frames).max(axis=1) > _FAINT * np.abs(u).max()], chain.table).sum()
-    moving = sum(max(curve.evidence, 0) for curve in curves)
-    movement = sum(max(curve.evidence, 0) * curve.movement for curve in curves) / (moving + 1e-9)
-    required = (_BY_CHANCE + _BY_SHARE * max(fixed, 0)) * (1 - (movement / _PLAIN_MOVEMENT) ** 2)
-    return decide("one curve", "a moving curve or none", moving - fixed, max(required, -_BY_CHANCE))
 
 
 def _sounding(frames: Floats) -> Floats:
@@ -176,8 +164,8 @@ def _best_path(gains: Floats, drift: float, switch: float) -> Ints:
     return path
 
 
-def _fit(frames: Floats, path: Floats, shape: Floats, framing: Framing) -> tuple[Floats, Floats, float, float]:
-    """The path, the shape, their evidence less their cost, and by how much they clear the loud frames' valleys."""
+def _fit(frames: Floats, path: Floats, shape: Floats, framing: Framing) -> tuple[Floats, Floats]:
+    """The logs of the ceiling in each frame, and the shape, fitted together from these first guesses."""
     frames, count = np.ascontiguousarray(frames), len(path)
     along = np.linspace(-1, 1, framing.length, endpoint=False, dtype=np.float32)
     ramps = np.array([np.maximum(-along, 0), 1 - np.abs(along), np.maximum(along, 0)])
@@ -214,15 +202,11 @@ def _fit(frames: Floats, path: Floats, shape: Floats, framing: Framing) -> tuple
     bounds += [(-30, 30)] * moves.shape[1]
     options = {"maxfun": _ITERATIONS, "ftol": 1e-4}
     theta = np.zeros(len(bounds))
-    for turn in range(_ROUNDS + 1):
-        shape_now, logs, ceilings, tables = unpacked(theta)
-        shares = framing.weigh(_bend(frames, ceilings, tables)[0]).shares
-        if turn < _ROUNDS:
-            theta = minimize(cost, theta, (shares,), "L-BFGS-B", True, bounds=bounds, options=options).x
-    falls = framing.fullness(frames) - framing.fullness(_bend(frames, ceilings, tables)[0])
-    clearer = np.average(falls, weights=np.minimum(np.abs(frames / ceilings).max(axis=1), 1) ** 4)
-    clearer *= not framing.is_one_tone(frames)
-    return logs, shape_now, -float(cost(theta, (shares + plain.shares) / 2)[0]), float(clearer)
+    for _ in range(_ROUNDS):
+        shares = framing.weigh(_bend(frames, *unpacked(theta)[2:])[0]).shares
+        theta = minimize(cost, theta, (shares,), "L-BFGS-B", True, bounds=bounds, options=options).x
+    shape_now, logs = unpacked(theta)[:2]
+    return logs, shape_now
 
 
 _CELLS = np.float32(len(_LEVELS) - 1)

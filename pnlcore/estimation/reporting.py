@@ -16,26 +16,24 @@ _DRAWS, _RUN_FRAMES = 192, 2048
 _FEW_EXCERPTS = 12
 
 
-def distortions(sensed: Recording, sensors: Sequence[Chain]) -> list[float]:
+def distortions(sensor_output: Recording, sensors: Sequence[Chain]) -> list[float]:
     if not any(sensor.bent for sensor in sensors):
         return [0.0] * len(sensors)
-    runs, weights = draw_runs(sensed, _DRAWS, _RUN_FRAMES)
+    runs, weights = draw_runs(sensor_output, _DRAWS, _RUN_FRAMES)
     linear = Linearizer(sensors)(runs.reshape(-1, runs.shape[2])).reshape(-1, *runs.shape[:2])
     return [distortion(runs[:, :, c], linear[c], weights) for c in range(len(sensors))]
 
 
-def inverse_curves(sensed: Recording, sensors: Sequence[Chain], points: int) -> tuple[InverseCurve, ...]:
+def inverse_curves(sensor_output: Recording, sensors: Sequence[Chain], points: int) -> tuple[InverseCurve, ...]:
     curves = []
-    for c, (sensor, strength) in enumerate(zip(sensors, distortions(sensed, sensors), strict=True)):
+    for c, (sensor, strength) in enumerate(zip(sensors, distortions(sensor_output, sensors), strict=True)):
         x = np.linspace(*sensor.domain, points)
-        y, share = sensor.spline.to_scipy()(x), float(sensed.clipped_share[c])
+        y, share = sensor.spline.to_scipy()(x), float(sensor_output.clipped_share[c])
         curves.append(InverseCurve(c, x=x, y=y, distortion=strength, clipped_share=share, **sensor.saved()))
     return tuple(curves)
 
 
 def fit_warnings(fit: SensorFit) -> Iterator[Notice]:
-    if fit.excerpts is None or not any(sensor.bent for sensor in fit.sensors):
-        return
     if fit.excerpts < _FEW_EXCERPTS:
         yield Notice(
             "little_data",

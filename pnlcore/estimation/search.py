@@ -7,7 +7,6 @@ import numpy as np
 from pnlcore.estimation import filter_order
 from pnlcore.estimation.basis import Basis
 from pnlcore.estimation.candidate import Guess, Material
-from pnlcore.estimation.decision import Decision, decide
 from pnlcore.estimation.objective import Excerpts, Likelihood
 from pnlcore.estimation.patch_cost import Weighting
 from pnlcore.estimation.solver import Solution, penalty_of, solve
@@ -93,19 +92,22 @@ class Search:
         if self.solution.promise(self._penalty(smooth=False)) > _SMOOTH_ALLOWANCE / 2:
             kept, self._smooth = (self.guesses, self.solution), False
             self._round(1, curved=False)
-            if not decide("a smooth curve", "a kink", self.solution.gain, _SMOOTH_ALLOWANCE):
+            if self.solution.gain <= _SMOOTH_ALLOWANCE:
                 (self.guesses, self.solution), self._smooth = kept, True
             elif self.solution.gain > _RESETTLE:
                 self.settle()
             else:
                 self.solution = replace(self.solution, gain=kept[1].gain)
 
-    def try_overtones(self, cutoff: float, in_doubt: bool) -> Decision:
-        """Put the overtones above `cutoff` back, if that deepens the valleys. `in_doubt` is of any distortion."""
+    def try_overtones(self, cutoff: float, known_bent: bool) -> bool:
+        """Put the overtones above `cutoff` back if that deepens the valleys, and return whether it did.
+
+        Unless the sensors are known to be bent, this must show a bend by itself, and so it must gain more.
+        """
         plain = [guess.plausible() for guess in self.guesses]
         tried, every = [replace(guess, cutoff=cutoff) for guess in plain], 2 * self._few
         gain = self._cost(plain, every) - self._cost(tried, every)
-        if cut := decide("whole overtones", "a low-pass", gain, _OVERTONE_PROOF if in_doubt else _OVERTONE_ALLOWANCE):
+        if cut := gain > (_OVERTONE_ALLOWANCE if known_bent else _OVERTONE_PROOF):
             self.guesses = tried
             self.fine()
             self.fine()
@@ -117,7 +119,7 @@ class Search:
         if coupled := [c for c, guess in enumerate(self.guesses) if guess.order]:
             plain = filter_order.uncoupled(self.guesses, coupled)
             gain = self._cost(plain, _FLOOR_EVERY) - self._cost(self.guesses, _FLOOR_EVERY)
-            self.guesses = self.guesses if decide("no filter", "a high-pass", gain, _FILTER_ALLOWANCE) else plain
+            self.guesses = self.guesses if gain > _FILTER_ALLOWANCE else plain
 
     def try_floors(self) -> None:
         """A low floor lets in noise, which the integrals amplify. A high one takes rumble for drift.

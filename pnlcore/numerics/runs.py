@@ -27,3 +27,9 @@ def merged(spans: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
             start, stop = joined[-1][0], max(joined.pop()[1], stop)
         joined.append((start, stop))
     return joined
+
+
+def members(runs: Ints) -> Ints:
+    """Every place within these (start, stop) runs, in order."""
+    lengths = runs[:, 1] - runs[:, 0]
+    return np.arange(lengths.sum()) + np.repeat(runs[:, 1] - np.cumsum(lengths), lengths)

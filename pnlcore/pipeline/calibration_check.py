@@ -6,8 +6,6 @@ import numpy as np
 
 from pnlcore.calibration import Calibration
 from pnlcore.chain.curve import Linearizer
-from pnlcore.damage.diagnosis import framing_of
-from pnlcore.damage.explanation import coherence_gain, suits
 from pnlcore.numerics.blas import one_thread
 from pnlcore.recording.masking import clear_of_rails
 from pnlcore.recording.passages import useful_band
@@ -17,17 +15,16 @@ from pnlcore.sources.patches import find_patches
 from pnlcore.sources.peaks import SIGNIFICANT, find_peaks
 
 _LEAST_SECONDS, _SECONDS = 0.5, 4.0  # of the recording, and of the passage that is searched for sources
-_WORSE = 0.3  # rise of the incoherence
 _STRONG = 0.02  # share of the passage's power
 _ELSEWHERE = np.cos(np.radians(4.0))
 
 
-def disagreements(recording: Recording, rig: Calibration, separating: bool) -> Iterator[Notice]:
-    """Only separation needs the sources to have stayed in place."""
+def disagreements(recording: Recording, rig: Calibration, beaten: bool, separating: bool) -> Iterator[Notice]:
+    """`beaten` says that one of its curves lost the comparison. Only separation needs the sources to stay in place."""
     if recording.info.frames < _LEAST_SECONDS * recording.info.sample_rate or not recording.slice_power.any(0).all():
         return
     with one_thread():
-        if _bends_otherwise(recording, rig):
+        if beaten:
             cause = "it was not overloaded in the same way, or its level was changed afterwards"
         elif separating and _has_other_source(recording, rig):
             cause = "a source comes from a new direction, so the sources or the order of the channels differ"
@@ -37,14 +34,6 @@ def disagreements(recording: Recording, rig: Calibration, separating: bool) -> I
         "unlike_calibration",
         f"The calibration does not suit this recording: {cause}. Leave the calibration out, or make a new one.",
     )
-
-
-def _bends_otherwise(recording: Recording, rig: Calibration) -> bool:
-    """Coherence tells only where the channels hear each source at the same instant."""
-    if rig.mixing.matrix is not None and -coherence_gain(recording, rig.sensors) > _WORSE:
-        return True
-    framing = framing_of(recording)
-    return not all(suits(recording, chain, c, framing) for c, chain in enumerate(rig.sensors) if chain.bent)
 
 
 def _has_other_source(recording: Recording, rig: Calibration) -> bool:

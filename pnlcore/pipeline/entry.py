@@ -8,14 +8,13 @@ from typing import Any, Literal
 import numpy as np
 
 from pnlcore.calibration import Calibration, SavedResult
-from pnlcore.damage.damage_map import DamageMap
-from pnlcore.damage.diagnosis import diagnose, diagnose_under
-from pnlcore.damage.stretch import Stretch
+from pnlcore.damage.damage_map import DamageMap, Stretch
+from pnlcore.damage.diagnosis import undone_throughout
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats, Progress, Samples, no_progress
 from pnlcore.params import FILE_PARAMS, LINEARIZE_PARAMS, MAX_CHANNELS, OUTPUT_PARAMS, SEPARATE_PARAMS, Params, resolve
-from pnlcore.pipeline.analysis import Analysis, inspection_of, moved
-from pnlcore.pipeline.calibrating import calibrated
+from pnlcore.pipeline.analysis import Analysis, analysed, inspection_of
+from pnlcore.pipeline.calibrating import calibrated, diagnosed_under, sensor_output_under
 from pnlcore.pipeline.finishing import finished
 from pnlcore.pipeline.identifying import identified, identified_by_zones
 from pnlcore.pipeline.rendering import render
@@ -61,8 +60,9 @@ def inspect(x: Samples, sample_rate: float, *, progress: Progress = no_progress,
         whole = open_recording(group, sample_rate, to_identify=False)
         if (whole.low < whole.high).any():
             selection = select_tracks(whole, 0, needs_pair=False)
-            analysis = Analysis(selection, diagnose(selection.recording, partial(_of_group, progress, k, len(groups))))
-            stretches += moved(analysis.believed(resolved.repair_unsure).damage.stretches, channels)
+            analysis = analysed(selection, partial(_of_group, progress, k, len(groups)))
+            found = analysis.believed(resolved.repair_unsure).damage.stretches
+            stretches += [replace(stretch, channel=channels + stretch.channel) for stretch in found]
         channels += whole.info.channels
     return inspection_of(DamageMap(replace(whole.info, channels=channels), tuple(stretches)), notices)
 
@@ -120,7 +120,7 @@ def lazy_stream(
 
 def preview(x: Floats, sample_rate: float, rig: Calibration) -> Floats:
     """A short excerpt, repaired under a calibration that was made for all its channels."""
-    diagnosis = diagnose_under(open_recording(x, sample_rate, to_identify=False), rig.sensors, no_progress)
+    diagnosis = diagnosed_under(open_recording(x, sample_rate, to_identify=False), rig.sensors, no_progress)[0]
     return _collect(render(diagnosis, None, Params(), no_progress)).samples
 
 
@@ -141,8 +141,7 @@ def _identify(
     )
     if not resolved.fits_sensors_first:
         return _by_zones(selection, own, notices, progress)
-    analysis = Analysis(selection, diagnose(selection.recording, progress, thorough=False))
-    return _identified(analysis, own, notices, progress, needs_sources)[0]
+    return _identified(analysed(selection, progress), own, notices, progress, needs_sources)[0]
 
 
 def _stream(
@@ -185,7 +184,7 @@ def _estimated(
 ) -> tuple[Analysis, Mixing, Identification | Deferred[Identification], list[Notice]]:
     selection, own, notices = _select(task, whole, params, notices)
     if params.fits_sensors_first:
-        analysis = Analysis(selection, diagnose(selection.recording, progress)).believed(params.repair_unsure)
+        analysis = analysed(selection, progress).believed(params.repair_unsure)
         if task == "linearize":
             later = Deferred(lambda: _identified(analysis, own, notices, no_progress, False)[0])
             return analysis, Mixing(), later, [*notices, *analysis.warnings(centred=False)]
@@ -193,7 +192,8 @@ def _estimated(
     else:
         found = _by_zones(selection, own, notices, progress)
         rig = Calibration.of(found).of_channels(selection.tracks.kept)
-        analysis = Analysis(selection, diagnose_under(selection.recording, rig.sensors, progress, search=False))
+        sensor_output = sensor_output_under(selection.recording, rig.sensors)
+        analysis = Analysis(selection, undone_throughout(selection.recording, sensor_output, rig.sensors))
         mixing = rig.mixing
     return analysis, mixing, found, [notice for notice in found.warnings if notice.code != "zones_omitted"]
 
@@ -242,9 +242,10 @@ def _identified(
 ) -> tuple[Identification, Mixing]:
     """The result tells of all channels. The mixing is that of the selected ones."""
     with refusals_in_place(analysis.selection.tracks):
-        found, mixing = identified(analysis.diagnosis, params, progress, needs_sources=needs_sources)
+        found, mixing = identified(*analysis.measurement(), params, progress, needs_sources=needs_sources)
     found = place_result(found, analysis.selection)
-    return replace(found, warnings=(*notices, *analysis.warnings(centred=True), *found.warnings)), mixing
+    warnings = *notices, *analysis.warnings(centred=True), *analysis.curve_warnings(), *found.warnings
+    return replace(found, warnings=warnings), mixing
 
 
 def _by_zones(selection: Selection, params: Params, notices: list[Notice], progress: Progress) -> Identification:

@@ -16,7 +16,8 @@ _SPAN_FADE_SECONDS = 0.005  # within a span, so that one which cuts through a cr
 
 def finished(blocks: Iterable[Floats], stored: Recording, damage: DamageMap, params: Params) -> Iterator[Floats]:
     info, start = stored.info, 0
-    regions = [merged((r.start, r.stop) for r in damage.regions if r.channel == c) for c in range(info.channels)]
+    repaired = [region for region in damage.regions if region.repairable]
+    regions = [merged((r.start, r.stop) for r in repaired if r.channel == c) for c in range(info.channels)]
     spans, fade = spans_in_frames(params.spans, info), round(_SPAN_FADE_SECONDS * info.sample_rate)
     for block in blocks:
         stop = start + len(block)

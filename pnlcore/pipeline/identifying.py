@@ -1,12 +1,12 @@
-"""The result of identify: the sensors of a diagnosis, and the sources behind them."""
+"""The result of identify: the measured sensors, and the sources behind them."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from pnlcore.damage.diagnosis import Diagnosis
 from pnlcore.damage.wording import clipping_warnings, offset_warnings
 from pnlcore.errors import InputError
+from pnlcore.estimation.fitting import SensorFit
 from pnlcore.estimation.reporting import inverse_curves
 from pnlcore.numerics.arrays import Progress
 from pnlcore.numerics.blas import one_thread
@@ -18,24 +18,25 @@ from pnlcore.sources.mixing import Mixing
 
 
 def identified(
-    diagnosis: Diagnosis, params: Params, progress: Progress, *, needs_sources: bool
+    fit: SensorFit, sensor_output: Recording, params: Params, progress: Progress, *, needs_sources: bool
 ) -> tuple[Identification, Mixing]:
     """Its warnings are those about the sources. One channel shows none."""
-    sensed, fit = diagnosis.sensed, diagnosis.fit
-    found = Identification(sensed.info, params.as_used(), 0, (), (), None, None, Diagnostics(0, True, 0.0, 0, 0), ())
+    found = Identification(
+        sensor_output.info, params.as_used(), 0, (), (), None, None, Diagnostics(0, True, 0.0, 0, 0), ()
+    )
     mixing = Mixing()
     with one_thread():
-        if sensed.info.channels > 1:
+        if sensor_output.info.channels > 1:
             from pnlcore.sources.identification import identify  # a repair starts without it
 
             try:
-                found, mixing = identify(sensed, fit.sensors, params, progress)
+                found, mixing = identify(sensor_output, fit.sensors, params, progress)
             except InputError as error:
                 if needs_sources:
                     raise
                 cause = f"The sensors are known, but the sources could not be told apart. {error.detail}"
                 found = replace(found, warnings=(Notice("sources_not_found", cause),))
-        curves = inverse_curves(sensed, fit.sensors, params.curve_points)
+        curves = inverse_curves(sensor_output, fit.sensors, params.curve_points)
     diagnostics = replace(found.diagnostics, iterations=fit.iterations, converged=fit.converged)
     return replace(found, inverse_nonlinearities=curves, diagnostics=diagnostics), mixing
 

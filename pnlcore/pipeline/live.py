@@ -3,9 +3,8 @@
 import numpy as np
 
 from pnlcore.calibration import SavedResult, read_calibration
-from pnlcore.damage.damage_map import DamageMap
-from pnlcore.damage.signs import GAP_SECONDS
-from pnlcore.damage.stretch import Stretch
+from pnlcore.damage.damage_map import DamageMap, Stretch
+from pnlcore.damage.window import GAP_SECONDS
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats
 from pnlcore.params import MAX_CHANNELS

@@ -19,7 +19,7 @@ from pnlcore.sources.mixing import Mixing
 
 def render(diagnosis: Diagnosis, mixing: Mixing | None, params: Params, progress: Progress) -> Stream:
     """The linear channels, or with a `mixing` the sources. The recorder's high-pass stays in the output."""
-    progress, shape, couplings = _rising(progress), diagnosis.sensed.info, diagnosis.couplings
+    progress, shape, couplings = _rising(progress), diagnosis.sensor_output.info, diagnosis.couplings
     spans = None if mixing else spans_in_frames(params.spans, shape)
     linear = LinearChannels(diagnosis, params.restore_clipping, progress, centred=bool(mixing), spans=spans)
     read: Reader = linear.read
@@ -30,7 +30,7 @@ def render(diagnosis: Diagnosis, mixing: Mixing | None, params: Params, progress
         shape = replace(shape, channels=outputs)
         if not params.remove_bleed:
             couplings = [couplings[params.reference_channel]] * outputs
-    blocks = _blocks(diagnosis.sensed, read, progress)
+    blocks = _blocks(diagnosis.sensor_output, read, progress)
     if any(couplings):
         blocks = filtered(
             blocks, [each.high_pass if each else None for each in couplings], _heads(diagnosis), shape.sample_rate
@@ -39,8 +39,8 @@ def render(diagnosis: Diagnosis, mixing: Mixing | None, params: Params, progress
 
 
 def _heads(diagnosis: Diagnosis) -> list[Head]:
-    frames = round(HEAD_SECONDS * diagnosis.sensed.info.sample_rate)
-    before, after = diagnosis.sensed.read(0, frames).T, diagnosis.recording.read(0, frames).T
+    frames = round(HEAD_SECONDS * diagnosis.sensor_output.info.sample_rate)
+    before, after = diagnosis.sensor_output.read(0, frames).T, diagnosis.recording.read(0, frames).T
     return [Head(each.high_pass, before[c], after[c]) for c, each in enumerate(diagnosis.couplings) if each]
 
 

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlcore.damage.diagnosis import diagnose
-from pnlcore.damage.stretch import Stretch
-from pnlcore.damage.wrapping import unwrapped
+from pnlcore.damage.damage_map import Stretch
+from pnlcore.damage.overflow_search import find_overflows
+from pnlcore.damage.overflows import put_back
 from pnlcore.errors import InputError
+from pnlcore.estimation.fitting import fit_sensors
 from pnlcore.numerics.arrays import no_progress
 from pnlcore.params import resolve
 from pnlcore.pipeline.identifying import identified
+from pnlcore.pipeline.notebook import noted
 from pnlcore.recording.checks import open_recording
 from pnlcore.recording.line_up import Tone, find_tones, tone_notice
 from pnlcore.recording.recording import Recording
@@ -58,7 +60,7 @@ class Selection:
 
 def select_tracks(stored: Recording, reference: int, *, needs_pair: bool, unwrap: bool = True) -> Selection:
     """`needs_pair` is for a task that compares channels, and so is better off with a quieter copy than with none."""
-    whole, overflows = unwrapped(stored) if unwrap else (stored, [])
+    whole, overflows = _without_overflows(stored) if unwrap else (stored, [])
     tones, recording = _without_tones(whole)
     tracks = plain_tracks(recording, reference)
     spare = len(tracks.kept) - 1 - needs_pair
@@ -69,7 +71,7 @@ def select_tracks(stored: Recording, reference: int, *, needs_pair: bool, unwrap
 
 def select_as_calibrated(stored: Recording, left_out: Collection[int]) -> Selection:
     """Leave out the channels that the calibration left out, as far as they are still silent, copies or mixes."""
-    whole, overflows = unwrapped(stored)
+    whole, overflows = _without_overflows(stored)
     tones, recording = _without_tones(whole)
     tracks = Tracks(whole.info.channels)
     if left_out:
@@ -78,6 +80,11 @@ def select_as_calibrated(stored: Recording, left_out: Collection[int]) -> Select
         tracks = Tracks(tracks.count, tuple(c for c in plain.silent if c in left_out), copies)
         tracks = tracks.also(next(iter(explanations(recording, tracks, left_out)), {}))
     return Selection(stored, whole, overflows, _kept(recording, tracks), tracks, tones)
+
+
+def _without_overflows(stored: Recording) -> tuple[Recording, list[Stretch]]:
+    overflows, stretches = noted("overflows", stored, lambda: find_overflows(stored))
+    return put_back(stored, overflows), list(stretches)
 
 
 def _without_tones(whole: Recording) -> tuple[list[Tone], Recording]:
@@ -126,7 +133,7 @@ def _trial(recording: Recording, channels: list[int]) -> Identification | None:
     first = int((energy[slices - 1 :] - np.r_[0, energy[:-slices]]).argmax())
     passage = recording.read(first * size, (first + slices) * size)[:, channels]
     try:
-        diagnosis = diagnose(open_recording(passage, rate), no_progress)
-        return identified(diagnosis, resolve({})[0], no_progress, needs_sources=False)[0]
+        measured = fit_sensors(open_recording(passage, rate), no_progress)
+        return identified(*measured, resolve({})[0], no_progress, needs_sources=False)[0]
     except InputError:
         return None

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pnlcore.chain.chain import Chain
-from pnlcore.damage.stretch import Losses, Stretch, energy_of
+from pnlcore.damage.damage_map import Stretch, energy_of
 from pnlcore.damage.watch import Watch
 from pnlcore.numerics.arrays import Floats
 from pnlcore.numerics.blas import one_thread
-from pnlcore.repair.declipping.restoring import restored
 from pnlcore.result import Kind
 
 
@@ -32,36 +31,19 @@ class LiveChannel:
         self._channel, self._timing, self._watch = channel, timing, Watch(timing.rate, timing.hop, calibrated)
         self._kind: Kind = "clipping"
         self._tail: Floats = np.zeros(0, np.float32)
-        self._restored: Floats = np.zeros(0, np.float32)
-        """What the declipper added to the latest frames before the hop."""
 
     def repair(self, coming: Floats, start: int) -> tuple[Floats, Stretch | None]:
         """The first hop of the samples `coming`, which start at the stream's frame `start`, and its damage."""
         hop, tail = min(self._timing.hop, len(coming)), self._tail[: len(coming)]
-        seen = self._watch.see(coming)
-        change: Floats = np.zeros(len(coming), np.float32)
-        if seen.losses:
-            with one_thread():
-                change = self._change(seen.losses, len(coming), hop)
-        else:
-            self._restored = self._restored[:0]
+        with one_thread():
+            samples, change, kind = self._watch.repair(coming)
         self._tail = change[hop : hop + self._timing.fade].copy()
         fading = min(self._timing.fade, hop) * (start > 0)
         rise = np.linspace(0, 1, fading + 2, dtype=np.float32)[1:-1]
         change[:fading] *= rise
         change[: len(tail[:fading])] += tail[:fading] * (1 - rise[: len(tail)])
-        made = seen.samples[:hop] + change[:hop] if change[:hop].any() else seen.samples[:hop]
-        self._kind = seen.kind or self._kind
+        made = samples[:hop] + change[:hop] if change[:hop].any() else samples[:hop]
+        self._kind = kind or self._kind
         if not (distortion := energy_of(made - coming[:hop])):
             return made, None
         return made, Stretch(self._channel, start, start + hop, self._kind, distortion, energy_of(made))
-
-    def _change(self, losses: Losses, coming: int, hop: int) -> Floats:
-        """What to add to the last `coming` of these samples. The earlier ones were restored before, and stay so."""
-        y, past = losses.linear.copy(), len(losses.linear) - coming
-        known = self._restored[max(len(self._restored) - past, 0) :]
-        y[past - len(known) : past] += known
-        unknowns = losses.unknowns and losses.unknowns.where(losses.unknowns.times >= past - (not len(known)) * hop)
-        y = restored(y, unknowns, self._timing.rate, lambda _: None)
-        self._restored = (y - losses.linear)[: past + hop]
-        return losses.chain.applied(y - losses.sensed, self._timing.rate)[past:]

@@ -7,7 +7,6 @@ leak that it would cause, however close the microphones are.
 
 import numpy as np
 
-from pnlcore.estimation.decision import Decision, decide
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.hermitian import packed_outer, squared, unpack
 from pnlcore.sources.room.spectra import RUMBLE, Points, Whitening
@@ -19,7 +18,7 @@ _WORTHWHILE_DB = 0.25  # there the two separate equally well
 _PLAIN_DB = 1.0  # where no steady delay or echo was seen. Mixes from a desk gain under 0.2 dB, and rooms 2 to 7
 
 
-def room_or_matrix(points: Points, columns: Floats, out_of_phase: bool) -> Decision:
+def room_or_matrix(points: Points, columns: Floats, out_of_phase: bool) -> bool:
     """`columns` is (channels, sources), for the channels of `points`. True for a room."""
     # A bin is whitened as if its sources were equally loud, or the least miss of a strong one would look large.
     evened = points.heard * np.sqrt(points.audible / points.power)
@@ -37,7 +36,7 @@ def room_or_matrix(points: Points, columns: Floats, out_of_phase: bool) -> Decis
         return float(np.average(10 * np.log10(np.where(even, *halves).min(axis=0)), weights=weights))
 
     gain = missed_db(real=True) - missed_db(real=False)
-    return decide("a matrix", "a room", gain, _WORTHWHILE_DB if out_of_phase else _PLAIN_DB)
+    return gain > (_WORTHWHILE_DB if out_of_phase else _PLAIN_DB)
 
 
 def _fitted(points: Points, directions: Complexes, weights: Floats, real: bool) -> Complexes:

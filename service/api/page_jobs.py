@@ -1,6 +1,7 @@
 """The routes that only the page calls. They are no part of the API, and change with the page.
 
-They make ordinary jobs. A take is uploaded once, to an inspection that keeps it, and later jobs start from that copy.
+They make ordinary jobs. A take is uploaded once, to an inspection that keeps it, and later jobs start from that copy,
+and from what the inspection found.
 """
 
 import asyncio
@@ -22,7 +23,7 @@ from service.jobs.record import Record
 from service.operations.problems import ServiceError
 from service.task import TaskName
 from service.task.jsontext import parse_json_object
-from service.task.workspace import Order, audio_name, kept_name, link_or_copy
+from service.task.workspace import EARLIER_NOTES, NOTES, Order, audio_name, kept_name, link_or_copy
 
 router = APIRouter(prefix="/page", include_in_schema=False, default_response_class=JSONResponse)
 
@@ -65,6 +66,8 @@ async def treat_take(
     with request.app.state.submit_gate.admit():
         async with runtime.scratch.folder() as folder:
             await asyncio.to_thread(_gather, ledger, takes, folder)
+            noted = len(takes) == 1 and await asyncio.to_thread(_gather_notes, ledger, takes[0], folder)
+            order = order.model_copy(update={"noted": noted})
             return Job.of(await asyncio.to_thread(ledger.submit, owner, order, folder, None))
 
 
@@ -83,11 +86,24 @@ def _gather(ledger: Ledger, takes: list[Record], folder: Path) -> None:
     kept = [(take.id, kept_name(index)) for take in takes for index in range(take.order.audio_files)]
     for index, (job_id, name) in enumerate(kept):
         try:
-            ledger.files.fetch(job_id, [name], folder)
+            _fetch(ledger, job_id, name, folder / audio_name(index))
         except FileNotFoundError:
             raise _not_kept() from None
-        link_or_copy(folder / name, folder / audio_name(index))  # what was fetched may be only a symbolic link
-        (folder / name).unlink()
+
+
+def _gather_notes(ledger: Ledger, take: Record, folder: Path) -> bool:
+    """False for a take that an earlier release inspected. It is then diagnosed again."""
+    try:
+        _fetch(ledger, take.id, NOTES, folder / EARLIER_NOTES)
+    except FileNotFoundError:
+        return False
+    return True
+
+
+def _fetch(ledger: Ledger, job_id: str, name: str, target: Path) -> None:
+    ledger.files.fetch(job_id, [name], target.parent)
+    link_or_copy(target.with_name(name), target)  # what was fetched may be only a symbolic link
+    target.with_name(name).unlink()
 
 
 def _not_kept() -> ServiceError:

@@ -5,7 +5,7 @@ import { StepView } from "./step.js";
 import { count, decibels, duration } from "./words.js";
 
 export const VERDICTS = { clean: "Clean", damaged: "Damaged", unsure: "Unsure" };
-const TOLD_BY_VERDICT = ["clipped_samples", "no_distortion", "wrap_around", "distortion_remains"];
+const TOLD_BY_VERDICT = ["clipped_samples", "no_distortion", "wrap_around", "distortion_remains", "not_repairable"];
 
 let take = null;
 const inspectionView = new StepView("inspection-step", "inspecting the take", (step) => take.retry(step));

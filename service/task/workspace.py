@@ -1,6 +1,5 @@
 """What a task is asked to do, and the names of its files in the folder that it works in."""
 
-import json
 import os
 import shutil
 from dataclasses import asdict, replace
@@ -10,9 +9,10 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from pnlcore import hosting
 from pnlcore.errors import InputError
 from pnlcore.hosting import Progress, no_progress
-from pnlcore.params import INPUT_PARAMS, LINEARIZE_PARAMS, OUTPUT_PARAMS, SEPARATE_PARAMS
+from pnlcore.params import LINEARIZE_PARAMS, OUTPUT_PARAMS, SEPARATE_PARAMS
 from service.task import Limits, Outcome, TaskName, run_task
 
 CALIBRATION = "calibration"
@@ -21,6 +21,8 @@ FIGURE_DATA = "figure-data"
 FIGURE = "figure.png"
 SAMPLES = "samples"
 OVERVIEW = "overview"
+NOTES = "notes"
+EARLIER_NOTES = "earlier-notes"
 
 # Of the params that shape a result, those that each task takes.
 _SHAPING: dict[TaskName, frozenset[str]] = {
@@ -60,9 +62,11 @@ class Order(BaseModel, frozen=True):
     audio_files: int
     calibrated: bool
     also: tuple[TaskName, ...] = ()
-    """Further tasks on the same audio. After identify, linearize and separate apply its result."""
+    """Further tasks on the same audio. They share one diagnosis."""
     for_page: bool = False
     """Also leave what the page draws and plays. An inspection then keeps its upload, for the jobs that follow."""
+    noted: bool = False
+    """Whether it comes with what an earlier job found in the same audio."""
     zip_as: tuple[str, ...] = ()
     """A name for each channel of the result, which is then a ZIP with a file for each."""
 
@@ -72,18 +76,26 @@ class Order(BaseModel, frozen=True):
 
     @property
     def inputs(self) -> list[str]:
-        return [*self.audio, CALIBRATION] if self.calibrated else self.audio
+        return [*self.audio, *[CALIBRATION] * self.calibrated, *[EARLIER_NOTES] * self.noted]
 
     @property
     def outputs(self) -> list[str]:
         """The files that a run may leave."""
-        for_page = [SAMPLES, OVERVIEW, *map(kept_name, range(self.audio_files))] if self.for_page else []
+        for_page = [SAMPLES, OVERVIEW, NOTES, *map(kept_name, range(self.audio_files))] if self.for_page else []
         return [RESULT, FIGURE_DATA, *map(result_name, self.also), *for_page]
 
 
 def run_order(order: Order, folder: Path, limits: Limits, *, figure: bool, progress: Progress = no_progress) -> Outcome:
     """Run the task on the files in `folder`, then the further ones. One of those that is refused becomes a warning."""
+    notebook = hosting.Notebook((folder / EARLIER_NOTES).read_bytes() if order.noted else b"")
+    with notebook.opened():
+        outcome = _run_tasks(order, folder, limits, figure, progress)
+    if order.for_page and order.task == "inspect":
+        (folder / NOTES).write_bytes(notebook.saved())
+    return outcome
 
+
+def _run_tasks(order: Order, folder: Path, limits: Limits, figure: bool, progress: Progress) -> Outcome:
     def report(step: int, stage: str, share: float) -> None:
         progress(stage, (step + share) / (1 + len(order.also) + _LISTENING_STEP * order.for_page))
 
@@ -106,14 +118,11 @@ def run_order(order: Order, folder: Path, limits: Limits, *, figure: bool, progr
     warnings, also = list(outcome.warnings), {}
     sourceless = any(each["code"] == "sources_not_found" for each in warnings)
     for step, task in enumerate(order.also, 1):
-        params, calibration = _further(task, order, folder / RESULT)
-        if task == "separate" and calibration and sourceless:
+        params = {name: value for name, value in order.params.items() if name not in OUTPUT_PARAMS - _SHAPING[task]}
+        if task == "separate" and sourceless and not params.get("remove_bleed"):
             continue
         try:
-            made = run(
-                task, params=params, output=folder / result_name(task), calibration=calibration,
-                progress=partial(report, step),
-            )  # fmt: skip
+            made = run(task, params=params, output=folder / result_name(task), progress=partial(report, step))
         except InputError as error:
             warnings.append({"code": error.code, "message": f"There is no result of {task}. {error.detail}"})
         else:
@@ -126,16 +135,3 @@ def run_order(order: Order, folder: Path, limits: Limits, *, figure: bool, progr
 
         prepare(order, folder, limits, lambda stage, share: report(1, stage, _LISTENING_STEP * share))
     return replace(outcome, warnings=warnings, also=also)
-
-
-def _further(task: TaskName, order: Order, result: Path) -> tuple[dict[str, Any], Path | None]:
-    """The params of a further task, and its calibration: the order's result, where that is an identification."""
-    params = {name: value for name, value in order.params.items() if name not in OUTPUT_PARAMS - _SHAPING[task]}
-    if order.task != "identify" or task == "inspect" or params.get("remove_bleed"):
-        return params, None
-    applied = INPUT_PARAMS | OUTPUT_PARAMS
-    if task == "separate" and (
-        params.get("sum_to_reference") or json.loads(result.read_bytes())["mixing_matrix"] is None
-    ):
-        applied |= {"reference_channel"}
-    return {name: value for name, value in params.items() if name in applied}, result

@@ -11,7 +11,7 @@ from benchmarks.recorders import high_pass
 from tests.pnlcore.voices import RATE, scene
 
 
-@pytest.fixture(params=["c772246", "c37120a"])
+@pytest.fixture(params=["c772246", "c37120a", "3719feb"])
 def folder(request):
     return Path(__file__).parent / "released" / request.param
 

@@ -29,7 +29,7 @@ def unpack(release, backend, folder):
 
 
 @pytest.mark.parametrize("backend", backends("sqlite", "redis"))
-@pytest.mark.parametrize("release", ["c772246", "c37120a"])
+@pytest.mark.parametrize("release", ["c772246", "c37120a", "3719feb"])
 def test_a_store_takes_the_present_format_and_keeps_its_jobs_and_their_order(release, backend, tmp_path, monkeypatch):
     then = unpack(release, backend, tmp_path)
     with ExitStack() as stack:

@@ -52,11 +52,13 @@ def log_odds(weights: Mapping[str, Floats], signs: Floats, before: Floats | None
 
     `surplus` says that nobody gave this count, and that it exceeds the channels.
     """
-    given = np.concatenate([signs, weights["usual"] if before is None else before, [1]])
-    return float(weights["output"] @ np.append(np.tanh(weights["hidden"] @ given), 1)) - _SURPLUS * surplus
+    pair = (np.array([signs, weights["usual"] if before is None else before]) - weights["usual"]) / weights["spread"]
+    hidden = np.tanh(weights["hidden.weight"] @ pair.ravel() + weights["hidden.bias"])
+    members = (hidden.reshape(weights["out_weights"].shape) * weights["out_weights"]).sum(axis=1)
+    return float(np.mean(members + weights["out_biases"])) - _SURPLUS * surplus
 
 
 @cache
 def _trained() -> dict[str, Floats]:
     with np.load(WEIGHTS) as saved:
-        return dict(saved)
+        return {name: saved[name].astype(float) for name in saved.files}

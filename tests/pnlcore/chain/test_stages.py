@@ -17,7 +17,6 @@ from pnlcore.chain.high_pass import Coupling, Head, filtered, high_pass_of
 from pnlcore.chain.high_pass_inverse import Uncoupled
 from pnlcore.chain.stage import Signal
 from pnlcore.chain.unfiltering import unfiltered
-from pnlcore.chain.wrap_around import WrapAround
 from pnlcore.numerics.tables import Table
 from pnlcore.recording.checks import open_recording
 from pnlcore.result import InverseCurve, Spline
@@ -25,7 +24,7 @@ from tests.pnlcore.voices import RATE, voice
 
 BURST = np.pad(np.sin(2 * np.pi * 220 * np.arange(4000) / RATE) * np.hanning(4000), 6000).astype(np.float32)
 STAGES = {
-    "gain": Gain(np.array([6000.0, 10_000]), np.log([1, 0.25])),
+    "gain": Gain(np.array([6000.0, 10_000]), np.log([1, 0.25]), 0.5),
     "equaliser": Equaliser(np.array([2.0, 0.5, 0.2])),
     "coupling": Coupling(high_pass_of(np.array([0.5, 0.0]), 1.0)),
 }
@@ -49,9 +48,11 @@ def test_a_gain_is_straight_in_decibels():
     assert STAGES["gain"].applied(np.ones(12_000), RATE)[[0, 6000, 8000, 11_999]] == pytest.approx([1, 1, 0.5, 0.25])
 
 
-def test_turns_hold_from_their_frames_on():
-    signal = WrapAround(2.0, np.array([2, 4, 5]), np.array([1, -1, 0])).unwrapped(Signal.of(np.zeros((7, 1)), 0, RATE))
-    assert (signal.read(0, 7).tolist(), signal.read(3, 5).tolist()) == ([0, 0, 2, 2, -2, 0, 0], [2, -2])
+def test_a_gain_keeps_its_place_in_an_excerpt():
+    chain = chain_of(STAGES["gain"])
+    recorded = chain.applied(BURST, RATE).astype(np.float32)[7000:]
+    assert chain.applied(BURST[7000:], RATE, 7000) == pytest.approx(recorded)
+    assert chain.undone(Signal.of(recorded[:, None], 0, RATE), 7000).read(0, 2000) == pytest.approx(BURST[7000:9000])
 
 
 def test_a_saved_chain_comes_back_with_its_stages():

@@ -8,16 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pnlcore.damage import wording
-from pnlcore.damage.damage_map import DamageMap
-from pnlcore.damage.stretch import Stretch
+from pnlcore.damage.damage_map import DamageMap, Stretch
 from pnlcore.repair.pieces import Piece, Pieces
 from pnlcore.result import AudioInfo, Region
 
 MONO, STEREO = AudioInfo(1000, 1, 12_000), AudioInfo(1000, 2, 7_200_000)
 
 
-def clipped(start, stop, distortion=1.0, channel=0, sure=True):
-    return Stretch(channel, start, stop, "clipping", distortion, 10.0, sure)
+def clipped(start, stop, distortion=1.0, channel=0, **judged):
+    return Stretch(channel, start, stop, "clipping", distortion, 10.0, **judged)
 
 
 def test_stretches_that_touch_make_one_region_with_their_joint_distortion():
@@ -38,6 +37,13 @@ def test_doubts_give_no_regions_until_they_are_believed():
     [
         (MONO, [], "No clipping or other overload was found.", {"no_distortion"}),
         (MONO, [clipped(0, 3100)], "Clipped for 3.1 s of 12.0 s, badly. It can be repaired.", set()),
+        (MONO, [clipped(0, 3100, odds=-1)], "Clipped for 3.1 s of 12.0 s, badly. It cannot be", {"not_repairable"}),
+        (
+            MONO,
+            [clipped(0, 3000), clipped(5000, 6000, odds=-1)],
+            "Clipped for 4.0 s of 12.0 s, badly. It can be repaired, except at 0:05.",
+            {"not_repairable"},
+        ),
         (MONO, [clipped(0, 12_000, 0.001)], "Clipped throughout, slightly.", set()),
         (
             STEREO,

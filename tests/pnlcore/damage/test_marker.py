@@ -1,12 +1,9 @@
 """The marker's network against samples that are known to be clipped."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import signal
 
-import pnlcore
 from benchmarks.clipping import clip_to
 from pnlcore.damage.marker import Look
 from tests.pnlcore.overloads import fader, talker
@@ -28,13 +25,3 @@ def test_the_level_does_not_matter():
     loud, faint = (Look(x * np.float32(gain), RATE).marks for gain in (2**15, 2**-10))
     assert faint.chance == pytest.approx(loud.chance, abs=1e-3)
     assert faint.excess * 2**25 == pytest.approx(loud.excess, abs=1e-3 * float(loud.excess.max()))
-
-
-def test_the_shipped_weights_are_small_and_each_has_a_command_and_a_row():
-    from benchmarks.training.__main__ import TRAININGS
-
-    files = list(Path(pnlcore.__file__).parent.rglob("*.npz"))
-    table = (Path(__file__).parents[3] / "docs" / "weights.md").read_text()
-    assert {file.stem for file in files} == set(TRAININGS)
-    assert all(f"`{file.name}`" in table for file in files)
-    assert sum(file.stat().st_size for file in files) < 2e6

@@ -7,7 +7,7 @@ from benchmarks.recorders import high_pass
 from pnlcore.chain.gain import Gain
 from pnlcore.estimation.candidate import Guess, Material
 from pnlcore.estimation.evidence import Framing
-from pnlcore.estimation.model_selection import is_distorted, simplify
+from pnlcore.estimation.model_selection import is_bent, simplify
 from pnlcore.estimation.moving_curve import find_moving_curves
 from pnlcore.estimation.search import Search
 from pnlcore.numerics.arrays import no_progress
@@ -49,7 +49,7 @@ def test_the_high_pass_has_the_lowest_order_that_fits(filters, order, weights):
 
 @pytest.mark.parametrize(("sensor", "distorted"), [(np.asarray, False), (SENSORS[0], True), (SENSORS[2], True)])
 def test_a_curve_must_gain_more_than_it_does_on_clean_sound(sensor, distorted):
-    assert bool(is_distorted(searched(sensor(Z)).solution, 0.0)) == distorted
+    assert is_bent(searched(sensor(Z)).solution) == distorted
 
 
 def test_a_straight_channel_beside_a_bent_one_is_kept_straight():
@@ -59,8 +59,8 @@ def test_a_straight_channel_beside_a_bent_one_is_kept_straight():
 
 def test_a_moving_curve_follows_the_fader():
     x = fader(saturated(talker())).astype(np.float32)
-    curve = max(find_moving_curves(x, Framing.of(RATE, RATE / 2)), key=lambda each: each.evidence)
+    curve = max(find_moving_curves(x, 0, Framing.of(RATE, RATE / 2)), key=lambda each: each.stop - each.start)
     loud = curve.start + np.flatnonzero(np.abs(talker()[curve.start : curve.stop]) > 0.5)
     ceiling = curve.chain.stage(Gain).between(0, len(x))
     assert ceiling[loud] == pytest.approx(fader(np.full(len(x), 1 / 3))[loud], rel=0.1)
-    assert curve.movement > 0.15
+    assert curve.chain.stage(Gain).movement > 0.15

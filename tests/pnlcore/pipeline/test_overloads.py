@@ -11,7 +11,6 @@ import pnlcore
 from benchmarks.clipping import clip_to
 from benchmarks.scenes import load_speech
 from benchmarks.training.aftermath import coded
-from pnlcore.damage import search
 from pnlcore.hosting import using_threads
 from pnlcore.sources import identification
 from tests.pnlcore.overloads import error_db, outside, saturated, take, talker, wrapped
@@ -85,16 +84,6 @@ def test_clean_sound_comes_back_bit_for_bit(name):
     made = pnlcore.linearize(x, RATE)
     assert (made.inspection.verdict, codes(made), made.restored_share) == ("clean", {"no_distortion"}, 0)
     assert made.samples.tobytes() == x.tobytes()
-
-
-def test_weak_signs_change_nothing_unless_the_caller_asks(monkeypatch):
-    monkeypatch.setattr(search, "SURE", np.inf)
-    x, truth = take("clipped", "aac")
-    made, asked = pnlcore.linearize(x, RATE), pnlcore.linearize(x, RATE, repair_unsure=True)
-    assert (made.inspection.verdict, made.inspection.regions, codes(made)) == ("unsure", (), {"distortion_remains"})
-    assert np.array_equal(made.samples[:, 0], x)
-    assert asked.inspection.regions == pnlcore.inspect(x, RATE, repair_unsure=True).regions != ()
-    assert error_db(asked.samples, truth) > error_db(x, truth) + 5
 
 
 @pytest.mark.parametrize("drive", [1.3, 2.6])

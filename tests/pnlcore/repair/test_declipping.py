@@ -8,18 +8,17 @@ from scipy import signal
 from scipy.interpolate import make_interp_spline
 
 from benchmarks.clipping import clip_to, distortion_db
-from benchmarks.training import learning, lessons
-from pnlcore.damage.diagnosis import diagnose_under
-from pnlcore.damage.unknowns import Unknowns
+from pnlcore.damage.diagnosis import undone_throughout
+from pnlcore.declipping import blocks
+from pnlcore.declipping.frames import Frames
+from pnlcore.declipping.lengths import frame_seconds
+from pnlcore.declipping.prior import Prior
+from pnlcore.declipping.solving import Solver
+from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.estimation.fitting import linear_sensor
-from pnlcore.numerics.arrays import no_progress
+from pnlcore.pipeline.calibrating import sensor_output_under
 from pnlcore.recording.checks import open_recording
 from pnlcore.repair.channel_groups import related_channels
-from pnlcore.repair.declipping import blocks, network, solving
-from pnlcore.repair.declipping.frames import Frames
-from pnlcore.repair.declipping.lengths import frame_seconds
-from pnlcore.repair.declipping.prior import Prior
-from pnlcore.repair.declipping.solving import Solver
 from pnlcore.repair.linear_channels import LinearChannels
 from pnlcore.result import Spline
 from tests.pnlcore.voices import RATE, codes, voice
@@ -34,7 +33,9 @@ def undone(x, sensors=None, **options):
     recording = open_recording(x, RATE, to_identify=False)
     sensors = sensors or [linear_sensor(recording, c) for c in range(recording.info.channels)]
     return LinearChannels(
-        diagnose_under(recording, sensors, no_progress, search=False), options.pop("restore", True), **options
+        undone_throughout(recording, sensor_output_under(recording, sensors), sensors),
+        options.pop("restore", True),
+        **options,
     )
 
 
@@ -172,23 +173,3 @@ def test_the_blocks_cover_the_unknowns_and_fit_their_rows(count, shift):
     edges = blocks._edges(np.random.default_rng(count).integers(1, 9, count).cumsum(), shift)
     assert (edges[0], edges[-1]) == (0, count)
     assert 0 < np.diff(edges).min() <= np.diff(edges).max() <= blocks._SIZE
-
-
-@pytest.mark.parametrize("channels", [1, 2])
-def test_the_training_gradient_agrees_with_finite_differences(channels, monkeypatch):
-    monkeypatch.setattr(lessons, "_CHANNELS", [channels])
-    monkeypatch.setattr(learning, "_ADJOINT_STEPS", 30)
-    monkeypatch.setattr(solving, "_SETTLED", 1e-8)
-
-    def one_pass(layers):
-        lesson = lessons.draw_lesson([lessons.Sound(voice(k), RATE) for k in range(3)], True, False, rng())
-        gradients = learning.take_pass(lesson, layers)
-        return np.log(lesson.error(lesson.restoration.values)), gradients
-
-    layers = network.trained("rails")
-    gradients = one_pass(layers)[1]
-    size = sum(float(np.sum(gradient**2)) for gradient in gradients)
-    up, down = (
-        one_pass([w + step / size * g for w, g in zip(layers, gradients, strict=True)])[0] for step in (0.02, -0.02)
-    )
-    assert up - down == pytest.approx(0.04, rel=0.3)

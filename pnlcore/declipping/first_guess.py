@@ -2,14 +2,19 @@
 
 import numpy as np
 
-from pnlcore.damage.unknowns import Unknowns
+from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.numerics.arrays import Floats
 
-_TALLEST = 3.0  # times the bound
+_TALLEST = 30.0  # times the bound
 _SLOPE_SHARE = 8  # a slope is measured over this share of its run's length, which evens out noise and ripple
 
 
-def arches(y: Floats, unknowns: Unknowns) -> Floats:
+def first_guess(y: Floats, unknowns: Unknowns) -> Floats:
+    """The marker's guess, where it chose the samples. `y` is (channels, samples)."""
+    return _parabolas(y, unknowns) if unknowns.shown is None and len(unknowns) else unknowns.seen
+
+
+def _parabolas(y: Floats, unknowns: Unknowns) -> Floats:
     """Over each run that is not trusted at all, the parabola that continues the slopes beside it."""
     apart = (np.diff(unknowns.times) != 1) | (np.diff(unknowns.signs) != 0) | (np.diff(unknowns.channels) != 0)
     firsts = np.flatnonzero(np.append(True, apart))
@@ -21,5 +26,5 @@ def arches(y: Floats, unknowns: Unknowns) -> Floats:
     heights = np.clip(slopes * lengths / 4, 0, _TALLEST * np.abs(unknowns.bounds[firsts]))
     heights *= np.minimum.reduceat(unknowns.trust, firsts) == 0
     along = (np.arange(len(unknowns)) - np.repeat(firsts, lengths) + 1) / np.repeat(lengths + 1, lengths)
-    arch = unknowns.bounds + unknowns.signs * np.repeat(heights, lengths) * 4 * along * (1 - along)
-    return np.where(unknowns.signs * (arch - unknowns.seen) > 0, arch, unknowns.seen).astype(np.float32)
+    crest = unknowns.bounds + unknowns.signs * np.repeat(heights, lengths) * 4 * along * (1 - along)
+    return np.where(unknowns.signs * (crest - unknowns.seen) > 0, crest, unknowns.seen).astype(np.float32)

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlcore.damage.arches import arches
-from pnlcore.damage.unknowns import Unknowns
+from pnlcore.declipping import network
+from pnlcore.declipping.demixing import mixed, sparser
+from pnlcore.declipping.features import Description, describe
+from pnlcore.declipping.first_guess import first_guess
+from pnlcore.declipping.frames import Frames
+from pnlcore.declipping.lengths import frame_seconds
+from pnlcore.declipping.prior import of_channels, prior_of
+from pnlcore.declipping.solving import Solver
+from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.stft import frame_length
-from pnlcore.repair.declipping import network
-from pnlcore.repair.declipping.demixing import mixed, sparser
-from pnlcore.repair.declipping.features import Description, describe
-from pnlcore.repair.declipping.frames import Frames
-from pnlcore.repair.declipping.lengths import frame_seconds
-from pnlcore.repair.declipping.prior import of_channels, prior_of
-from pnlcore.repair.declipping.solving import Solver
 
 PASSES, STEPS = 6, 30  # and the most steps of the solver in each
 _STRETCHES = 1.0, 0.67, 1.5  # of the frame length, in turn: what one length takes for sound, another sees through
@@ -42,8 +42,7 @@ class Restoration:
 
     def __init__(self, y: Floats, unknowns: Unknowns, rate: int) -> None:
         self.y, self.unknowns, self._rate, self.passes = y, unknowns, rate, 0
-        first = arches(y, unknowns) if unknowns.shown is None else unknowns.seen
-        self.values = self._last = y[unknowns.channels, unknowns.times] = first
+        self.values = self._last = y[unknowns.channels, unknowns.times] = first_guess(y, unknowns)
         self.seconds = frame_seconds(y, unknowns, rate) * (1 if unknowns.shown is None else _MARKED_STRETCH)
         self._matrix: Floats = np.eye(len(y))
 
@@ -74,25 +73,27 @@ class Restoration:
         return spectra if len(spectra) == 1 else mixed(self._matrix, spectra)
 
 
-def restore(y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None]) -> Floats:
+def restore(
+    y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None] = lambda _: None, passes: int = PASSES
+) -> Floats:
     """The values of the unknowns. `y` is written to."""
     restoration = Restoration(y, unknowns, rate)
-    layers = network.trained(
-        "marks" if unknowns.shown is not None else "saturation" if unknowns.trust.any() else "rails"
-    )
+    layers = network.trained("rails" if unknowns.shown is None else "marks")
     total = np.zeros_like(restoration.values)
-    for turn in range(PASSES):
-        progress(turn / PASSES)
+    for turn in range(passes):
+        progress(turn / passes)
         restoration.advance(layers)
-        if turn >= PASSES - _AVERAGED:
+        if turn >= passes - _AVERAGED:
             total += restoration.values / _AVERAGED
     return unknowns.signs * np.fmax(unknowns.signs * total, unknowns.signs * unknowns.bounds)
 
 
-def restored(y: Floats, unknowns: Unknowns | None, rate: int, progress: Callable[[float], None]) -> Floats:
+def restored(
+    y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None] = lambda _: None, passes: int = PASSES
+) -> Floats:
     """One channel, at any level, with its unknowns restored."""
     if not unknowns:
         return y
     level, y = 2.0 ** round(np.log2(y.std(dtype=float) + 1e-30)), y.copy()
-    y[unknowns.times] = level * restore(y[None] / level, unknowns.scaled(1 / level), rate, progress)
+    y[unknowns.times] = level * restore(y[None] / level, unknowns.scaled(1 / level), rate, progress, passes)
     return y

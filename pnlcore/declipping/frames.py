@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pnlcore.damage.unknowns import Unknowns
+from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.stft import sine_window
 

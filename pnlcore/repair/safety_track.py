@@ -1,8 +1,12 @@
 """Rebuild a clipped channel from another that holds the same sound, such as a recorder's safety track."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.numerics.arrays import Floats, Ints
 
 _REACH = 6  # samples on either side: two converters differ a little in their delay and their filters
@@ -11,10 +15,23 @@ _FEWEST_ROWS = 256
 _SAME = 1e-3  # share of a channel's power that its copy may leave unexplained. Restoration does no better
 
 
-def rebuild_from_copies(y: Floats, side: Ints) -> None:
-    """Mend `y` from copies, and clear `side` where a copy is not clipped too. Both are (channels, samples)."""
+def rebuilt_from_copies(y: Floats, lost: Sequence[Unknowns]) -> Sequence[Unknowns]:
+    """Mend the clipped samples of `y`, (channels, samples), and return each channel's that are still unknown."""
     if len(y) == 1:
-        return
+        return lost
+    side, left = np.zeros(y.shape, dtype=np.int8), []
+    for c, each in enumerate(lost):
+        side[c, each.times] = each.signs * (each.trust == 0)
+    _rebuild(y, side)
+    for c, each in enumerate(lost):
+        seen = y[c, each.times]
+        raised = replace(each, seen=seen, bounds=np.where(seen == each.seen, each.bounds, seen))
+        left.append(raised.where((side[c, each.times] != 0) | (each.trust > 0)))
+    return left
+
+
+def _rebuild(y: Floats, side: Ints) -> None:
+    """`side` is the sign of each clipped sample. It is cleared where a copy is not clipped too."""
     spoilt, taps = maximum_filter1d(side != 0, 2 * _REACH + 1, axis=1), np.arange(-_REACH, _REACH + 1)
     for c in np.flatnonzero(side.any(axis=1)):
         for other in np.argsort(spoilt.sum(axis=1), kind="stable"):

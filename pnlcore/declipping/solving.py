@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pnlcore.damage.unknowns import Unknowns
+from pnlcore.declipping.blocks import Blocks
+from pnlcore.declipping.frames import Frames
+from pnlcore.declipping.prior import Prior
+from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.numerics.arrays import Floats
-from pnlcore.repair.declipping.blocks import Blocks
-from pnlcore.repair.declipping.frames import Frames
-from pnlcore.repair.declipping.prior import Prior
 
 _STIFFNESS = 20.0  # of a bound, in precisions of the frame's samples. A rigid one stalls the search
 _SETTLED = 0.002  # the energy of a step, as a share of that of the largest, at which the search ends

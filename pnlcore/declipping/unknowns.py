@@ -1,5 +1,6 @@
 """The samples to estimate, and what the recording says of each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,7 +35,9 @@ class Unknowns:
     def where(self, kept: Bools) -> "Unknowns":
         return Unknowns(*(None if each is None else each[kept] for each in vars(self).values()))  # type: ignore[arg-type]
 
-    def of_channels(self, channels: list[int]) -> "Unknowns":
-        """Counted among `channels`, which are in rising order."""
-        own = self.where(np.isin(self.channels, channels))
-        return replace(own, channels=np.searchsorted(channels, own.channels))
+    @classmethod
+    def side_by_side(cls, channels: Sequence["Unknowns"]) -> "Unknowns":
+        """From those of single channels, of which the marker chose none."""
+        numbers = np.repeat(np.arange(len(channels)), [len(each) for each in channels])
+        columns = zip(*((each.times, each.signs, each.bounds, each.seen, each.trust) for each in channels), strict=True)
+        return cls(numbers, *map(np.concatenate, columns))

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pnlcore.declipping.demixing import mixed
+from pnlcore.declipping.features import Description
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.hermitian import inverse
-from pnlcore.repair.declipping.demixing import mixed
-from pnlcore.repair.declipping.features import Description
 
 WEIGHT, MEAN, TRUST = 0, [1, 2, 3, 5], 4
 """The network's outputs: the log of a bin's precision, the parts of its mean, and the log-odds of its coherence."""

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pnlcore.damage.unknowns import Unknowns
+from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.numerics.arrays import Floats
 from pnlcore.numerics.stft import analyze, frame_length, sine_window
 

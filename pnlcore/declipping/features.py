@@ -6,10 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
+from pnlcore.declipping.coherence import Coherence, coherence_of
+from pnlcore.declipping.frames import Frames
 from pnlcore.numerics.arrays import Complexes, Floats, Ints
 from pnlcore.numerics.hermitian import squared
-from pnlcore.repair.declipping.coherence import Coherence, coherence_of
-from pnlcore.repair.declipping.frames import Frames
 
 COUNT, MARKED_COUNT = 30, 36
 _FLOORS = 3e-2, 3e-4  # under a variance, as shares of the frame's mean: in the first pass, and in the last

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.fft
 
-from pnlcore.damage.unknowns import Unknowns
+from pnlcore.declipping.frames import Frames
+from pnlcore.declipping.prior import Prior
+from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.numerics.compiled import kernel
-from pnlcore.repair.declipping.frames import Frames
-from pnlcore.repair.declipping.prior import Prior
 
 _SIZE = 96  # unknowns in a block at most
 _PLAY = 32  # places among which each edge is put at the widest gap

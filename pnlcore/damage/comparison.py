@@ -1,0 +1,93 @@
+"""The one comparison between repairs, and with doing nothing.
+
+Distortion fills the valleys of a spectrum, and the right repair clears them. So a repair's odds are the signs of an
+overload, plus how far it clears the valleys of the frames that it changes, less a charge for its freedom. Doing nothing
+has odds of 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from pnlcore.chain.chain import Chain
+from pnlcore.chain.gain import Gain
+from pnlcore.damage.signs import CERTAIN, PLAIN
+from pnlcore.estimation.evidence import Framing
+from pnlcore.numerics.arrays import Floats
+
+NEAR_SECONDS = 5.0
+"""Stretches this near to each other pool their odds."""
+
+_SURE = 0.6  # the odds that it takes to call a stretch damaged
+_DOUBTFUL = 0.4  # and to say that it may be
+_MOST_FRAMES = 12  # that count in full. Else a long stretch would pass any bar by chance
+_SILENT = 1e-3  # of the loudest frame's power. A fainter frame changes much with the least ringing
+_PER_SIGN = 0.15  # for each unit of the marker's log-odds
+_PER_FREE_SAMPLE = 0.3  # for a frame whose samples are all set free. Restoring true ones clears the valleys too
+_PER_STILL_GAIN = 0.3  # share of its clearing that a curve pays for a gain that is free to move, and does not
+_PLAIN_MOVEMENT = 0.11  # of a gain's log. One that only follows the waveform stays under this, and a fader does not
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What one repair makes of the frames on trial. Arrays are (frames, samples)."""
+
+    frames: Floats
+    free: Floats
+    """1 for each sample that it set free, and else 0."""
+    stillness: float = 0.0
+
+
+def odds_of(before: Floats, outcomes: Sequence[Outcome], signs: float, framing: Framing) -> Floats:
+    """For each of the rival outcomes. `signs` are the log-odds of an overload that `Signs` gives."""
+    weights = frame_weights(before, outcomes)
+    full, odds = framing.fullness(before), []
+    for outcome in outcomes:
+        clearing = weights @ (full - framing.fullness(outcome.frames))
+        charge = _PER_FREE_SAMPLE * weights @ outcome.free.mean(axis=1)
+        charge += _PER_STILL_GAIN * abs(clearing) * outcome.stillness
+        odds.append(_PER_SIGN * (min(signs, CERTAIN) - PLAIN) + clearing - charge)
+        LOG.append((signs, clearing, weights @ outcome.free.mean(axis=1), weights.sum(), outcome.stillness))
+    return np.array(odds)
+
+
+LOG = []
+
+
+def frame_weights(before: Floats, outcomes: Sequence[Outcome]) -> Floats:
+    """A frame counts by how much one of the rivals changes it."""
+    power = before.var(axis=1, dtype=float)
+    changes = np.array([(outcome.frames - before).std(axis=1, dtype=float) for outcome in outcomes])
+    changes *= power > _SILENT * power.max(initial=0)
+    weights = (changes / (changes.max(axis=1, keepdims=True, initial=0) + 1e-300)).max(axis=0)
+    return weights / max(weights.sum() / _MOST_FRAMES, 1)
+
+
+def coherence_odds(before: Sequence[Floats], after: Sequence[Floats], framing: Framing) -> Floats:
+    """What each channel's odds gain, as the valleys between it and its neighbours clear. Each is (frames, samples).
+
+    A slight bend hardly fills a spectrum, but it takes each source off its direction.
+    """
+    gains = np.zeros(len(before))
+    for a, b in pairwise(range(len(before))):
+        weights = sum(frame_weights(before[c], [Outcome(after[c], after[c])]) for c in (a, b)) / 2
+        fall = framing.incoherence(before[a], before[b]) - framing.incoherence(after[a], after[b])
+        gains[[a, b]] += weights @ fall
+    return gains
+
+
+def stillness(chain: Chain) -> float:
+    """1 for a chain whose gain was free to move and stood still, and 0 if it plainly moved or there is none."""
+    gain = chain.stage(Gain)
+    return max(1 - gain.movement / _PLAIN_MOVEMENT, 0.0) if gain else 0.0
+
+
+def is_sure(odds: float, signs: float, nearby: float = 0.0) -> bool:
+    """Whether a stretch is damaged. `nearby` is the sum of the odds over 0 of the stretches near it."""
+    return signs >= CERTAIN or (odds > 0 and odds + nearby > _SURE)
+
+
+def is_doubtful(odds: float) -> bool:
+    return odds > _DOUBTFUL

@@ -1,0 +1,129 @@
+"""Let each channel's measured chain meet the finders' proposals. One that wins is undone in all of its channel."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from pnlcore.chain.chain import Chain
+from pnlcore.damage.comparison import Outcome, coherence_odds, odds_of
+from pnlcore.damage.finders import Finders
+from pnlcore.damage.overload import Overload
+from pnlcore.damage.signs import QUIET
+from pnlcore.damage.trial import Part, Rival, excerpts_for, frames_in, outcome_of, rival_of
+from pnlcore.damage.window import Window, window_spans
+from pnlcore.declipping.first_guess import first_guess
+from pnlcore.estimation.evidence import Framing
+from pnlcore.estimation.moving_curve import generic_evidence
+from pnlcore.numerics.arrays import Floats
+from pnlcore.recording.recording import Recording
+from pnlcore.recording.views import Span
+
+CHAIN, CURVES, CLIPPING = "its chain", "moving curves", "clipping"
+Odds = dict[str, float]
+"""Of each of those three that was proposed for a channel."""
+
+_FRAMES_PER_SECOND = 2  # on which a chain is checked against the usual curves
+_FEWEST_FRAMES = 24
+_MOST_FRAMES = 400
+_BY_CHANCE = 0.01  # the evidence by which a usual curve can beat the true one in a frame
+_WORTH_A_SEARCH = 0.006  # the mean of what it gains beyond that, from which moving curves are sought
+
+
+def odds_of_chains(
+    recording: Recording,
+    sensor_output: Recording,
+    overloads: Sequence[Overload],
+    finders_for: Callable[[int, Span], Finders],
+    framing: Framing,
+) -> dict[int, Odds]:
+    """For each chain that changes all of its channel. The trial is in the loudest window, and where it fits worst."""
+    tried = {c: overload for c, overload in enumerate(overloads) if overload.chain.changes_all}
+    spans = window_spans(recording)
+    worst = {c: _worst_window(sensor_output, c, overload.chain, spans, framing) for c, overload in tried.items()}
+    loudest = int(recording.loudness.argmax()) * recording.slice_frames
+    totals: dict[int, Odds] = {c: defaultdict(float) for c in tried}
+    for span in (span for span in spans if tried and (span[0] <= loudest < span[1] or span in worst.values())):
+        finders = {c: finders_for(c, span) for c in tried}
+        rivals = {
+            c: {CHAIN: _chain_rival(finders[c].window, sensor_output, overload)}
+            | _other_rivals(finders[c], with_curves=worst[c] is not None)
+            for c, overload in tried.items()
+        }
+        for c, odds in _tried_together(recording, finders, rivals, framing).items():
+            for name, value in odds.items():
+                totals[c][name] += value
+    return totals
+
+
+def _chain_rival(window: Window, sensor_output: Recording, overload: Overload) -> Rival:
+    u = sensor_output.read(window.start, window.start + len(window.x))[:, window.channel]
+    linear, unknowns = overload.linear(u, window.start)
+    linear[unknowns.times] = first_guess(linear[None], unknowns)
+
+    def change(y: Floats) -> Floats:
+        return overload.chain.applied(y, window.sample_rate) - window.x
+
+    return [Part(window.around(window.own, 1), window.start, linear, unknowns, change)]
+
+
+def _other_rivals(finders: Finders, with_curves: bool) -> dict[str, Rival]:
+    window, proposals = finders.window, {}
+    if with_curves:
+        proposals[CURVES] = [stretch for curve in finders.moving_curves for stretch in finders.moving(curve)]
+    if finders.signs.softness(window.own) <= 0:
+        spans = finders.clipped_spans(window.own)
+        proposals[CLIPPING] = [stretch for span in spans for stretch in finders.marks(span) or finders.rails(span)]
+    return {name: rival_of(window, stretches) for name, stretches in proposals.items() if stretches}
+
+
+def _tried_together(
+    recording: Recording, finders: Mapping[int, Finders], rivals: Mapping[int, dict[str, Rival]], framing: Framing
+) -> dict[int, Odds]:
+    """On the same excerpts of one window, so that what a repair does to the channels' coherence counts too."""
+    window = next(iter(finders.values())).window
+    excerpts = excerpts_for(window, window.own, [rival for own in rivals.values() for rival in own.values()])
+    x = recording.read(window.start, window.start + len(window.x)) - recording.rest.astype(np.float32)
+    before = [frames_in(window, channel, excerpts, framing) for channel in x.T]
+    outcomes: dict[int, dict[str, Outcome]] = {}
+    odds: dict[int, Odds] = {}
+    for c, own in rivals.items():
+        outcomes[c] = {name: outcome_of(finders[c].window, rival, excerpts, framing) for name, rival in own.items()}
+        values = odds_of(before[c], list(outcomes[c].values()), finders[c].signs.odds(window.own), framing)
+        odds[c] = dict(zip(own, values.tolist(), strict=True))
+    for name in (name for name in (CHAIN, CURVES, CLIPPING) if any(name in own for own in rivals.values())):
+        after = list(before)
+        for c, own_outcomes in outcomes.items():
+            after[c] = own_outcomes.get(name, own_outcomes[CHAIN]).frames
+        gains = coherence_odds(before, after, framing)
+        for c in (c for c in odds if name in odds[c]):
+            odds[c][name] += gains[c]
+    return odds
+
+
+def _worst_window(
+    sensor_output: Recording, channel: int, chain: Chain, spans: Sequence[Span], framing: Framing
+) -> Span | None:
+    """Where a usual curve that is set anew in each frame, or none at all, beats the chain most. None if nowhere."""
+    starts, frames = _loud_frames(sensor_output, channel, chain, framing)
+    if not len(starts):
+        return None
+    lead = generic_evidence(frames, framing).clip(0) - framing.evidence(frames, chain.table)
+    windows = np.searchsorted([stop for _, stop in spans], starts, "right")
+    means = np.bincount(windows, (lead - _BY_CHANCE).clip(0)) / np.bincount(windows).clip(1)
+    return spans[int(means.argmax())] if means.max() > _WORTH_A_SEARCH else None
+
+
+def _loud_frames(sensor_output: Recording, channel: int, chain: Chain, framing: Framing) -> tuple[np.ndarray, Floats]:
+    """The starts and the samples of unclipped frames from all over the channel, each the loudest of its part."""
+    info, length, (low, high) = sensor_output.info, 2 * framing.hop, sensor_output.rails[channel]
+    ends = sensor_output.slice_ends[: max((info.frames - length) // sensor_output.slice_frames + 1, 0), channel]
+    peaks = np.abs(ends - chain.rest).max(axis=1)
+    unclipped = (ends[:, 0] > low) & (ends[:, 1] < high)
+    sounding = (peaks > QUIET * peaks.max(initial=0)) & (ends[:, 0] < ends[:, 1])
+    usable = np.flatnonzero(sounding & unclipped & np.roll(unclipped, -1))
+    count = int(np.clip(_FRAMES_PER_SECOND * info.frames / info.sample_rate, _FEWEST_FRAMES, _MOST_FRAMES))
+    parts = np.array_split(usable, min(count, len(usable))) if len(usable) else []
+    starts = np.array([part[peaks[part].argmax()] for part in parts], dtype=int) * sensor_output.slice_frames
+    frames = [sensor_output.read(start, start + length)[:: framing.stride, channel] for start in starts.tolist()]
+    return starts, np.array(frames, dtype=np.float32) - np.float32(chain.rest)
