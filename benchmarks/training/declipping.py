@@ -57,7 +57,7 @@ def train_rails(data: Path, out: Path, seed: int, steps: int = 90_000) -> None:
     _train(Perceptron(marked=False), draw, steps, out, rng)
 
 
-def train_marks(data: Path, out: Path, seed: int, steps: int = 60_000) -> None:
+def train_marks(data: Path, out: Path, seed: int, steps: int = 66_000) -> None:
     """For samples that the shipped marker chose."""
     rng = seeded(seed)
     corpus = {name: sounds_of(name, data, rng) for name in MARKER_SHARES}

@@ -38,6 +38,8 @@ class Chain:
 
     @classmethod
     def straight(cls, domain: tuple[float, float], rest: float = 0.0) -> "Chain":
+        if domain[0] == domain[1]:  # a channel that never moves
+            domain = domain[0] - 1 - abs(domain[0]), domain[1] + 1 + abs(domain[1])
         return cls(Spline(np.repeat(domain, 4).astype(float), np.linspace(*domain, 4) - rest, 3), domain)
 
     def saved(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ has odds of 0.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +19,20 @@ from pnlcore.estimation.evidence import Framing
 from pnlcore.numerics.arrays import Floats
 
 NEAR_SECONDS = 5.0
-"""Stretches this near to each other pool their odds."""
+"""This near to a damaged stretch, weaker odds are believed."""
 
-_SURE = 0.6  # the odds that it takes to call a stretch damaged
+_SURE = 0.5  # the odds that it takes to call a stretch damaged
 _DOUBTFUL = 0.4  # and to say that it may be
+_FOLLOWING = 0.2  # and to call it damaged near another
+_HARMFUL = -0.3  # clearing under which a repair does harm. Restored hiss has no valleys to clear, and scores about 0
 _MOST_FRAMES = 12  # that count in full. Else a long stretch would pass any bar by chance
 _SILENT = 1e-3  # of the loudest frame's power. A fainter frame changes much with the least ringing
 _PER_SIGN = 0.15  # for each unit of the marker's log-odds
-_PER_FREE_SAMPLE = 0.3  # for a frame whose samples are all set free. Restoring true ones clears the valleys too
+_PER_DENIAL = 0.3  # more for each unit under 0: rounding off a synthesizer clears it too, as only the marker knows
+# Restoring true samples clears the valleys too. So a frame pays for those that are set free: this much if all are,
+# under signs that leave a doubt and under certain ones.
+_PER_FREE_SAMPLE = 0.5, 0.2
+_DOUBTFUL_SIGNS = 8.0
 _PER_STILL_GAIN = 0.3  # share of its clearing that a curve pays for a gain that is free to move, and does not
 _PLAIN_MOVEMENT = 0.11  # of a gain's log. One that only follows the waveform stays under this, and a fader does not
 
@@ -40,17 +47,29 @@ class Outcome:
     stillness: float = 0.0
 
 
-def odds_of(before: Floats, outcomes: Sequence[Outcome], signs: float, framing: Framing) -> Floats:
-    """For each of the rival outcomes. `signs` are the log-odds of an overload that `Signs` gives."""
-    weights = frame_weights(before, outcomes)
-    full, odds = framing.fullness(before), []
+class Score(NamedTuple):
+    odds: float
+    clearing: float
+    """The part of the odds that the spectrum gives, before any charge."""
+
+    @property
+    def helps(self) -> bool:
+        """Where the damage is certain, this alone decides whether the repair is made."""
+        return self.clearing > _HARMFUL
+
+
+def scores_of(before: Floats, outcomes: Sequence[Outcome], signs: float, framing: Framing) -> list[Score]:
+    """For each of the rival outcomes. `signs` are the log-odds of an overload, as `Signs` gives them."""
+    weights, full, scores = frame_weights(before, outcomes), framing.fullness(before), []
+    prior = _PER_SIGN * (min(signs, CERTAIN) - PLAIN) + _PER_DENIAL * min(signs, 0)
+    per_free_sample = float(np.interp(signs, [_DOUBTFUL_SIGNS, CERTAIN], _PER_FREE_SAMPLE))
     for outcome in outcomes:
-        clearing = weights @ (full - framing.fullness(outcome.frames))
-        charge = _PER_FREE_SAMPLE * weights @ outcome.free.mean(axis=1)
+        clearing = float(weights @ (full - framing.fullness(outcome.frames)))
+        charge = per_free_sample * float(weights @ outcome.free.mean(axis=1))
         charge += _PER_STILL_GAIN * abs(clearing) * outcome.stillness
-        odds.append(_PER_SIGN * (min(signs, CERTAIN) - PLAIN) + clearing - charge)
+        scores.append(Score(prior + clearing - charge, clearing))
         LOG.append((signs, clearing, weights @ outcome.free.mean(axis=1), weights.sum(), outcome.stillness))
-    return np.array(odds)
+    return scores
 
 
 LOG = []
@@ -84,9 +103,9 @@ def stillness(chain: Chain) -> float:
     return max(1 - gain.movement / _PLAIN_MOVEMENT, 0.0) if gain else 0.0
 
 
-def is_sure(odds: float, signs: float, nearby: float = 0.0) -> bool:
-    """Whether a stretch is damaged. `nearby` is the sum of the odds over 0 of the stretches near it."""
-    return signs >= CERTAIN or (odds > 0 and odds + nearby > _SURE)
+def is_sure(odds: float, signs: float = 0.0, near_damage: bool = False) -> bool:
+    """Whether a stretch is damaged. With certain signs it is, even if no repair helps."""
+    return bool(signs >= CERTAIN or odds > (_FOLLOWING if near_damage else _SURE))
 
 
 def is_doubtful(odds: float) -> bool:

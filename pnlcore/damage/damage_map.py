@@ -43,10 +43,8 @@ class Stretch:
     """By how much its repair beat doing nothing, in the units of `comparison`."""
     sure: bool = True
     """False where there are only signs of damage, too weak to act on."""
-
-    @property
-    def repairable(self) -> bool:
-        return self.odds > 0
+    repairable: bool = True
+    """False where even the best repair did harm."""
 
     def joined(self, later: "Stretch") -> "Stretch":
         distortion, energy = self.distortion + later.distortion, self.energy + later.energy

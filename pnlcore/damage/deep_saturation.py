@@ -32,11 +32,13 @@ class DeepSaturation:
     """Those samples lie at or beyond these levels, which are infinite for a side that has none."""
     noise: float
     """The deviation of the noise that followed the sensor."""
+    trusted: bool
+    """False where only the format's steps hide the curve's tip. Its samples then give no more than a bound."""
 
-    def errors(self, chain: Chain, u: Floats) -> Floats:
-        """The deviation of that noise at the levels `u`, once the curve is undone."""
+    def trust(self, chain: Chain, u: Floats) -> Floats:
+        """One over the variance of that noise at the levels `u`, once the curve is undone."""
         grid = chain.grid(_GRID)
-        return self.noise * np.interp(u, grid, chain.spline.to_scipy()(grid, 1)).clip(1)
+        return self.trusted / (self.noise * np.interp(u, grid, chain.spline.to_scipy()(grid, 1)).clip(1)) ** 2
 
 
 def deep_saturation(recording: Recording, channel: int, sensor: Chain) -> DeepSaturation | None:
@@ -53,7 +55,8 @@ def deep_saturation(recording: Recording, channel: int, sensor: Chain) -> DeepSa
     x = runs[:, :, channel]
     deviation = np.sqrt(recording.slice_power[:, channel].mean())
     level = np.ptp(curve(np.clip([rest - deviation, rest + deviation], *sensor.domain))) / 2 + 1e-300
-    least = _FILTER_ERROR * (high - low) if sensor.stage(Coupling) else _STEPS * _format_step(x)
+    steps = _STEPS * _format_step(x)
+    least = _FILTER_ERROR * (high - low) if sensor.stage(Coupling) else steps
     noise = max(_noise_floor(recording, channel), least)
     if noise * slopes.max() < _DOUBTFUL * level:
         return None
@@ -65,7 +68,7 @@ def deep_saturation(recording: Recording, channel: int, sensor: Chain) -> DeepSa
     if weights @ power.mean(axis=1) < _WORTHWHILE:
         return None
     limits = grid[doubtful & (grid < rest)].max(initial=-np.inf), grid[doubtful & (grid > rest)].min(initial=np.inf)
-    return DeepSaturation((float(limits[0]), float(limits[1])), float(noise))
+    return DeepSaturation((float(limits[0]), float(limits[1])), float(noise), trusted=bool(noise > steps))
 
 
 def _format_step(x: Floats) -> float:

@@ -82,17 +82,17 @@ class Examination:
     @property
     def winners(self) -> list[int]:
         """The channels whose chain beat its rivals, and beat doing nothing by enough to call them damaged."""
-        return [c for c, odds in self._odds.items() if _best(odds) == CHAIN and is_sure(odds[CHAIN], -np.inf)]
+        return [c for c, odds in self._odds.items() if _best(odds) == CHAIN and is_sure(odds[CHAIN])]
 
     @property
     def beaten(self) -> list[int]:
         """The channels in which moving curves beat the chain, or in which it plainly does harm."""
-        return [c for c, odds in self._odds.items() if _best(odds) != CHAIN or is_sure(-odds[CHAIN], -np.inf)]
+        return [c for c, odds in self._odds.items() if _best(odds) != CHAIN or is_sure(-odds[CHAIN])]
 
     @property
     def unclipped(self) -> list[int]:
         """The channels with a chain that changes all, unless the damage is clipping that it does not describe."""
-        return [c for c, odds in self._odds.items() if _best(odds) != CLIPPING or not is_sure(odds[CLIPPING], -np.inf)]
+        return [c for c, odds in self._odds.items() if _best(odds) != CLIPPING or not is_sure(odds[CLIPPING])]
 
     @one_thread()
     def diagnosis(self, kept: Collection[int], progress: Progress) -> Diagnosis:

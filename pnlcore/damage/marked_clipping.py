@@ -72,7 +72,10 @@ def _levelling(terms: Floats, signs: Floats, marks: Marks, sample_rate: int) -> 
         near = np.diff(starts[own]) < _NEIGHBOURS_SECONDS * sample_rate
         weights = _NEIGHBOURS_WEIGHT * np.sqrt(np.minimum(lengths[own][1:], lengths[own][:-1])) * near
         rows.append(np.diff(heights[:, own]) * weights)
-    gram = sum(each @ each.T for each in rows) + 1e-300 * np.eye(len(terms))
-    weights = -np.linalg.solve(gram[1:, 1:] + _RIDGE * gram[0, 0] * np.eye(len(terms) - 1), gram[1:, 0])
+    gram = sum(each @ each.T for each in rows)
+    if not gram[0, 0]:
+        return None
+    ridge = _RIDGE * gram[0, 0] * np.eye(len(terms) - 1)
+    weights = -np.linalg.lstsq(gram[1:, 1:] + ridge, gram[1:, 0], rcond=None)[0]
     fall = -np.log(max(1 + weights @ gram[1:, 0] / gram[0, 0], 1e-9))
     return weights if fall > _LEAST_LEVELLING + _LEVELLING_BY_CHANCE / len(runs) else None

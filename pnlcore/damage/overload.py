@@ -64,7 +64,7 @@ class Overload:
         if not self.deep:
             return y, Unknowns(0 * times, times, signs, seen, seen, 0 * seen)
         bounds = self._straightened(inside[times] - signs * np.float32(_NOISE_DEVIATIONS * self.deep.noise))
-        trust = (at_rail[times] == 0) / self.deep.errors(self.chain, u[times]) ** 2
+        trust = (at_rail[times] == 0) * self.deep.trust(self.chain, u[times])
         return y, Unknowns(0 * times, times, signs, bounds, seen, trust.astype(np.float32))
 
     def _straightened(self, u: Floats) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pnlcore.damage.comparison import NEAR_SECONDS, is_doubtful, is_sure, odds_of
+from pnlcore.damage.comparison import NEAR_SECONDS, is_doubtful, is_sure, scores_of
 from pnlcore.damage.damage_map import Stretch
 from pnlcore.damage.finders import Finders
 from pnlcore.damage.trial import excerpts_for, frames_in, outcome_of, rival_of
@@ -15,6 +15,7 @@ from pnlcore.recording.recording import Recording
 from pnlcore.recording.views import Span
 
 _MAYBE_SOFT = -1.5  # log-odds of a soft overload. Under them it is not worth the time to seek a curve
+_SURELY_SOFT = 0.0
 
 
 def search_channel(
@@ -25,7 +26,12 @@ def search_channel(
     for done, stretches in enumerate(in_order(lambda *span: list(_search(finders_for(span))), spans)):
         found += stretches
         progress((done + 1) / len(spans))
-    return _pooled(sorted(found, key=lambda stretch: stretch.start), NEAR_SECONDS * recording.info.sample_rate)
+    return _believed(sorted(found, key=lambda stretch: stretch.start), NEAR_SECONDS * recording.info.sample_rate)
+
+
+def seems_hard(finders: Finders, span: Span) -> bool:
+    """Only then do the marker's samples compete with a curve. They can clear as much, and be far less true."""
+    return finders.signs.softness(span) <= _SURELY_SOFT
 
 
 def seems_saturated(finders: Finders, span: Span) -> bool:
@@ -40,9 +46,9 @@ def _search(finders: Finders) -> Iterator[Stretch]:
     for curve in finders.moving_curves if saturated else ():
         if not seems_saturated(finders, span := (curve.start, curve.stop)):
             continue
-        marks = [] if finders.signs.softness(span) > 0 else finders.marks(span)
+        marks = finders.marks(span) if seems_hard(finders, span) else []
         best = _best(finders, [*finders.moving(curve), *finders.still(curve), *finders.rails(span), *marks])
-        if best.kind == "saturation" and best.repairable:
+        if best.kind == "saturation" and best.odds > 0:
             yield best
             left.append((start, curve.start))
             start = curve.stop
@@ -55,22 +61,23 @@ def _search(finders: Finders) -> Iterator[Stretch]:
 def _best(finders: Finders, proposals: Sequence[Stretch]) -> Stretch:
     """Of proposals for one span, with its odds."""
     window, framing, span = finders.window, finders.framing, (proposals[0].start, proposals[0].stop)
-    rivals, signs = [rival_of(window, [proposal]) for proposal in proposals], finders.signs.odds(span)
+    rivals, signs = [rival_of(window, [proposal]) for proposal in proposals], finders.signs.odds_for_height(span)
     excerpts = excerpts_for(window, span, rivals)
     outcomes = [outcome_of(window, rival, excerpts, framing) for rival in rivals]
-    odds = odds_of(frames_in(window, window.x, excerpts, framing), outcomes, signs, framing)
-    best = replace(proposals[int(odds.argmax())], odds=float(odds.max()), sure=is_sure(odds.max(), signs))
+    scores = scores_of(frames_in(window, window.x, excerpts, framing), outcomes, signs, framing)
+    score, best = max(zip(scores, proposals, strict=True), key=lambda pair: pair[0].odds)
+    best = replace(best, odds=score.odds, sure=is_sure(score.odds, signs), repairable=score.helps)
     on_rails = best.kind == "clipping" and not best.marked
     return replace(best, overload=None) if on_rails else best  # the channels' rails are restored together
 
 
-def _pooled(stretches: Sequence[Stretch], reach: float) -> list[Stretch]:
-    """Weak signs are believed near others. Those that stay too weak for a doubt are dropped."""
-    starts, stops, odds = np.array([(s.start, s.stop, max(s.odds, 0)) for s in stretches]).reshape(-1, 3).T
+def _believed(stretches: Sequence[Stretch], reach: float) -> list[Stretch]:
+    """Weak odds are believed within `reach` frames of damage. Those that are too weak for a doubt are dropped."""
+    starts, stops = np.array([(s.start - reach, s.stop + reach) for s in stretches if s.sure]).reshape(-1, 2).T
     kept = []
-    for stretch, own in zip(stretches, odds, strict=True):
-        nearby = odds[(starts < stretch.stop + reach) & (stretch.start - reach < stops)].sum() - own
-        sure = stretch.sure or is_sure(stretch.odds, -np.inf, nearby)
+    for stretch in stretches:
+        near_damage = bool(((starts < stretch.stop) & (stretch.start < stops)).any())
+        sure = stretch.sure or is_sure(stretch.odds, near_damage=near_damage)
         if sure or is_doubtful(stretch.odds):
-            kept.append(replace(stretch, sure=bool(sure)))
+            kept.append(replace(stretch, sure=sure))
     return kept

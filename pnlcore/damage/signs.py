@@ -22,9 +22,12 @@ _UNSEEN = -20.0  # log-odds of a slice that was passed over
 _TALL = 0.6  # of the highest crest nearby. An overload takes the tallest crests first
 _NEARBY = 12  # slices
 _PLAINEST = 4  # slices of a span whose odds count
+_FEWEST = 3  # of them that it takes to count in full. The marker often errs at a lone onset
+_HEIGHTS = 0.8, 0.95  # of the channel's peak, which the marker does not see
+_HEIGHT_ODDS = -2.0, 2.0  # what crests under the first height add, and those over the second
 _SQUARE = 0.9  # share of a slice's samples at the rails, beyond which it may be a square wave
 _SYNTHETIC = -4.0  # log-odds under which the marker knows such a slice for a generated tone
-_CHECK_EVERY = 25  # slices with a rail, of which the marker checks one
+_CHECK_EVERY = 8  # slices with a rail, of which the marker checks one
 _MOST_CHECKS = 3
 _SURELY_CLIPPED = 0.8  # a sample's chance
 _OFF_THE_RAILS = 0.12  # surely clipped samples for each one on a rail, beyond which the rails do not hold all
@@ -46,9 +49,16 @@ class Signs:
         self._damage, self._soft = self._odds(self._wanted & tall, self._looks(grown(self._wanted & tall, 1)))
 
     def odds(self, span: Span) -> float:
-        """The log-odds of an overload, where they are highest."""
-        inside = self._window.mask(span)
-        return CERTAIN if (self.railed & inside).any() else float(self._damage[self._plainest(span)].mean())
+        """The log-odds of an overload, where they are highest. A rail there makes it certain."""
+        if (self.railed & self._window.mask(span)).any():
+            return CERTAIN
+        plainest = self._damage[self._plainest(span)]
+        return float(plainest.sum() / max(len(plainest), _FEWEST))
+
+    def odds_for_height(self, span: Span) -> float:
+        """The same for one stretch among others. An overload most often lies at the channel's highest level."""
+        odds, height = self.odds(span), self._peaks[self._plainest(span)].max() / self._window.peak
+        return odds if odds >= CERTAIN else odds + float(np.interp(height, _HEIGHTS, _HEIGHT_ODDS))
 
     def softness(self, span: Span) -> float:
         """The log-odds that the overload there is a soft one."""
@@ -97,10 +107,11 @@ class Signs:
 
     def _rails_hold_all(self) -> bool:
         """False if crests were also cut off under the rails, as they are once the gain has moved."""
-        window, railed = self._window, np.flatnonzero(self.railed)
-        count = min(-(-len(railed) // _CHECK_EVERY), _MOST_CHECKS)
-        checked = np.zeros(len(self.railed), dtype=bool)
-        checked[railed[((np.arange(count) + 0.5) * len(railed) / count).astype(int)]] = True
+        window = self._window
+        counts = window.per_slice(np.add, window.at_rail.astype(np.int32)) * self.railed
+        checks = min(-(-np.count_nonzero(self.railed & window.mask(window.own)) // _CHECK_EVERY), _MOST_CHECKS)
+        checked = np.zeros(len(counts), dtype=bool)
+        checked[np.searchsorted(np.cumsum(counts), (np.arange(checks) + 0.5) * counts.sum() / max(checks, 1))] = True
         off = on = 0
         for span, look in self._looks(grown(checked, CONTEXT // 2)).items():
             at_rail = window.at_rail[window.places(span)]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.fft import irfft, rfft
 from scipy.linalg import solve_toeplitz
 
-from pnlcore.numerics.arrays import Floats, Ints
+from pnlcore.numerics.arrays import Bools, Floats, Ints
 from pnlcore.numerics.compiled import kernel
 from pnlcore.numerics.stft import frames_of, sine_window
 
@@ -23,27 +23,36 @@ _SMOOTH = 0.9  # weight of the last sample in a predictor that knows only that s
 _SMOOTH_ERROR = 0.01
 
 
-def turns_of(x: Floats, sample_rate: int, mirrored: bool) -> Ints:
-    """For samples from -0.5 to 0.5. If the ends are `mirrored`, an odd turn also changes a sample's sign."""
+def turns_of(x: Floats, sample_rate: int, mirrored: bool = False, at_end: Bools | None = None) -> Ints:
+    """For samples from -0.5 to 0.5. If the ends are `mirrored`, an odd turn also changes a sample's sign.
+
+    With `at_end`, only those samples may move, and only to the other end.
+    """
+    limits = np.full((len(x), 2), [-_MOST_TURNS, _MOST_TURNS], dtype=np.float32)
+    if at_end is not None:
+        limits[:] = np.stack([-1 * (x > 0), x < 0], axis=1) * at_end[:, None]
     hop = max(round(_HOP_SECONDS * sample_rate), 4 * _ORDER)
     recorded = _predictors(x, hop)
     # Predictors that were learnt from overflows may keep them. Those of a smooth sound fail at a sibilant.
     smooth = np.tile(np.eye(_ORDER)[0] * _SMOOTH, (len(recorded[0]), 1)), np.full(len(recorded[0]), _SMOOTH_ERROR)
-    _, first, errors = _learnt(x, *recorded, mirrored, hop)
-    _, second, others = _learnt(x, *smooth, mirrored, hop)
+    _, first, errors = _learnt(x, *recorded, limits, mirrored, hop)
+    _, second, others = _learnt(x, *smooth, limits, mirrored, hop)
     better = np.convolve(np.log(others / errors), np.ones(5))[2:-2] < 0
-    return _learnt(x, np.where(better[:, None], second, first), np.where(better, others, errors), mirrored, hop)[0]
+    predictors, errors = np.where(better[:, None], second, first), np.where(better, others, errors)
+    return _learnt(x, predictors, errors, limits, mirrored, hop)[0]
 
 
 def signs_of(turns: Ints, mirrored: bool) -> Ints:
     return 1 - 2 * (turns % 2) * mirrored
 
 
-def _learnt(x: Floats, predictors: Floats, errors: Floats, mirrored: bool, hop: int) -> tuple[Ints, Floats, Floats]:
-    """The turns and their predictors, each in turn from the other."""
+def _learnt(
+    x: Floats, predictors: Floats, errors: Floats, limits: Floats, mirrored: bool, hop: int
+) -> tuple[Ints, Floats, Floats]:
+    """The turns and their predictors, each in turn from the other. `limits` holds each sample's fewest and most."""
     turns = None
     for _ in range(_ROUNDS):
-        before, turns = turns, _search(x, predictors, 0.5 / errors, mirrored, hop)
+        before, turns = turns, _search(x, predictors, 0.5 / errors, limits, mirrored, hop)
         if before is not None and np.array_equal(before, turns):
             break
         predictors, errors = _predictors(x * signs_of(turns, mirrored) + turns, hop)
@@ -61,7 +70,7 @@ def _predictors(y: Floats, hop: int) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _search(x: Floats, predictors: Floats, precisions: Floats, mirrored: bool, hop: int) -> Ints:
+def _search(x: Floats, predictors: Floats, precisions: Floats, limits: Floats, mirrored: bool, hop: int) -> Ints:
     parents, chosen = np.zeros((len(x), _HISTORIES), dtype=np.int8), np.zeros((len(x), _HISTORIES), dtype=np.int8)
     pasts, costs, count = np.zeros((2, _HISTORIES, _ORDER)), np.zeros(_HISTORIES), 1
     tried, turns, values = np.empty(2 * _HISTORIES), np.empty(2 * _HISTORIES), np.empty(2 * _HISTORIES)
@@ -73,7 +82,7 @@ def _search(x: Floats, predictors: Floats, precisions: Floats, mirrored: bool, h
                 wanted += predictors[t // hop, k] * old[h, k]
             for side in range(2):
                 turn = np.floor(wanted if mirrored else wanted - x[t]) + side
-                turn = min(max(turn, -_MOST_TURNS), _MOST_TURNS) if t >= _ORDER else 0.0
+                turn = min(max(turn, limits[t, 0]), limits[t, 1]) if t >= _ORDER else 0.0
                 values[2 * h + side] = value = turn + (-x[t] if mirrored and turn % 2 else x[t])
                 surprise = 4 * np.log1p((wanted - value) ** 2 * precisions[t // hop] / 4)
                 tried[2 * h + side], turns[2 * h + side] = costs[h] + surprise + _PER_TURN * abs(turn), turn

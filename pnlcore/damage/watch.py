@@ -3,13 +3,12 @@
 A stream has no time for a trial before the repair. So each proposal is made in full, and the best one is kept.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from pnlcore.chain.chain import NO_RAILS, Chain
-from pnlcore.damage.comparison import NEAR_SECONDS, Outcome, is_sure, odds_of
+from pnlcore.damage.comparison import NEAR_SECONDS, Outcome, is_sure, scores_of
 from pnlcore.damage.curve_learning import CurveLearner
 from pnlcore.damage.finders import Finders
 from pnlcore.damage.overflow_search import find_overflows
@@ -26,7 +25,7 @@ from pnlcore.result import Kind
 
 _PAST_SECONDS = 0.192  # that the finders and the declipper get
 _FILTER_SECONDS = 1.0  # that a chain with stages gets
-_JUMP = 1.6  # of the remembered peak, from one sample to the next. Only then are overflows sought
+_JUMP = 1.6  # from one sample to the next, as when an integer overflows. To save time, no others are sought
 _LOUD = 0.25  # of the remembered peak. To save time, fainter sound is looked at only near an overload
 _PEAK_SECONDS = 10.0  # in which the remembered peak falls to 1 / e
 
@@ -59,8 +58,7 @@ class Watch:
         """The latest of the past as it came, with its overflows."""
         self._restoration: Floats = np.zeros(0, np.float32)
         """What the declipper added to the latest of the past."""
-        self._odds: deque[float] = deque(maxlen=round(NEAR_SECONDS * sample_rate / hop))
-        """Of the latest hops, where they were over 0."""
+        self._since_damage = np.inf
         self._peak = 0.0
 
     def repair(self, coming: Floats) -> Repaired:
@@ -84,11 +82,11 @@ class Watch:
 
     def _best_attempt(self, coming: Floats) -> _Attempt | None:
         """None where doing nothing is as good."""
-        nearby = sum(self._odds)
-        self._odds.append(0.0)
+        self._since_damage += self._hop / self._rate
+        near_damage = self._since_damage < NEAR_SECONDS
         if self._learner and (coming.min() < self._rails[0] or coming.max() > self._rails[1]):
             self._rails = NO_RAILS  # the gain went up
-        if np.ptp(coming) / 2 <= self._peak * (QUIET if nearby else _LOUD):
+        if np.ptp(coming) / 2 <= self._peak * (QUIET if near_damage else _LOUD):
             return None
         x = self._after_past(coming, _PAST_SECONDS)
         span = len(x) - len(coming), len(x)
@@ -97,14 +95,18 @@ class Watch:
             self._learner.note_sign()
         if not (proposals := [each.overload for each in finders.rails(span) + finders.marks(span) if each.overload]):
             return None
-        attempts, signs = [self._attempt(each, x, len(coming)) for each in proposals], finders.signs.odds(span)
+        attempts, signs = (
+            [self._attempt(each, x, len(coming)) for each in proposals],
+            finders.signs.odds_for_height(span),
+        )
         frames = self._framing.whole_frames
         outcomes = [Outcome(frames(x + each.change), frames(each.free)) for each in attempts]
-        odds = odds_of(frames(x), outcomes, signs, self._framing)
-        best = int(odds.argmax())
-        self._odds[-1] = max(odds[best], 0) * min(self._hop / len(x), 1)  # each sample is judged in several hops
-        if odds[best] <= 0 or not is_sure(odds[best], signs, nearby):
+        scores = scores_of(frames(x), outcomes, signs, self._framing)
+        best = scores.index(score := max(scores))
+        if not (score.helps and is_sure(score.odds, signs, near_damage)):
             return None
+        if is_sure(score.odds, signs):
+            self._since_damage = 0.0
         if proposals[best].marked:
             self._seek_rails(x)
         return attempts[best]
@@ -131,7 +133,7 @@ class Watch:
         """`coming` itself where there are none."""
         x = np.append(self._stored, coming)
         self._stored = x[: len(self._stored) + self._hop][-self._hop :]
-        if np.abs(np.diff(x)).max(initial=0) < _JUMP * min(self._peak or 1, 1):
+        if np.abs(np.diff(x)).max(initial=0) < _JUMP:
             return coming
         stored = open_recording(x, self._rate, to_identify=False)
         samples = put_back(stored, find_overflows(stored)[0]).read(len(x) - len(coming), len(x))[:, 0]

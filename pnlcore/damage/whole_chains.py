@@ -6,9 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from pnlcore.chain.chain import Chain
-from pnlcore.damage.comparison import Outcome, coherence_odds, odds_of
+from pnlcore.damage.comparison import Outcome, coherence_odds, scores_of
 from pnlcore.damage.finders import Finders
 from pnlcore.damage.overload import Overload
+from pnlcore.damage.search import seems_hard
 from pnlcore.damage.signs import QUIET
 from pnlcore.damage.trial import Part, Rival, excerpts_for, frames_in, outcome_of, rival_of
 from pnlcore.damage.window import Window, window_spans
@@ -71,7 +72,7 @@ def _other_rivals(finders: Finders, with_curves: bool) -> dict[str, Rival]:
     window, proposals = finders.window, {}
     if with_curves:
         proposals[CURVES] = [stretch for curve in finders.moving_curves for stretch in finders.moving(curve)]
-    if finders.signs.softness(window.own) <= 0:
+    if seems_hard(finders, window.own):
         spans = finders.clipped_spans(window.own)
         proposals[CLIPPING] = [stretch for span in spans for stretch in finders.marks(span) or finders.rails(span)]
     return {name: rival_of(window, stretches) for name, stretches in proposals.items() if stretches}
@@ -89,8 +90,8 @@ def _tried_together(
     odds: dict[int, Odds] = {}
     for c, own in rivals.items():
         outcomes[c] = {name: outcome_of(finders[c].window, rival, excerpts, framing) for name, rival in own.items()}
-        values = odds_of(before[c], list(outcomes[c].values()), finders[c].signs.odds(window.own), framing)
-        odds[c] = dict(zip(own, values.tolist(), strict=True))
+        scores = scores_of(before[c], list(outcomes[c].values()), finders[c].signs.odds(window.own), framing)
+        odds[c] = {name: score.odds for name, score in zip(own, scores, strict=True)}
     for name in (name for name in (CHAIN, CURVES, CLIPPING) if any(name in own for own in rivals.values())):
         after = list(before)
         for c, own_outcomes in outcomes.items():

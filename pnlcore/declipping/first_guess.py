@@ -10,12 +10,15 @@ _SLOPE_SHARE = 8  # a slope is measured over this share of its run's length, whi
 
 
 def first_guess(y: Floats, unknowns: Unknowns) -> Floats:
-    """The marker's guess, where it chose the samples. `y` is (channels, samples)."""
-    return _parabolas(y, unknowns) if unknowns.shown is None and len(unknowns) else unknowns.seen
+    """The marker's, if it chose the samples, and the curve's for those that it is trusted with. `y` holds them all."""
+    guess = unknowns.seen.copy()
+    if unknowns.shown is None and (lost := unknowns.trust == 0).any():
+        guess[lost] = _parabolas(y, unknowns.where(lost))
+    return guess
 
 
 def _parabolas(y: Floats, unknowns: Unknowns) -> Floats:
-    """Over each run that is not trusted at all, the parabola that continues the slopes beside it."""
+    """Over each run, the parabola that continues the slopes beside it."""
     apart = (np.diff(unknowns.times) != 1) | (np.diff(unknowns.signs) != 0) | (np.diff(unknowns.channels) != 0)
     firsts = np.flatnonzero(np.append(True, apart))
     lengths = np.diff(np.append(firsts, len(unknowns)))
@@ -24,7 +27,6 @@ def _parabolas(y: Floats, unknowns: Unknowns) -> Floats:
     ends = y[unknowns.channels[firsts], np.clip([before, before - span, after, after + span], 0, y.shape[1] - 1)]
     slopes = unknowns.signs[firsts] * (ends[0] - ends[1] + ends[2] - ends[3]) / (2 * span)
     heights = np.clip(slopes * lengths / 4, 0, _TALLEST * np.abs(unknowns.bounds[firsts]))
-    heights *= np.minimum.reduceat(unknowns.trust, firsts) == 0
     along = (np.arange(len(unknowns)) - np.repeat(firsts, lengths) + 1) / np.repeat(lengths + 1, lengths)
     crest = unknowns.bounds + unknowns.signs * np.repeat(heights, lengths) * 4 * along * (1 - along)
     return np.where(unknowns.signs * (crest - unknowns.seen) > 0, crest, unknowns.seen).astype(np.float32)

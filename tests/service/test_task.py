@@ -9,12 +9,13 @@ import soundfile
 
 import pnlcore
 from pnlcore.numerics.threads import using_threads
+from pnlcore.pipeline import analysis
 from service import figure
 from service.audio import decoding
 from service.example.mixture import example_wav
 from service.task import Limits, run_task
 from service.task.progress import Tracker
-from service.task.workspace import Order, run_order
+from service.task.workspace import EARLIER_NOTES, NOTES, Order, run_order
 from tests.pnlcore.voices import RATE, voice
 
 pytestmark = pytest.mark.slow
@@ -83,6 +84,23 @@ def test_an_order_that_also_linearises_does_without_sources(tmp_path):
     assert (list(outcome.also), json.loads((tmp_path / "result").read_bytes())["n_sources"]) == (["linearize"], 0)
     assert "sources_not_found" in [warning["code"] for warning in outcome.warnings]
     figure.draw(tmp_path / "figure-data", tmp_path / "figure.png")
+
+
+def test_further_tasks_and_the_jobs_of_the_page_share_one_diagnosis(tmp_path, monkeypatch):
+    fits, fit_sensors = [], analysis.fit_sensors
+    monkeypatch.setattr(analysis, "fit_sensors", lambda *args: fits.append(1) or fit_sensors(*args))
+    (tmp_path / "audio-0").write_bytes(example_wav())
+    every = Order(
+        task="identify", params={}, audio_files=1, calibrated=False, also=("inspect", "linearize", "separate")
+    )
+    assert (len(run_order(every, tmp_path, Limits(), figure=True).also), len(fits)) == (3, 1)
+    run_order(
+        every.model_copy(update={"task": "inspect", "also": (), "for_page": True}), tmp_path, Limits(), figure=False
+    )
+    (tmp_path / NOTES).rename(tmp_path / EARLIER_NOTES)
+    repair = Order(task="linearize", params={}, audio_files=1, calibrated=False, noted=True)
+    assert (run_order(repair, tmp_path, Limits(), figure=True).verdict, len(fits)) == ("damaged", 2)
+    assert (tmp_path / "result").read_bytes() == (tmp_path / "result-linearize").read_bytes()
 
 
 def test_the_decoder_s_warnings_reach_the_result(tmp_path):

@@ -18,7 +18,7 @@ from service.figure.data import FigureData
 from service.jobs import redis_store, sqlite_store
 from service.task.workspace import FIGURE_DATA
 from tests.service.calls import KEY, backends, post, problem, reach, submit
-from tests.service.ledgers import bench_for
+from tests.service.ledgers import SETTINGS, bench_for
 
 
 def unpack(release, backend, folder):
@@ -48,7 +48,7 @@ def test_a_store_takes_the_present_format_and_keeps_its_jobs_and_their_order(rel
             [job] = store.page(store.get(ids[name]).owner, None, 9, name)
             assert Job.of(job).model_dump(mode="json", exclude_none=True).items() >= then[name].items()
         bench.advance(max(0, datetime.fromisoformat(then["second"]["created_at"]).timestamp() - time.time()) + 60)
-        bench.scheduler.recover(())
+        bench.keep_order_for(2 * SETTINGS.job_lease_seconds)  # after an outage, a running job gets one more lease
         slot = bench.slot()
         for name, attempts in {"running": 2, "first": 1, "second": 1}.items():
             attempt = slot.take()

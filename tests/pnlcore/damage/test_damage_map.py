@@ -37,10 +37,15 @@ def test_doubts_give_no_regions_until_they_are_believed():
     [
         (MONO, [], "No clipping or other overload was found.", {"no_distortion"}),
         (MONO, [clipped(0, 3100)], "Clipped for 3.1 s of 12.0 s, badly. It can be repaired.", set()),
-        (MONO, [clipped(0, 3100, odds=-1)], "Clipped for 3.1 s of 12.0 s, badly. It cannot be", {"not_repairable"}),
         (
             MONO,
-            [clipped(0, 3000), clipped(5000, 6000, odds=-1)],
+            [clipped(0, 3100, repairable=False)],
+            "Clipped for 3.1 s of 12.0 s, badly. It cannot be",
+            {"not_repairable"},
+        ),
+        (
+            MONO,
+            [clipped(0, 3000), clipped(5000, 6000, repairable=False)],
             "Clipped for 4.0 s of 12.0 s, badly. It can be repaired, except at 0:05.",
             {"not_repairable"},
         ),

@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import optimize, signal
 
 import pnlcore
 from benchmarks.clipping import clip_to
@@ -92,6 +92,41 @@ def test_an_overflow_is_undone_exactly(drive):
     made = pnlcore.linearize(wrapped(z), RATE)
     assert ({region.kind for region in made.inspection.regions}, codes(made)) == ({"wrap_around"}, {"wrap_around"})
     assert np.array_equal(made.samples[:, 0], z)
+
+
+def test_crests_that_flipped_to_the_other_rail_are_repaired_as_the_plain_clip_is():
+    x = clip_to(z := talker(), 8).astype(np.float32)
+    made = pnlcore.linearize(np.where(np.abs(z) > 1.6 * x.max(), -x, x), RATE)
+    assert error_db(made.samples, z) == pytest.approx(error_db(pnlcore.linearize(x, RATE).samples, z), abs=1)
+    assert {region.kind for region in made.inspection.regions} == {"clipping", "wrap_around"}
+
+
+def test_crests_that_folded_back_are_unfolded():
+    z = 1.7 * signal.resample_poly(talker(), 3, 1)
+    made = pnlcore.linearize(np.abs((z - 1) % 4 - 2) - 1, 3 * RATE)
+    assert error_db(made.samples, z) > 35
+
+
+@pytest.mark.parametrize("depth_db", [1, 3])
+def test_deep_saturation_comes_back_better_than_a_hard_clip_of_its_depth(depth_db, speech_folder):
+    for z in load_speech(speech_folder, RATE, 3)[:4]:
+        drive = optimize.brentq(lambda d, z=z: error_db(np.tanh(d * z) / d, z) - depth_db, 1, 1e4)
+        soft, hard = np.round(np.tanh(drive * z) * 30_000) / 30_000 / drive, clip_to(z, depth_db)
+        after_soft, after_hard = (error_db(pnlcore.linearize(x, RATE).samples, z) for x in (soft, hard))
+        assert after_soft > after_hard > depth_db + 2
+
+
+def test_a_curve_with_sharp_knees_is_undone_as_a_curve():
+    z = talker()
+    x = (np.logaddexp(0, 12 * (1 + 1.5 * z)) / 12) ** 2 / 2
+    x = (np.logaddexp(-4, -13.6) - np.logaddexp(-8 * x, -13.6)) / 8 / 1.5
+    assert error_db(pnlcore.linearize(x, RATE).samples, z) > error_db(x, z) + 12
+
+
+def test_identify_reports_the_measured_curve_and_says_when_it_is_not_the_whole_story():
+    steady, faded = (pnlcore.identify(take("saturated", after)[0], RATE) for after in ("plain", "fader"))
+    assert min(found.inverse_nonlinearities[0].distortion for found in (steady, faded)) > 0.02
+    assert ("uncertain_curve" in codes(steady), "uncertain_curve" in codes(faded)) == (False, True)
 
 
 def test_a_rail_with_the_wrong_sign_is_repaired_as_the_plain_clip_is():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pnlcore
-from pnlcore.pipeline import entry
+from pnlcore.hosting import Notebook
 from pnlcore.pipeline.track_placement import renumbered
 from pnlcore.recording.tracks import Tracks
 from pnlcore.result import Notice
@@ -30,16 +30,7 @@ X = saved(np.tanh(3 * CLEAN) / 3)
 @pytest.fixture(autouse=True, scope="module")
 def each_fit_once():
     """Most cases leave the diagnosis the very same samples."""
-    diagnose, known = entry.diagnose, {}
-
-    def once(recording, progress, thorough=True):
-        key = recording.read(0, recording.info.frames).tobytes()
-        if key not in known:
-            known[key] = diagnose(recording, progress)
-        return known[key]
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(entry, "diagnose", once)
+    with Notebook().opened():
         yield
 
 
