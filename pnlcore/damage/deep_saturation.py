@@ -17,6 +17,7 @@ _DOUBTFUL = 0.1  # error of a sample, as a share of the channel's deviation, tha
 _WORTHWHILE = 5e-4  # share of the channel's power that those errors must reach
 _FILTER_ERROR = 5e-4  # of the range: about what undoing a high-pass leaves, which a steep curve blows up like noise
 _STEPS = 2.0  # of the format. So few are left at the curve's tip that its shape there is known no better
+_COARSEST = 3e-4  # of the range. A larger step is the waveform's own, or shows as noise
 _GRID = 257  # levels at which the curve is looked at
 _QUIET_SLICES = 12  # in which the noise is measured
 _BANDS = 8
@@ -55,7 +56,7 @@ def deep_saturation(recording: Recording, channel: int, sensor: Chain) -> DeepSa
     x = runs[:, :, channel]
     deviation = np.sqrt(recording.slice_power[:, channel].mean())
     level = np.ptp(curve(np.clip([rest - deviation, rest + deviation], *sensor.domain))) / 2 + 1e-300
-    steps = _STEPS * _format_step(x)
+    steps = _STEPS * min(_format_step(x), _COARSEST * (high - low))
     least = _FILTER_ERROR * (high - low) if sensor.stage(Coupling) else steps
     noise = max(_noise_floor(recording, channel), least)
     if noise * slopes.max() < _DOUBTFUL * level:

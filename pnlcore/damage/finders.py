@@ -22,6 +22,8 @@ from pnlcore.recording.checks import open_recording
 from pnlcore.recording.views import Span
 from pnlcore.result import Kind
 
+_SHORTEST_FIT_SECONDS = 0.7  # from less, a free curve is no more exact than a usual one
+
 
 class Finders:
     """A proposal is a `Stretch` with an overload of its own. A finder with nothing to propose gives an empty list."""
@@ -34,8 +36,10 @@ class Finders:
         return self.window.groups(self.signs.railed | self.signs.suspect, within)
 
     def rails(self, span: Span) -> list[Stretch]:
-        """The samples on the channel's rails were clipped."""
+        """The samples on the channel's rails were clipped. Where they are not all, the marker's take them in."""
         if not (self.signs.railed & self.window.mask(span)).any():
+            return []
+        if not self.signs.rails_hold_all and self.marks(span):
             return []
         return [self._proposal(span, "clipping", Overload(replace(STRAIGHT, rails=self.window.rails)))]
 
@@ -66,7 +70,7 @@ class Finders:
     def still(self, curve: MovingCurve) -> list[Stretch]:
         """One free curve in the place of a moving one. It is far more exact where the gain stood still."""
         span, rate = (curve.start, curve.stop), self.window.sample_rate
-        if not stillness(curve.chain):
+        if not stillness(curve.chain) or curve.stop - curve.start < _SHORTEST_FIT_SECONDS * rate:
             return []
         x = self.window.x[self.window.places(span)]
         fit, sensor_output = fit_sensors(open_recording(x, rate, to_identify=False), no_progress)

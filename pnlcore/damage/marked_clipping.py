@@ -11,10 +11,9 @@ from pnlcore.damage.overload import MarkedSamples, Overload
 from pnlcore.numerics.arrays import Bools, Floats
 from pnlcore.numerics.runs import grown, members, runs_of
 
-_LOST = (
-    0.2  # chance from which a sample is restored. A true one that is restored costs less than a lost one that is kept
-)
+_LOST = 0.35  # chance from which a sample is restored. Restoring a true one costs less than keeping a lost one
 _FLAT = 0.7  # chance from which a run is taken for a flat top
+_ON_A_TOP = 0.05  # chance from which a straight piece is taken for one
 _SHORTEST_TOP = 3  # samples
 _ROUNDING = 3e-4  # the bend of a top, against its height, that 16 bits leave
 _NEIGHBOURS_SECONDS = 0.015  # tops this near have about one height, whatever the gain does
@@ -51,7 +50,7 @@ def _on_straight_tops(x: Floats, marks: Marks) -> Bools | None:
     bends = np.pad(np.abs(np.diff(x, 2)), 1, constant_values=1e6) / (np.abs(x) + np.float32(1e-20))
     if (rounding := np.quantile(bends[inside], 0.9)) > _ROUNDING:
         return None
-    straight = (bends <= 3 * rounding + 1e-6) & (marks.chance > _LOST / 4)
+    straight = (bends <= 3 * rounding + 1e-6) & (marks.chance > _ON_A_TOP)
     short = (marks.chance > _FLAT) & ~grown(straight, 3)  # a top of one or two samples shows no line
     return grown(straight, 1) | short
 

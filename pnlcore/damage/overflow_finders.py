@@ -120,6 +120,11 @@ class Flip(OverflowFinder):
 
     EVEN_ODDS = 0.87  # half the jumps of deep clipping fit by chance
 
+    @property
+    def by_chance(self) -> int:
+        """A click jumps to an end and back."""
+        return 4
+
     def fitting(self, x: Floats) -> Bools:
         """The jumps of a stay at the ends that also jumps back. Sound that is only steep may as well go on."""
         at_end = self._at_end(x)

@@ -8,14 +8,18 @@ import numpy as np
 from pnlcore.damage.comparison import NEAR_SECONDS, is_doubtful, is_sure, scores_of
 from pnlcore.damage.damage_map import Stretch
 from pnlcore.damage.finders import Finders
+from pnlcore.damage.signs import PLAIN
 from pnlcore.damage.trial import excerpts_for, frames_in, outcome_of, rival_of
 from pnlcore.damage.window import window_spans
 from pnlcore.numerics.threads import in_order
 from pnlcore.recording.recording import Recording
 from pnlcore.recording.views import Span
 
-_MAYBE_SOFT = -1.5  # log-odds of a soft overload. Under them it is not worth the time to seek a curve
-_SURELY_SOFT = 0.0
+# The marker's log-odds of an overload, and of a soft one, under which it is not worth the time to seek a curve.
+_MAYBE_SATURATED = -1.0, -4.5
+_SURELY_SOFT = 0.0  # log-odds of a soft overload
+_SIGNS_PER_EVIDENCE = 0.5  # the marker often misses mild saturation, so a curve's own evidence counts in its place
+_CURVE_CHARGE = 1.3  # log-odds. Some curve clears a stretch of any voice a little
 
 
 def search_channel(
@@ -35,7 +39,7 @@ def seems_hard(finders: Finders, span: Span) -> bool:
 
 
 def seems_saturated(finders: Finders, span: Span) -> bool:
-    return finders.signs.odds(span) > 0 and finders.signs.softness(span) > _MAYBE_SOFT
+    return finders.signs.odds(span) > _MAYBE_SATURATED[0] and finders.signs.softness(span) > _MAYBE_SATURATED[1]
 
 
 def _search(finders: Finders) -> Iterator[Stretch]:
@@ -47,7 +51,8 @@ def _search(finders: Finders) -> Iterator[Stretch]:
         if not seems_saturated(finders, span := (curve.start, curve.stop)):
             continue
         marks = finders.marks(span) if seems_hard(finders, span) else []
-        best = _best(finders, [*finders.moving(curve), *finders.still(curve), *finders.rails(span), *marks])
+        signs = max(min(_SIGNS_PER_EVIDENCE * curve.evidence, PLAIN), finders.signs.odds(span)) - _CURVE_CHARGE
+        best = _best(finders, [*finders.moving(curve), *finders.still(curve), *finders.rails(span), *marks], signs)
         if best.kind == "saturation" and best.odds > 0:
             yield best
             left.append((start, curve.start))
@@ -55,13 +60,13 @@ def _search(finders: Finders) -> Iterator[Stretch]:
     for within in (*left, (start, stop)):
         for span in finders.clipped_spans(within):
             if proposals := finders.rails(span) + finders.marks(span):
-                yield _best(finders, proposals)
+                yield _best(finders, proposals, finders.signs.odds_for_height(span))
 
 
-def _best(finders: Finders, proposals: Sequence[Stretch]) -> Stretch:
+def _best(finders: Finders, proposals: Sequence[Stretch], signs: float) -> Stretch:
     """Of proposals for one span, with its odds."""
     window, framing, span = finders.window, finders.framing, (proposals[0].start, proposals[0].stop)
-    rivals, signs = [rival_of(window, [proposal]) for proposal in proposals], finders.signs.odds_for_height(span)
+    rivals = [rival_of(window, [proposal]) for proposal in proposals]
     excerpts = excerpts_for(window, span, rivals)
     outcomes = [outcome_of(window, rival, excerpts, framing) for rival in rivals]
     scores = scores_of(frames_in(window, window.x, excerpts, framing), outcomes, signs, framing)

@@ -43,7 +43,8 @@ class Signs:
         self.railed = self._railed()
         """The slices with samples on a rail."""
         self._wanted = (self._peaks > QUIET * window.peak) & (lows < highs) & grown(window.mask(window.own), 1)
-        if self.railed.any() and self._rails_hold_all():
+        self.rails_hold_all = bool(self.railed.any()) and self._none_clipped_off_the_rails()
+        if self.rails_hold_all:
             self._wanted &= ~grown(self.railed, 3)
         tall = self._peaks > _TALL * maximum_filter1d(self._peaks, 2 * _NEARBY + 1)
         self._damage, self._soft = self._odds(self._wanted & tall, self._looks(grown(self._wanted & tall, 1)))
@@ -102,10 +103,12 @@ class Signs:
             return np.zeros(len(self._peaks), dtype=bool)
         shares = window.per_slice(np.add, window.at_rail.astype(np.int32)) / window.slice_frames
         square = shares > _SQUARE
-        beep = square & (self._odds(square, self._looks(grown(square, 1)))[0] < _SYNTHETIC)
+        damage, beep = self._odds(square, self._looks(grown(square, 1)))[0], np.zeros_like(square)
+        for first, last in runs_of(square).tolist():
+            beep[first:last] = np.median(damage[first:last]) < _SYNTHETIC
         return (shares > 0) & ~grown(beep, 1)
 
-    def _rails_hold_all(self) -> bool:
+    def _none_clipped_off_the_rails(self) -> bool:
         """False if crests were also cut off under the rails, as they are once the gain has moved."""
         window = self._window
         counts = window.per_slice(np.add, window.at_rail.astype(np.int32)) * self.railed

@@ -91,7 +91,7 @@ class Watch:
         x = self._after_past(coming, _PAST_SECONDS)
         span = len(x) - len(coming), len(x)
         finders = Finders(Window(0, x, 0, span, self._rate, self._rails, self._peak), self._framing)
-        if self._learner and seems_saturated(finders, span):
+        if self._learner and finders.signs.odds(span) > 0 and seems_saturated(finders, span):
             self._learner.note_sign()
         if not (proposals := [each.overload for each in finders.rails(span) + finders.marks(span) if each.overload]):
             return None

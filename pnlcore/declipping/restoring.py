@@ -20,7 +20,6 @@ from pnlcore.numerics.stft import frame_length
 PASSES, STEPS = 6, 30  # and the most steps of the solver in each
 _STRETCHES = 1.0, 0.67, 1.5  # of the frame length, in turn: what one length takes for sound, another sees through
 _JOINT_STRETCHES = 1.0, 0.4, 1.5, 0.67  # short frames catch the moments in which one source is alone
-_MARKED_STRETCH = 1.25  # longer frames average more of a codec's noise
 _SHIFT = 0.382  # of a hop, from pass to pass, so that no sample stays at a frame's edge
 _FIRST_ROUNDS, _ROUNDS = 15, 3  # of the search for the sparsest sums of the channels
 _MOMENTUM = 0.5  # of the last pass's move, by which the solver starts ahead
@@ -43,7 +42,7 @@ class Restoration:
     def __init__(self, y: Floats, unknowns: Unknowns, rate: int) -> None:
         self.y, self.unknowns, self._rate, self.passes = y, unknowns, rate, 0
         self.values = self._last = y[unknowns.channels, unknowns.times] = first_guess(y, unknowns)
-        self.seconds = frame_seconds(y, unknowns, rate) * (1 if unknowns.shown is None else _MARKED_STRETCH)
+        self.seconds = frame_seconds(y, unknowns, rate)
         self._matrix: Floats = np.eye(len(y))
 
     def advance(self, layers: network.Layers) -> Pass:

@@ -23,9 +23,7 @@ _PATCH = 4  # bins
 _INSIDE = 0.92  # share of the band that is clear of a filter's edge
 _LOCAL = 0.4  # share of the slopes' cost that follows the unpredictable part of the sound, as a voice comes in pulses
 _FLOOR = 1e-6  # of a frame's mean power, under which a valley tells nothing
-_VALLEY_FLOOR = (
-    3e-5  # the same where repairs are compared. A codec empties the deepest valleys, and any repair fills them
-)
+_VALLEY_FLOOR = 3e-5  # the same where repairs are compared: any repair fills the valleys that a codec emptied
 
 
 class Weighed(NamedTuple):

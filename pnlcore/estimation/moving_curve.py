@@ -50,6 +50,8 @@ class MovingCurve:
     stop: int
     chain: Chain
     """Its only stage is the `Gain`."""
+    evidence: float
+    """The sum over its frames, less what its path and its shape cost."""
 
 
 def generic_evidence(frames: Floats, framing: Framing) -> Floats:
@@ -68,14 +70,14 @@ def find_moving_curves(x: Floats, first: int, framing: Framing) -> list[MovingCu
         return []
     path = _search(frames, framing, first_shape)
     for start, stop in runs_of(np.isfinite(path)).tolist():
-        logs, shape = _fit(frames[start:stop], path[start:stop], first_shape, framing)
+        logs, shape, evidence = _fit(frames[start:stop], path[start:stop], first_shape, framing)
         nearness = np.minimum(_peaks(frames[start:stop], shape) * np.exp(-logs), 1) ** 4
         movement = np.sqrt(np.average((logs - np.average(logs, weights=nearness)) ** 2, weights=nearness))
         gain = Gain(framing.hop * np.arange(start, stop, dtype=float), logs + np.log(unit), float(movement))
         spline = Spline(np.pad(_LEVELS, 1, "edge"), _curve(shape)[0], 1)
         chain = Chain(spline, (_LEVELS[0], _LEVELS[-1]), stages=(gain.since(-first),))
         ends = _within_ceiling(x, max(start - 1, 0) * framing.hop, stop * framing.hop, gain, shape, 2 * framing.hop)
-        found.append(MovingCurve(first + ends[0], first + ends[1], chain))
+        found.append(MovingCurve(first + ends[0], first + ends[1], chain, evidence))
     return found
 
 
@@ -164,8 +166,8 @@ def _best_path(gains: Floats, drift: float, switch: float) -> Ints:
     return path
 
 
-def _fit(frames: Floats, path: Floats, shape: Floats, framing: Framing) -> tuple[Floats, Floats]:
-    """The logs of the ceiling in each frame, and the shape, fitted together from these first guesses."""
+def _fit(frames: Floats, path: Floats, shape: Floats, framing: Framing) -> tuple[Floats, Floats, float]:
+    """The logs of the ceiling in each frame and the shape, fitted together from these guesses, and their evidence."""
     frames, count = np.ascontiguousarray(frames), len(path)
     along = np.linspace(-1, 1, framing.length, endpoint=False, dtype=np.float32)
     ramps = np.array([np.maximum(-along, 0), 1 - np.abs(along), np.maximum(along, 0)])
@@ -205,8 +207,9 @@ def _fit(frames: Floats, path: Floats, shape: Floats, framing: Framing) -> tuple
     for _ in range(_ROUNDS):
         shares = framing.weigh(_bend(frames, *unpacked(theta)[2:])[0]).shares
         theta = minimize(cost, theta, (shares,), "L-BFGS-B", True, bounds=bounds, options=options).x
-    shape_now, logs = unpacked(theta)[:2]
-    return logs, shape_now
+    shape_now, logs, ceilings, tables = unpacked(theta)
+    shares = framing.weigh(_bend(frames, ceilings, tables)[0]).shares
+    return logs, shape_now, -float(cost(theta, (shares + plain.shares) / 2)[0])
 
 
 _CELLS = np.float32(len(_LEVELS) - 1)

@@ -48,6 +48,13 @@ def doubtful_take():
     pytest.fail("no hiss left a doubt")
 
 
+def spoilt(y, unknowns, *_, **__):
+    """A declipper that makes things worse."""
+    y = y.copy()
+    y[unknowns.times] *= np.random.default_rng(0).uniform(1, 2, len(unknowns))
+    return y
+
+
 def weak_signs_are_no_damage():
     return verdict(doubtful_take()) != "damaged"
 
@@ -56,16 +63,12 @@ def weak_signs_are_told():
     return verdict(doubtful_take()) != "clean"
 
 
-def clipped_hiss_is_damage():
-    return verdict(clip_to(0.2 * np.random.default_rng(0).standard_normal(RATE), 2)) == "damaged"
+def a_rail_is_damage_though_no_repair_helps():
+    with patch.object(trial, "restored", spoilt):
+        return verdict(take("clipped", "plain")[0]) == "damaged"
 
 
 def a_repair_that_does_harm_is_not_made():
-    def spoilt(y, unknowns, *_, **__):
-        y = y.copy()
-        y[unknowns.times] *= np.random.default_rng(0).uniform(1, 2, len(unknowns))
-        return y
-
     with patch.object(trial, "restored", spoilt):
         made = pnlcore.linearize(x := take("clipped", "plain")[0], RATE)
     told = not any(region.repairable for region in made.inspection.regions) and "not_repairable" in codes(made)
@@ -119,13 +122,13 @@ def the_faint_part_of_a_clean_stream_is_not_looked_at():
 GATES = [
     (comparison, "_SURE", -np.inf, weak_signs_are_no_damage),
     (comparison, "_DOUBTFUL", np.inf, weak_signs_are_told),
-    (search, "is_sure", lambda odds, *_, **__: comparison.is_sure(odds), clipped_hiss_is_damage),
+    (search, "is_sure", lambda odds, *_, **__: comparison.is_sure(odds), a_rail_is_damage_though_no_repair_helps),
     (comparison, "_HARMFUL", -np.inf, a_repair_that_does_harm_is_not_made),
     (signs, "QUIET", 0, a_far_fainter_passage_is_passed_over),
     (signs.Signs, "suspect", property(lambda self: self._wanted), clean_sound_gets_no_trial),
     (signs, "_SYNTHETIC", -np.inf, a_beep_is_no_damage),
     (signs, "_OFF_THE_RAILS", -1, plain_rails_need_no_marks),
-    (search, "_MAYBE_SOFT", -np.inf, clipping_needs_no_search_for_a_curve),
+    (search, "_MAYBE_SATURATED", (-np.inf, -np.inf), clipping_needs_no_search_for_a_curve),
     (search, "_SURELY_SOFT", np.inf, a_soft_curve_meets_no_marks),
     (whole_chains, "_WORTH_A_SEARCH", -1, a_curve_that_fits_needs_no_moving_one),
     (overflow_search, "_LEAST_SIGNS", -np.inf, steep_clipping_needs_no_trial_of_overflows),
