@@ -21,7 +21,7 @@ from pnlcore.numerics.arrays import Floats
 NEAR_SECONDS = 5.0
 """This near to a damaged stretch, weaker odds are believed."""
 
-_SURE = 0.5  # the odds that it takes to call a stretch damaged
+_SURE = 0.47  # the odds that it takes to call a stretch damaged
 _DOUBTFUL = 0.4  # and to say that it may be
 _FOLLOWING = 0.2  # and to call it damaged near another
 _HARMFUL = -0.3  # clearing under which a repair does harm. Restored hiss has no valleys to clear, and scores about 0
@@ -33,7 +33,8 @@ _PER_DENIAL = 0.3  # more for each unit under 0: rounding off a synthesizer clea
 # under signs that leave a doubt and under certain ones.
 _PER_FREE_SAMPLE = 0.5, 0.2
 _DOUBTFUL_SIGNS = 8.0
-_PER_STILL_GAIN = 0.3  # share of its clearing that a curve pays for a gain that is free to move, and does not
+_PER_STILL_GAIN = 0.35  # share of its clearing that a curve pays for a gain that is free to move, and does not
+_PER_COHERENCE = 3.0  # against clearing. A wrong repair can clear one channel, but seldom makes two agree
 _PLAIN_MOVEMENT = 0.11  # of a gain's log. One that only follows the waveform stays under this, and a fader does not
 
 
@@ -68,11 +69,7 @@ def scores_of(before: Floats, outcomes: Sequence[Outcome], signs: float, framing
         charge = per_free_sample * float(weights @ outcome.free.mean(axis=1))
         charge += _PER_STILL_GAIN * abs(clearing) * outcome.stillness
         scores.append(Score(prior + clearing - charge, clearing))
-        LOG.append((signs, clearing, weights @ outcome.free.mean(axis=1), weights.sum(), outcome.stillness))
     return scores
-
-
-LOG = []
 
 
 def frame_weights(before: Floats, outcomes: Sequence[Outcome]) -> Floats:
@@ -93,7 +90,7 @@ def coherence_odds(before: Sequence[Floats], after: Sequence[Floats], framing: F
     for a, b in pairwise(range(len(before))):
         weights = sum(frame_weights(before[c], [Outcome(after[c], after[c])]) for c in (a, b)) / 2
         fall = framing.incoherence(before[a], before[b]) - framing.incoherence(after[a], after[b])
-        gains[[a, b]] += weights @ fall
+        gains[[a, b]] += _PER_COHERENCE * weights @ fall
     return gains
 
 

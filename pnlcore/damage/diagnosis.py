@@ -81,8 +81,10 @@ class Examination:
 
     @property
     def winners(self) -> list[int]:
-        """The channels whose chain beat its rivals, and beat doing nothing by enough to call them damaged."""
-        return [c for c, odds in self._odds.items() if _best(odds) == CHAIN and is_sure(odds[CHAIN])]
+        """The channels whose chain beat its rivals. They were fitted together, so they beat doing nothing together."""
+        best = {c: odds[CHAIN] for c, odds in self._odds.items() if _best(odds) == CHAIN}
+        harmless = [c for c, odds in best.items() if not is_sure(-odds)]
+        return harmless if is_sure(sum(best[c] for c in harmless)) else []
 
     @property
     def beaten(self) -> list[int]:

@@ -47,7 +47,7 @@ def _on_straight_tops(x: Floats, marks: Marks) -> Bools | None:
     inside = ~grown(marks.chance < _FLAT, 2)
     if len(x) < _SHORTEST_TOP or not inside.any():
         return None
-    bends = np.pad(np.abs(np.diff(x, 2)), 1, constant_values=1e6) / (np.abs(x) + np.float32(1e-20))
+    bends = np.pad(np.abs(np.diff(x.astype(float), 2)), 1, constant_values=1e100) / (np.abs(x, dtype=float) + 1e-100)
     if (rounding := np.quantile(bends[inside], 0.9)) > _ROUNDING:
         return None
     straight = (bends <= 3 * rounding + 1e-6) & (marks.chance > _ON_A_TOP)

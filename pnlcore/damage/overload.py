@@ -65,7 +65,7 @@ class Overload:
             return y, Unknowns(0 * times, times, signs, seen, seen, 0 * seen)
         bounds = self._straightened(inside[times] - signs * np.float32(_NOISE_DEVIATIONS * self.deep.noise))
         trust = (at_rail[times] == 0) * self.deep.trust(self.chain, u[times])
-        return y, Unknowns(0 * times, times, signs, bounds, seen, trust.astype(np.float32))
+        return y, Unknowns(0 * times, times, signs, bounds, seen, trust)
 
     def _straightened(self, u: Floats) -> Floats:
         return Linearizer([self.chain])(np.ascontiguousarray(u, dtype=np.float32).reshape(-1, 1))[0]

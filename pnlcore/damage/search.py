@@ -17,7 +17,7 @@ from pnlcore.recording.views import Span
 
 # The marker's log-odds of an overload, and of a soft one, under which it is not worth the time to seek a curve.
 _MAYBE_SATURATED = -1.0, -4.5
-_SURELY_SOFT = 0.0  # log-odds of a soft overload
+_SURELY_SOFT = 0.0  # log-odds of a soft overload, over which the marker's samples do not compete with a curve
 _SIGNS_PER_EVIDENCE = 0.5  # the marker often misses mild saturation, so a curve's own evidence counts in its place
 _CURVE_CHARGE = 1.3  # log-odds. Some curve clears a stretch of any voice a little
 
@@ -34,7 +34,7 @@ def search_channel(
 
 
 def seems_hard(finders: Finders, span: Span) -> bool:
-    """Only then do the marker's samples compete with a curve. They can clear as much, and be far less true."""
+    """In deep saturation the marker's samples can clear as much as the curve does, and be far less true."""
     return finders.signs.softness(span) <= _SURELY_SOFT
 
 
@@ -53,7 +53,7 @@ def _search(finders: Finders) -> Iterator[Stretch]:
         marks = finders.marks(span) if seems_hard(finders, span) else []
         signs = max(min(_SIGNS_PER_EVIDENCE * curve.evidence, PLAIN), finders.signs.odds(span)) - _CURVE_CHARGE
         best = _best(finders, [*finders.moving(curve), *finders.still(curve), *finders.rails(span), *marks], signs)
-        if best.kind == "saturation" and best.odds > 0:
+        if best.kind == "saturation" and best.sure:
             yield best
             left.append((start, curve.start))
             start = curve.stop

@@ -30,7 +30,8 @@ class Unknowns:
 
     def scaled(self, gain: float) -> "Unknowns":
         shown = None if self.shown is None else self.shown * gain
-        return replace(self, bounds=self.bounds * gain, seen=self.seen * gain, trust=self.trust / gain**2, shown=shown)
+        trust = (self.trust.astype(float) / gain**2).astype(np.float32)
+        return replace(self, bounds=self.bounds * gain, seen=self.seen * gain, trust=trust, shown=shown)
 
     def where(self, kept: Bools) -> "Unknowns":
         return Unknowns(*(None if each is None else each[kept] for each in vars(self).values()))  # type: ignore[arg-type]

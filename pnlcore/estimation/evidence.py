@@ -76,13 +76,12 @@ class Framing:
 
     def fullness(self, y: Floats) -> Floats:
         """For each frame: half the mean log of its patches' powers, against their mean. Distortion raises it."""
-        unit = np.abs(y).max(axis=1, keepdims=True) + np.float32(1e-30)
-        powers = self._patches(y / unit)[1]
+        powers = self._patches(_at_unit_peak(y))[1]
         return np.log(powers / powers.mean(axis=1, keepdims=True) + _VALLEY_FLOOR).mean(axis=1) / 2
 
     def incoherence(self, a: Floats, b: Floats) -> Floats:
         """For each frame of two channels, in the units of `fullness`: how much of them no gain and phase can cancel."""
-        first, second = (self._spectra(y)[:, self._band].reshape(len(y), self.patches, _PATCH) for y in (a, b))
+        first, second = (self._spectra(_at_unit_peak(y))[:, self._band].reshape(len(y), -1, _PATCH) for y in (a, b))
         powers = squared(first).sum(axis=2, dtype=float) * squared(second).sum(axis=2, dtype=float) + 1e-300
         shared = np.abs((first * second.conj()).sum(axis=2, dtype=complex)) ** 2
         return np.log(np.maximum(1 - shared / powers, 0) + _VALLEY_FLOOR).mean(axis=1) / 2
@@ -116,3 +115,8 @@ class Framing:
         bins = squared(spectra[:, self._band])
         powers = reduce(np.add, (bins[:, k::_PATCH] for k in range(_PATCH)))
         return spectra, powers + np.float32(_FLOOR) * powers.mean(axis=1, keepdims=True) + np.float32(1e-25)
+
+
+def _at_unit_peak(frames: Floats) -> Floats:
+    """So that their powers stay within single precision."""
+    return frames / (np.abs(frames).max(axis=1, keepdims=True) + np.float32(1e-30))

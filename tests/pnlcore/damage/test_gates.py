@@ -85,8 +85,9 @@ def clean_sound_gets_no_trial():
 
 
 def a_beep_is_no_damage():
-    beep = 0.5 * np.convolve(signal.square(2 * np.pi * 200 * TIME + 0.1), [0.25, 0.5, 0.25], "same")
-    return verdict(np.append(0.4 * talker(), beep)) == "clean"
+    x = take("clipped", "plain")[0]
+    with_beep = np.append(x, x.max() * signal.square(2 * np.pi * 200 * TIME + 0.1)).astype(np.float32)
+    return pnlcore.inspect(with_beep, RATE).regions[-1].stop < len(x) + RATE // 4
 
 
 def plain_rails_need_no_marks():

@@ -56,7 +56,9 @@ def unknowns_at(channels, times, trust=0.0):
     return Unknowns(channels, times, ones, -1e3 * ones, 0 * ones, trust * ones)
 
 
-@pytest.mark.parametrize(("truth", "input_db", "least_db"), [(CHORD, 5, 25), (CHORD, 15, 45), (VOICE, 10, 19)])
+@pytest.mark.parametrize(
+    ("truth", "input_db", "least_db"), [(CHORD, 5, 25), (CHORD, 15, 45), (voice(1)[:RATE], 10, 35)]
+)
 def test_clipped_samples_come_back_and_the_others_stay(truth, input_db, least_db):
     x = clip_to(truth, input_db)
     linear, kept = undone(x), np.abs(x) < np.abs(x).max()
