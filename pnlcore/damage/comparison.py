@@ -28,6 +28,7 @@ _HARMFUL = -0.3  # clearing under which a repair does harm. Restored hiss has no
 _MOST_FRAMES = 12  # that count in full. Else a long stretch would pass any bar by chance
 _SILENT = 1e-3  # of the loudest frame's power. A fainter frame changes much with the least ringing
 _PER_SIGN = 0.15  # for each unit of the marker's log-odds
+_MOST_PER_CLEARING = 5.0  # that uncertain signs can add. They back a repair that clears, and never stand in for one
 _PER_DENIAL = 0.3  # more for each unit under 0: rounding off a synthesizer clears it too, as only the marker knows
 # Restoring true samples clears the valleys too. So a frame pays for those that are set free: this much if all are,
 # under signs that leave a doubt and under certain ones.
@@ -68,7 +69,8 @@ def scores_of(before: Floats, outcomes: Sequence[Outcome], signs: float, framing
         clearing = float(weights @ (full - framing.fullness(outcome.frames)))
         charge = per_free_sample * float(weights @ outcome.free.mean(axis=1))
         charge += _PER_STILL_GAIN * abs(clearing) * outcome.stillness
-        scores.append(Score(prior + clearing - charge, clearing))
+        backed = prior if signs >= CERTAIN else min(prior, _MOST_PER_CLEARING * max(clearing, 0))
+        scores.append(Score(backed + clearing - charge, clearing))
     return scores
 
 

@@ -71,7 +71,7 @@ def _levelling(terms: Floats, signs: Floats, marks: Marks, sample_rate: int) -> 
         near = np.diff(starts[own]) < _NEIGHBOURS_SECONDS * sample_rate
         weights = _NEIGHBOURS_WEIGHT * np.sqrt(np.minimum(lengths[own][1:], lengths[own][:-1])) * near
         rows.append(np.diff(heights[:, own]) * weights)
-    gram = sum(each @ each.T for each in rows)
+    gram = np.sum([each @ each.T for each in rows], axis=0)
     if not gram[0, 0]:
         return None
     ridge = _RIDGE * gram[0, 0] * np.eye(len(terms) - 1)

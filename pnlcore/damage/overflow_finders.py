@@ -74,7 +74,7 @@ class WrapAround(OverflowFinder):
 
     @property
     def _whole_scale(self) -> float | None:
-        scale = 2.0 ** np.round(np.log2(self.high - self.low))
+        scale = 2.0 ** round(np.log2(self.high - self.low))
         return scale if abs((self.high - self.low) / scale - 1) < _WHOLE_SCALE else None
 
     def fitting(self, x: Floats) -> Bools:

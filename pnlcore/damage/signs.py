@@ -112,7 +112,7 @@ class Signs:
         """False if crests were also cut off under the rails, as they are once the gain has moved."""
         window = self._window
         counts = window.per_slice(np.add, window.at_rail.astype(np.int32)) * self.railed
-        checks = min(-(-np.count_nonzero(self.railed & window.mask(window.own)) // _CHECK_EVERY), _MOST_CHECKS)
+        checks = min(-(-int(np.sum(self.railed & window.mask(window.own))) // _CHECK_EVERY), _MOST_CHECKS)
         checked = np.zeros(len(counts), dtype=bool)
         checked[np.searchsorted(np.cumsum(counts), (np.arange(checks) + 0.5) * counts.sum() / max(checks, 1))] = True
         off = on = 0

@@ -86,7 +86,7 @@ def clean_sound_gets_no_trial():
 
 def a_beep_is_no_damage():
     x = take("clipped", "plain")[0]
-    with_beep = np.append(x, x.max() * signal.square(2 * np.pi * 200 * TIME + 0.1)).astype(np.float32)
+    with_beep = np.r_[x, 0 * TIME, x.max() * signal.square(2 * np.pi * 440 * TIME + 0.1)].astype(np.float32)
     return pnlcore.inspect(with_beep, RATE).regions[-1].stop < len(x) + RATE // 4
 
 
