@@ -15,6 +15,7 @@ from pnlcore.recording.recording import Recording
 _STEEP = 10.0  # times the slope at rest: under it, inverting beats any estimate
 _DOUBTFUL = 0.1  # error of a sample, as a share of the channel's deviation, that restoration can lower
 _WORTHWHILE = 5e-4  # share of the channel's power that those errors must reach
+_WORTHWHILE_AT_TIP = 2.5e-3  # the same for the format's steps, whose errors are overstated below
 _FILTER_ERROR = 5e-4  # of the range: about what undoing a high-pass leaves, which a steep curve blows up like noise
 _STEPS = 2.0  # of the format. So few are left at the curve's tip that its shape there is known no better
 _COARSEST = 3e-4  # of the range. A larger step is the waveform's own, or shows as noise
@@ -66,10 +67,11 @@ def deep_saturation(recording: Recording, channel: int, sensor: Chain) -> DeepSa
         noise = max(min(noise, deep), least)
     doubtful = steep & (noise * slopes > _DOUBTFUL * level)
     power = np.interp(x, grid, doubtful * (noise * slopes / level) ** 2, left=0, right=0)
-    if weights @ power.mean(axis=1) < _WORTHWHILE:
+    trusted = bool(noise > steps)
+    if weights @ power.mean(axis=1) < (_WORTHWHILE if trusted else _WORTHWHILE_AT_TIP):
         return None
     limits = grid[doubtful & (grid < rest)].max(initial=-np.inf), grid[doubtful & (grid > rest)].min(initial=np.inf)
-    return DeepSaturation((float(limits[0]), float(limits[1])), float(noise), trusted=bool(noise > steps))
+    return DeepSaturation((float(limits[0]), float(limits[1])), float(noise), trusted)
 
 
 def _format_step(x: Floats) -> float:
