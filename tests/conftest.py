@@ -33,7 +33,7 @@ def formats_folder():
 
 @pytest.fixture(scope="session")
 def recordings_folder():
-    """It holds wild/overloaded and wild/undamaged, clean/ with music, and ordinary/ with speech."""
+    """It holds wild/overloaded and wild/undamaged, clean/ with music, ordinary/ with speech, and inputs/."""
     return folder_from("PNLSCA_TEST_RECORDINGS")
 
 

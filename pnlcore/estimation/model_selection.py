@@ -11,9 +11,9 @@ from pnlcore.estimation.objective import Likelihood
 from pnlcore.estimation.solver import Solution
 from pnlcore.numerics.arrays import Bools, Floats
 
-# The gain a patch and a channel that shows a bend. Clean speech and music stay under 0.007, and a distortion 15 dB
+# The gain a patch and a channel that shows a bend. Clean speech and music seldom pass it, and a distortion 15 dB
 # down gives 0.03 to 1.
-_EVIDENCE = 0.01
+_EVIDENCE = 0.007
 _ALLOWANCE = 0.004  # cost a patch, for each constraint on each channel
 _SHARED_ALLOWANCE = 5e-4  # for one high-pass in all channels
 _CHANCE = 0.5  # twice what a parameter gains by chance; it matters for short recordings

@@ -62,11 +62,12 @@ class Analysis:
             yield from fit_warnings(self.fit)
 
     def curve_warnings(self) -> Iterator[Notice]:
+        """For a measured bend that was not chosen, and for saturation that the measured curve does not show."""
         assert self.fit
+        doubted = {c for c in self._not_chosen if self.fit.sensors[c].bent}
+        doubted |= {s.channel for s in self.diagnosis.damage.sure if s.kind == "saturation" and s.overload}
         tracks = self.selection.tracks
-        return wording.curve_warnings(
-            [tracks.kept[c] for c in self._not_chosen if self.fit.sensors[c].bent], tracks.count
-        )
+        return wording.curve_warnings([tracks.kept[c] for c in sorted(doubted)], tracks.count)
 
     @property
     def _not_chosen(self) -> list[int]:

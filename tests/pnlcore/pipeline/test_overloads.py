@@ -127,6 +127,7 @@ def test_identify_reports_the_measured_curve_and_says_when_it_is_not_the_whole_s
     steady, faded = (pnlcore.identify(take("saturated", after)[0], RATE) for after in ("plain", "fader"))
     assert min(found.inverse_nonlinearities[0].distortion for found in (steady, faded)) > 0.02
     assert ("uncertain_curve" in codes(steady), "uncertain_curve" in codes(faded)) == (False, True)
+    assert "uncertain_curve" in codes(pnlcore.identify(take("saturated", "insert")[0], RATE))
 
 
 def test_a_rail_with_the_wrong_sign_is_repaired_as_the_plain_clip_is():

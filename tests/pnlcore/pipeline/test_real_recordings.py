@@ -29,6 +29,13 @@ def test_no_undamaged_recording_is_called_damaged(folder, recordings_folder):
     assert flagged(recordings_folder / folder) == []
 
 
+def test_identify_gives_the_mild_curve_that_inspect_finds(recordings_folder):
+    x, rate = sf.read(recordings_folder / "inputs" / "saturated.wav")
+    [curve], levels = pnlcore.identify(x, rate).inverse_nonlinearities, np.linspace(x.min(), x.max(), 8)
+    assert {region.kind for region in pnlcore.inspect(x, rate).regions} == {"saturation"}
+    assert curve(levels) == pytest.approx(np.arctanh(2 * levels) / 2, rel=0.04)
+
+
 @pytest.fixture(scope="module")
 def ten_minutes(recordings_folder):
     """Music and speech in turn, at 48 kHz."""
