@@ -35,7 +35,7 @@ _PER_DENIAL = 0.3  # more for each unit under 0: rounding off a synthesizer clea
 _PER_FREE_SAMPLE = 0.5, 0.2
 _DOUBTFUL_SIGNS = 8.0
 _PER_STILL_GAIN = 0.35  # share of its clearing that a curve pays for a gain that is free to move, and does not
-_PER_COHERENCE = 3.0  # against clearing. A wrong repair can clear one channel, but seldom makes two agree
+_PER_COHERENCE = 5.0  # against clearing. A wrong repair can clear one channel, but seldom makes two agree
 _PLAIN_MOVEMENT = 0.11  # of a gain's log. One that only follows the waveform stays under this, and a fader does not
 
 

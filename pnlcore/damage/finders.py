@@ -29,8 +29,12 @@ class Finders:
     """A proposal is a `Stretch` with an overload of its own. A finder with nothing to propose gives an empty list."""
 
     def __init__(self, window: Window, framing: Framing) -> None:
-        self.window, self.framing, self.signs = window, framing, Signs(window)
+        self.window, self.framing = window, framing
         self._marked: dict[Span, list[Stretch]] = {}
+
+    @cached_property
+    def signs(self) -> Signs:
+        return Signs(self.window)
 
     def clipped_spans(self, within: Span) -> list[Span]:
         return self.window.groups(self.signs.railed | self.signs.suspect, within)

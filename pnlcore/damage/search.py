@@ -8,7 +8,7 @@ import numpy as np
 from pnlcore.damage.comparison import NEAR_SECONDS, is_doubtful, is_sure, scores_of
 from pnlcore.damage.damage_map import Stretch
 from pnlcore.damage.finders import Finders
-from pnlcore.damage.signs import PLAIN
+from pnlcore.damage.signs import PLAIN, Signs
 from pnlcore.damage.trial import excerpts_for, frames_in, outcome_of, rival_of
 from pnlcore.damage.window import window_spans
 from pnlcore.numerics.threads import in_order
@@ -33,9 +33,9 @@ def search_channel(
     return _believed(sorted(found, key=lambda stretch: stretch.start), NEAR_SECONDS * recording.info.sample_rate)
 
 
-def seems_hard(finders: Finders, span: Span) -> bool:
+def seems_hard(signs: Signs, span: Span) -> bool:
     """In deep saturation the marker's samples can clear as much as the curve does, and be far less true."""
-    return finders.signs.softness(span) <= _SURELY_SOFT
+    return signs.softness(span) <= _SURELY_SOFT
 
 
 def seems_saturated(finders: Finders, span: Span) -> bool:
@@ -50,7 +50,7 @@ def _search(finders: Finders) -> Iterator[Stretch]:
     for curve in finders.moving_curves if saturated else ():
         if not seems_saturated(finders, span := (curve.start, curve.stop)):
             continue
-        marks = finders.marks(span) if seems_hard(finders, span) else []
+        marks = finders.marks(span) if seems_hard(finders.signs, span) else []
         signs = max(min(_SIGNS_PER_EVIDENCE * curve.evidence, PLAIN), finders.signs.odds(span)) - _CURVE_CHARGE
         best = _best(finders, [*finders.moving(curve), *finders.still(curve), *finders.rails(span), *marks], signs)
         if best.kind == "saturation" and best.sure:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from pnlcore.damage.comparison import Outcome, coherence_odds, scores_of
 from pnlcore.damage.finders import Finders
 from pnlcore.damage.overload import Overload
 from pnlcore.damage.search import seems_hard
-from pnlcore.damage.signs import QUIET
+from pnlcore.damage.signs import QUIET, Signs
 from pnlcore.damage.trial import Part, Rival, excerpts_for, frames_in, outcome_of, rival_of
 from pnlcore.damage.window import Window, window_spans
 from pnlcore.declipping.first_guess import first_guess
@@ -29,6 +30,13 @@ _FEWEST_FRAMES = 24
 _MOST_FRAMES = 400
 _BY_CHANCE = 0.01  # the evidence by which a usual curve can beat the true one in a frame
 _WORTH_A_SEARCH = 0.006  # the mean of what it gains beyond that, from which moving curves are sought
+_REACH = 2  # slices on either side of the loudest, which the marker sees
+
+
+class _Glimpse(NamedTuple):
+    odds: float
+    """The log-odds of an overload."""
+    hard: bool
 
 
 def odds_of_chains(
@@ -46,15 +54,29 @@ def odds_of_chains(
     totals: dict[int, Odds] = {c: defaultdict(float) for c in tried}
     for span in (span for span in spans if tried and (span[0] <= loudest < span[1] or span in worst.values())):
         finders = {c: finders_for(c, span) for c in tried}
+        signs = {c: _glimpse(recording, finders[c]) for c in tried}
         rivals = {
             c: {CHAIN: _chain_rival(finders[c].window, sensor_output, overload)}
-            | _other_rivals(finders[c], with_curves=worst[c] is not None)
+            | _other_rivals(finders[c], with_curves=worst[c] is not None, with_clipping=signs[c].hard)
             for c, overload in tried.items()
         }
-        for c, odds in _tried_together(recording, finders, rivals, framing).items():
+        for c, odds in _tried_together(recording, finders, rivals, signs, framing).items():
             for name, value in odds.items():
                 totals[c][name] += value
     return totals
+
+
+def _glimpse(recording: Recording, finders: Finders) -> _Glimpse:
+    """The marker sees the crests that a chain bends most. Only if it finds nothing there does it see all the window."""
+    size, channel, span = recording.slice_frames, finders.window.channel, finders.window.own
+    first, last = span[0] // size, -(-span[1] // size)
+    peaks = np.abs(recording.slice_ends[first:last, channel] - recording.rest[channel]).max(axis=1)
+    middle = first + int(np.convolve(np.pad(peaks, _REACH), np.ones(2 * _REACH + 1), "valid").argmax())
+    loudest = max(middle - _REACH, first) * size, min((middle + _REACH + 1) * size, span[1])
+    signs = Signs(Window.of(recording, channel, loudest))
+    if signs.odds(loudest) < 0:
+        signs, loudest = finders.signs, span
+    return _Glimpse(signs.odds(loudest), seems_hard(signs, loudest))
 
 
 def _chain_rival(window: Window, sensor_output: Recording, overload: Overload) -> Rival:
@@ -68,18 +90,22 @@ def _chain_rival(window: Window, sensor_output: Recording, overload: Overload) -
     return [Part(window.around(window.own, 1), window.start, linear, unknowns, change)]
 
 
-def _other_rivals(finders: Finders, with_curves: bool) -> dict[str, Rival]:
+def _other_rivals(finders: Finders, with_curves: bool, with_clipping: bool) -> dict[str, Rival]:
     window, proposals = finders.window, {}
     if with_curves:
         proposals[CURVES] = [stretch for curve in finders.moving_curves for stretch in finders.moving(curve)]
-    if seems_hard(finders, window.own):
+    if with_clipping:
         spans = finders.clipped_spans(window.own)
         proposals[CLIPPING] = [stretch for span in spans for stretch in finders.marks(span) or finders.rails(span)]
     return {name: rival_of(window, stretches) for name, stretches in proposals.items() if stretches}
 
 
 def _tried_together(
-    recording: Recording, finders: Mapping[int, Finders], rivals: Mapping[int, dict[str, Rival]], framing: Framing
+    recording: Recording,
+    finders: Mapping[int, Finders],
+    rivals: Mapping[int, dict[str, Rival]],
+    signs: Mapping[int, _Glimpse],
+    framing: Framing,
 ) -> dict[int, Odds]:
     """On the same excerpts of one window, so that what a repair does to the channels' coherence counts too."""
     window = next(iter(finders.values())).window
@@ -90,7 +116,7 @@ def _tried_together(
     odds: dict[int, Odds] = {}
     for c, own in rivals.items():
         outcomes[c] = {name: outcome_of(finders[c].window, rival, excerpts, framing) for name, rival in own.items()}
-        scores = scores_of(before[c], list(outcomes[c].values()), finders[c].signs.odds(window.own), framing)
+        scores = scores_of(before[c], list(outcomes[c].values()), signs[c].odds, framing)
         odds[c] = {name: score.odds for name, score in zip(own, scores, strict=True)}
     for name in (name for name in (CHAIN, CURVES, CLIPPING) if any(name in own for own in rivals.values())):
         after = list(before)
