@@ -18,16 +18,19 @@ MAX_TRACKS = 64
 """Channels of an input from which `channels` may pick."""
 
 MAX_SPANS = 10_000
+MAX_TAKES = 1_000
+MIN_DATA_RATE, MAX_DATA_RATE = 10, 1e9
 
-INPUT_PARAMS = frozenset({"channels", "audio_stream"})
+INPUT_PARAMS = frozenset({"channels", "audio_stream", "sample_rate"})
 """These say which audio is meant, so they hold beside a calibration too."""
+CALIBRATE_PARAMS = INPUT_PARAMS | {"stimulus", "linear_channels", "curve_points"}
 LINEARIZE_PARAMS = frozenset({"spans", "changes_only"})
 SEPARATE_PARAMS = frozenset({"sum_to_reference", "remove_bleed"})
 OUTPUT_PARAMS = LINEARIZE_PARAMS | SEPARATE_PARAMS | {
     "restore_clipping", "repair_unsure", "output_format", "output_bits", "fit_peaks"
 }  # fmt: skip
 """These shape audio, never an identification."""
-FILE_PARAMS = frozenset({"audio_stream", "output_format", "output_bits", "fit_peaks"})
+FILE_PARAMS = frozenset({"audio_stream", "sample_rate", "output_format", "output_bits", "fit_peaks"})
 """These are for whoever reads and writes files. The library has none."""
 
 
@@ -136,6 +139,26 @@ class Params:
         "and otherwise the default stream is read.",
         0, MAX_TRACKS - 1,
     )  # fmt: skip
+    sample_rate: float | None = _param(
+        float,
+        None,
+        "Samples a second, for data in CSV, .npy or .mat that does not state it.",
+        MIN_DATA_RATE,
+        MAX_DATA_RATE,
+    )
+    stimulus: str | None = _param(
+        str, None,
+        "What went through the sensors. `sine` is a test tone, steady or stepped in level. `data` is any signal that "
+        "is not sound, in which detectors that were trained on audio have no say. When absent: `data` for CSV, .npy, "
+        ".mat and rates under 1000 Hz, else `sound`.",
+        choices=("sound", "sine", "data"),
+    )  # fmt: skip
+    linear_channels: Sequence[int] | None = _param(
+        list, None,
+        "Channels that are known to be straight, such as a measurement microphone or a loopback. They count as in "
+        "the result.",
+        0, MAX_CHANNELS - 1,
+    )  # fmt: skip
     sum_to_reference: bool = _param(
         bool, False, "Separate scales each source as the reference channel hears it, so that they add up to it."
     )
@@ -176,14 +199,19 @@ class Params:
         """True for the refined method proper; everything else starts from time zones, as the paper does."""
         return self.method == "refined" and self.mixture != "general"
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether the detectors that were trained on audio have a say."""
+        return self.stimulus in (None, "sound")
+
     def unused(self) -> set[str]:
         """The params that have no effect beside the others' values."""
         spline = {"zone_knots", "zone_knot_span", "zone_spline_degree", "zone_spline_fit"}
         if self.fits_sensors_first:
             return spline | {"measure", "clustering", "max_offset", "neighbors", "seed"}
         if self.clustering != "bspline":
-            return spline
-        return {"neighbors"} if self.measure == "mutual_information" else set()
+            return spline | {"linear_channels"}
+        return {"neighbors", "linear_channels"} if self.measure == "mutual_information" else {"linear_channels"}
 
     def as_used(self) -> dict[str, Any]:
         """The values that had an effect. Sent again as params, they give the same result."""
@@ -206,6 +234,8 @@ def resolve(given: Mapping[str, Any]) -> tuple[Params, list[Notice]]:
         raise InputError("conflicting_params", "FLAC holds no floats. Ask for 16 or 24 bits, or for WAV.")
     if values.get("remove_bleed") and values.get("sum_to_reference"):
         raise InputError("conflicting_params", "remove_bleed has no reference channel. Leave sum_to_reference out.")
+    if values.get("stimulus") == "sine" and (values.get("method") == "paper" or values.get("mixture") == "general"):
+        raise InputError("conflicting_params", "A test tone has no zones to cluster. Leave method and mixture out.")
     if values.get("method") == "paper" and values.get("mixture", "auto") == "auto":
         values["mixture"] = "post_nonlinear"
     params = Params(**values)

@@ -46,6 +46,14 @@ class Spline:
 
 
 @dataclass(frozen=True, eq=False)
+class Band:
+    """Bounds on a curve at its `x`. Each point holds the truth 95 times in 100."""
+
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Curve:
     """φ: one channel as a function of the reference channel, where one source is alone."""
 
@@ -59,6 +67,8 @@ class Curve:
     """The part of the domain that the cluster's zones reach. None for a source with no zones."""
     residual: float | None
     """Root mean square distance of the zones' samples from the curve. None for a source with no zones."""
+    band: Band | None = None
+    """None with the paper's method and for a general mixture."""
 
     def __call__(self, reference: Floats) -> Floats:
         """Evaluate the curve, holding its end values outside the domain."""
@@ -76,6 +86,23 @@ class HighPass:
     denominator: tuple[float, ...]
     floor_hz: float
     """The filter is undone down to here. Under it, the sound before the sensor is taken to hold nothing."""
+
+
+@dataclass(frozen=True)
+class Harmonics:
+    """What a sensor does to a sine of one level, in decibels against the fundamental. Intervals are of 95%."""
+
+    level_dbfs: int
+    """Of the sine as a perfect sensor would have recorded it: -9 peaks at 0.355."""
+    thd_db: float
+    """The best estimate of the total harmonic distortion, even for a sensor that is reported as straight."""
+    low_db: float | None
+    """None where a straight line is not ruled out."""
+    high_db: float
+    second_db: float
+    third_db: float
+    second_high_db: float
+    third_high_db: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +125,17 @@ class InverseCurve:
     """None where none was found. Else the curve and the rails are those of the signal before this filter."""
     low_pass_hz: float | None = None
     """Where an anti-alias filter or a resampler cut off the sensor's overtones. None where they are whole."""
+    band: Band | None = None
+    """None, as are the fields below, with the paper's method and for a channel that is silent or a mix."""
+    harmonics: tuple[Harmonics, ...] | None = None
+    """At each multiple of 3 dB, from -30 dBFS up to the highest level that the sound reached."""
+    compression_dbfs: float | None = None
+    """The level at which the fundamental is 1 dB down. None if the sound did not reach it."""
+    compression_low_dbfs: float | None = None
+    compression_high_dbfs: float | None = None
+    """None if the sound did not reach it."""
+    summary: str | None = None
+    """The measurement in a sentence, for a person."""
 
     def __call__(self, x: Floats) -> Floats:
         """Evaluate the curve, holding its end values outside the domain."""
@@ -158,9 +196,21 @@ class Diagnostics:
     zones_accepted: int
 
 
+@dataclass(frozen=True)
+class Take:
+    """What became of one take of `calibrate`."""
+
+    take: int
+    agrees: bool
+    """False if it disagrees with the others or could not be measured. It is then no part of the calibration."""
+    name: str | None = None
+    problem: Notice | None = None
+    """Why it does not agree."""
+
+
 @dataclass(frozen=True, eq=False)
 class Identification:
-    """The result of `identify`."""
+    """The result of `identify` and of `calibrate`."""
 
     audio: AudioInfo
     params: Mapping[str, Any]
@@ -176,11 +226,55 @@ class Identification:
     schema_version: int = SCHEMA_VERSION
     left_out_channels: tuple[int, ...] | None = None
     """The channels that are silent, or a copy or a mix of others. They keep their place but were not fitted."""
+    takes: tuple[Take, ...] | None = None
+    """From `calibrate`, in their order."""
 
     def to_dict(self) -> dict[str, Any]:
         """The service's JSON. A field that is None is left out, but for the two that the contract keeps as null."""
         kept = {"schema_version": self.schema_version} | _plain(self)
         return kept | {name: kept.get(name) for name in ("mixing_matrix", "inverse_nonlinearities")}
+
+
+@dataclass(frozen=True)
+class Unit:
+    """One of the results that were compared."""
+
+    unit: int
+    name: str
+    apart: bool
+    """Among three or more: whether it stands apart from the rest in any channel."""
+
+
+@dataclass(frozen=True)
+class ChannelComparison:
+    channel: int
+    differs: bool
+    level_dbfs: int
+    """Where the difference is plainest, or where one would have been."""
+    difference_db: float
+    """In THD at that level: the second unit's against the first's, or the oddest unit's against the others' median."""
+    margin_db: float
+    """Half the width of that difference's 95% interval."""
+    thd_db: tuple[float, ...]
+    """Of each unit at that level."""
+    apart: tuple[int, ...]
+    """Among three or more, the units that stand apart from the rest."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The result of `compare`."""
+
+    differs: bool
+    """Whether the units differ by more than their measurements leave open."""
+    summary: str
+    units: tuple[Unit, ...]
+    channels: tuple[ChannelComparison, ...]
+    warnings: tuple[Notice, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The service's JSON."""
+        return _plain(self)
 
 
 Verdict = Literal["clean", "damaged", "unsure"]

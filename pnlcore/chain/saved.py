@@ -1,7 +1,7 @@
 """Read a sensor from a saved result, refusing what could not be applied."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ from pnlcore.chain.chain import Chain, rail_levels, recorder_stages
 from pnlcore.chain.high_pass import high_pass_of, weights_of
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Floats
-from pnlcore.result import HighPass, Spline
+from pnlcore.result import Harmonics, HighPass, Spline
 
 _MAX_COEFFICIENTS = 1024
 _MAX_DEGREE = 7
+_MAX_ROWS, _MAX_DECIBELS = 512, 800
 _LOWEST_CUTOFF = 50  # Hz
 _HIGHEST_POLE = 1e4  # radians a second
 _FLOORS = (0.01, 200)  # Hz
@@ -56,6 +57,21 @@ def read_sensor(curve: Mapping[str, Any], channel: int) -> Chain:
     )
     spline, ends = Spline(knots, coefficients, degree), (float(domain[0]), float(domain[1]))
     return Chain(spline, ends, rails, recorder_stages(high_pass, cutoff))
+
+
+def read_harmonics(curve: Mapping[str, Any], channel: int) -> list[Harmonics]:
+    """Empty for a result that has none, as those of earlier releases and of the paper's method."""
+    name, rows = f"the harmonics of channel {channel}", curve.get("harmonics") or []
+    if not isinstance(rows, list) or len(rows) > _MAX_ROWS or not all(isinstance(row, Mapping) for row in rows):
+        raise invalid(f"{name} are not a list of objects")
+    keys = [each.name for each in fields(Harmonics) if each.name != "low_db"]
+    table = numbers([[row.get(key) for key in keys] for row in rows], 2 if rows else 1, f"the table of {name}")
+    if np.abs(table).max(initial=0) > _MAX_DECIBELS:
+        raise invalid(f"{name} hold a figure beyond ±{_MAX_DECIBELS} dB")
+    read = {round(level): (row.get("low_db"), rest) for row, (level, *rest) in zip(rows, table.tolist(), strict=True)}
+    return [
+        Harmonics(level, rest[0], low, *rest[1:]) for level, (low, rest) in sorted(read.items(), key=lambda row: row[0])
+    ]
 
 
 def _read_high_pass(given: Any, name: str) -> HighPass:

@@ -17,8 +17,8 @@ from pnlcore.damage.overload import Overload
 from pnlcore.damage.search import search_channel
 from pnlcore.damage.whole_chains import CHAIN, CLIPPING, Odds, odds_of_chains
 from pnlcore.damage.window import Window
+from pnlcore.estimation.chains import linear_sensor
 from pnlcore.estimation.evidence import Framing
-from pnlcore.estimation.fitting import linear_sensor
 from pnlcore.estimation.reporting import distortions
 from pnlcore.numerics.arrays import Floats, Progress
 from pnlcore.numerics.blas import one_thread
@@ -126,10 +126,13 @@ class Examination:
         return self._tried.pop((channel, span), None) or Finders(Window.of(recording, channel, span), self._framing)
 
 
-def undone_throughout(recording: Recording, sensor_output: Recording, chains: Sequence[Chain]) -> Diagnosis:
+def undone_throughout(
+    recording: Recording, sensor_output: Recording, chains: Sequence[Chain], even_straight: bool = False
+) -> Diagnosis:
     """With no search: the given chains and the rails are all the damage."""
     overloads = tuple(_overload(sensor_output, c, chain) for c, chain in enumerate(chains))
-    stretches = _whole_stretches(sensor_output, chains, range(len(chains)))
+    damaged = [c for c, chain in enumerate(chains) if even_straight or chain.bent or sensor_output.clipped_share[c]]
+    stretches = _whole_stretches(sensor_output, chains, damaged)
     return Diagnosis(recording, sensor_output, DamageMap(recording.info, tuple(stretches), overloads))
 
 

@@ -18,6 +18,7 @@ from pnlcore.damage.deep_saturation import DeepSaturation
 from pnlcore.damage.overflows import Overflows
 from pnlcore.damage.overload import MarkedSamples, Overload
 from pnlcore.estimation.fitting import SensorFit
+from pnlcore.estimation.measurement import Measurement
 from pnlcore.result import AudioInfo, HighPass, Spline
 
 VERSION = 1
@@ -27,7 +28,7 @@ _TYPES = {
     each.__name__: each
     for each in (
         *(AntiAlias, AudioInfo, Chain, Coupling, DamageMap, DeepSaturation, Equaliser, Gain, HighPass),
-        *(MarkedSamples, Overflows, Overload, SensorFit, Spline, Stretch),
+        *(MarkedSamples, Measurement, Overflows, Overload, SensorFit, Spline, Stretch),
     )
 }
 

@@ -65,8 +65,8 @@ def curve_warnings(channels: Sequence[int], count: int) -> Iterator[Notice]:
         which = "The curve" if count == 1 else f"The curve of {_channels(channels, count)}"
         yield Notice(
             "uncertain_curve",
-            f"{which} may not be the device's. The take may be clipped, edited or synthetic, or the bend too slight "
-            "to confirm. Measure a take at one gain, straight from the recorder.",
+            f"{which} may not be the device's. The take may be clipped, filtered, edited or synthetic, so the band is "
+            "wide. Measure a take at one gain, straight from the recorder.",
         )
 
 

@@ -45,6 +45,8 @@ class Guess:
     floor_hz: float = _SEARCH_HZ
     cutoff: float | None = None
     """Where the overtones were cut off, as a share of half the sample rate."""
+    straight: bool = False
+    """Whether the sensor is known to be, so that its slopes stay 0."""
 
     def plausible(self) -> "Guess":
         """With a high-pass that an input could have, and a curve that blows no peak up."""
@@ -54,6 +56,8 @@ class Guess:
     def steepest(self) -> Floats:
         """The bound on each log slope."""
         assert self.basis is not None
+        if self.straight:
+            return np.full(self.basis.size, np.inf)
         widths, at_rest = np.log(self.basis.widths), self.slopes[self.basis.below + 1 : self.basis.below + 3].mean()
         quartile = np.sort(self.slopes + widths)[round(0.75 * (len(widths) - 1))]
         coupled = at_rest + np.log(_STEEPEST_COUPLED) if self.weights.any() else np.inf
@@ -99,8 +103,8 @@ class Material:
         starts, windows = choose_excerpts(ranked)
         length, joins = windows.shape[1], self._joins
         whole = ~((starts[:, None] < joins) & (starts[:, None] + length > joins)).any(axis=1)
-        self._starts, self.windows = starts[whole], windows[whole]
-        x = self.recording.scaled(read_excerpts(self.recording, self._starts, length), self.peak)
+        self.starts, self.windows = starts[whole], windows[whole]
+        x = self.recording.scaled(read_excerpts(self.recording, self.starts, length), self.peak)
         self.raw = x.reshape(len(x), -1, length)
 
     def excerpts(self, guesses: Sequence[Guess], every: int, trial: bool = False) -> Excerpts:
@@ -133,7 +137,8 @@ class Material:
                 slopes = _START * np.log(basis.laplacian / basis.widths)
             else:
                 slopes = np.interp(basis.sites, guess.basis.sites, guess.slopes)
-            moved.append(replace(guess, basis=basis, slopes=slopes - np.log(np.exp(slopes) @ basis.widths / 2)))
+            slopes -= np.log(np.exp(slopes) @ basis.widths / 2)
+            moved.append(replace(guess, basis=basis, slopes=0 * slopes if guess.straight else slopes))
         return moved
 
     def extremes(self, channel: int, guess: Guess) -> Floats:
@@ -159,4 +164,4 @@ class Material:
         return [each.derivatives(_SEARCH_HZ) for each in self._uncoupled]
 
     def _cut(self, signal: Floats, every: int) -> Floats:
-        return frames_of(signal, self.windows.shape[1], 1)[self._starts[::every]]
+        return frames_of(signal, self.windows.shape[1], 1)[self.starts[::every]]

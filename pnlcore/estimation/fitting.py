@@ -1,43 +1,69 @@
 """Estimate each input from the recording alone: its sensor's inverse, and the filters that follow it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pnlcore.chain.anti_alias import AntiAlias
-from pnlcore.chain.chain import Chain, recorder_stages
-from pnlcore.chain.high_pass import Coupling, high_pass_of
+from pnlcore.chain.chain import Chain
+from pnlcore.chain.high_pass import Coupling
 from pnlcore.chain.unfiltering import unfiltered
-from pnlcore.estimation.basis import DEGREE
 from pnlcore.estimation.candidate import Guess, Material
+from pnlcore.estimation.chains import chains_of, linear_sensors, matched, with_margin
+from pnlcore.estimation.harmonics import RULED_OUT, Overtones
+from pnlcore.estimation.measurement import Measurement
 from pnlcore.estimation.model_selection import is_bent, simplify
 from pnlcore.estimation.search import Search
+from pnlcore.estimation.uncertainty import measurements_of
 from pnlcore.numerics.arrays import Progress
 from pnlcore.numerics.blas import one_thread
-from pnlcore.numerics.splines import with_line
 from pnlcore.recording.passages import loud_passages, passband_hz
 from pnlcore.recording.recording import Recording
-from pnlcore.result import Spline
 
 _FEWEST_EXCERPTS = 4
 _OFTEN = 1e-3  # with this share on a level rail, the integrals of a high-pass cannot be trusted
-_MARGIN = 0.02  # of the range, beyond which a filtered sensor's curve goes on: its input depends on the curve a little
-_RIM = 0.003  # of the range
-_RIM_RISE = 0.03  # of the curve's rise, at most
+_OWN_OFFSET = 0.25  # of the peak: no sound has a larger offset of its own
+
+# The share of a bend that stays in doubt, however well it fits: no device is quite without memory, and what a filter
+# took away is only estimated.
+_NEARLY_TRUE = 0.003
+_UNDONE_ROUGHLY: dict[type, float] = {Coupling: 0.005, AntiAlias: 0.02}
+
+
+class Known(NamedTuple):
+    """What the caller knows of the inputs."""
+
+    straight: tuple[int, ...] = ()
+    unfiltered: bool = False
+    """Whether no filter is to be sought."""
+
+
+_NOTHING_KNOWN = Known()
 
 
 @dataclass(frozen=True, eq=False)
 class SensorFit:
     sensors: tuple[Chain, ...]
+    """What a repair is offered: straight, unless the bend is more than clean audio shows."""
     iterations: int
     converged: bool
     excerpts: int
     """How many frames the fit had."""
+    measurements: tuple[Measurement, ...] = ()
+    """Empty unless they were asked for."""
+    reported: tuple[Chain, ...] = ()
+    """The simplest chains that the measurements allow, however slight their bend. Empty if those are `sensors`."""
+    fits: bool = True
+    """False where the measurement found that no one curve accounts for the sound."""
 
 
 @one_thread()
-def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Recording]:
-    """The chains, and the recording as the sensors put it out.
+def fit_sensors(
+    recording: Recording, progress: Progress, known: Known = _NOTHING_KNOWN, measure: bool = False
+) -> tuple[SensorFit, Recording]:
+    """The chains, and the recording as the sensors put it out. To `measure` adds to the fit, and changes none of it.
 
     First the filters and the curves are fitted, on passages of bounded length. Then, if those were not all or if they
     clip, the curves are fitted again on the whole recording, without its high-passes and its clipped samples.
@@ -47,117 +73,96 @@ def fit_sensors(recording: Recording, progress: Progress) -> tuple[SensorFit, Re
     # A rail that is not level may be one that a high-pass tilted, and then it is what shows that filter best.
     level = (recording.rails == recording.usual).any(axis=1)
     masked = replace(passages, rails=np.where(level[:, None], recording.rails, [-np.inf, np.inf]))
-    guesses = [Guess(order=0 if each else 2) for each in level & (recording.clipped_share > _OFTEN)]
-    fit = _fit(Material(masked, band, joins), guesses, progress)
-    sensor_output = unfiltered(recording, [sensor.without(AntiAlias) for sensor in fit.sensors])
-    if passages is not recording or not np.array_equal(sensor_output.rails, masked.rails):
-        first, fit = fit, _fit(Material(sensor_output, band), [Guess()] * recording.info.channels, progress)
-        pairs = zip(fit.sensors, first.sensors, strict=True)
-        sensors = tuple(
-            _with_margin(replace(own, stages=other.without(AntiAlias).stages + own.stages)) for own, other in pairs
-        )
-        fit = replace(fit, sensors=sensors, iterations=first.iterations + fit.iterations)
-        if not any(sensor.bent for sensor in fit.sensors) and not sensor_output.clipped_share.any():
-            fit = replace(fit, sensors=_linear_sensors(recording))
-        sensor_output = unfiltered(recording, fit.sensors)
-    elif any(sensor.stage(AntiAlias) for sensor in fit.sensors):
-        sensor_output = unfiltered(recording, fit.sensors)
-    return _matched(fit, recording, sensor_output), sensor_output
-
-
-def _fit(material: Material, guesses: list[Guess], progress: Progress) -> SensorFit:
-    recording, count, heard = material.recording, len(material.windows), material.windows > 0
-    if count < _FEWEST_EXCERPTS or not all(np.ptp(each[heard]) for each in material.raw):
-        return SensorFit(_linear_sensors(recording), 0, False, 0)
-    search = Search(material, guesses, progress)
-    search.rough()
-    search.fine()
-    bent, cutoff = is_bent(search.solution), 2 * material.band_hz / recording.info.sample_rate
-    if np.isinf(recording.rails).all():
-        bent = search.try_overtones(cutoff, known_bent=bent) or bent
-    if not bent:
-        return SensorFit(_linear_sensors(recording), search.iterations, True, count)
-    search.choose_high_passes()
-    search.settle()
-    search.try_floors()
-    search.try_kinks()
-    theta, linear = simplify(search.solution, [guess.order for guess in search.guesses])
-    search.adopt(theta)
-    model = next((guess for guess, straight in zip(search.guesses, linear, strict=True) if not straight), Guess())
-    # A straight sensor does not show its high-pass. Most likely it has that of the others, which keeps them in phase.
-    guesses = [
-        replace(guess, slopes=0 * guess.slopes, weights=model.weights, floor_hz=model.floor_hz, cutoff=None)
-        if straight
-        else guess
-        for guess, straight in zip(search.guesses, linear, strict=True)
-    ]
-    sensors = tuple(_sensor(material, c, guess.plausible()) for c, guess in enumerate(guesses))
-    return SensorFit(sensors, search.iterations, search.converged, count)
-
-
-def linear_sensor(recording: Recording, channel: int) -> Chain:
-    return Chain.straight((float(recording.low[channel]), float(recording.high[channel])), recording.rest[channel])
-
-
-def _linear_sensors(recording: Recording) -> tuple[Chain, ...]:
-    return tuple(linear_sensor(recording, c) for c in range(recording.info.channels))
-
-
-def _sensor(material: Material, channel: int, guess: Guess) -> Chain:
-    """Back to the recording's units, with slope 1 at rest."""
-    assert guess.basis is not None
-    recording, peak, coupled = material.recording, material.peak[channel], bool(guess.weights.any())
-    rest, curve = 0.0 if coupled else recording.rest[channel], guess.basis.curve(guess.slopes)
-    low, high = (
-        material.extremes(channel, guess) * peak + rest
-        if coupled
-        else (recording.low[channel], recording.high[channel])
+    plain = [Guess(straight=c in known.straight) for c in range(recording.info.channels)]
+    no_filter = level & (recording.clipped_share > _OFTEN) | known.unfiltered
+    guesses = [replace(each, order=0 if no_filter[c] or each.straight else 2) for c, each in enumerate(plain)]
+    first = last = _Fit(Material(masked, band, joins), guesses, progress, known)
+    sensors, iterations = first.sensors, first.iterations
+    sensor_output = unfiltered(recording, [sensor.without(AntiAlias) for sensor in sensors])
+    other_rails = not np.array_equal(sensor_output.rails, masked.rails)
+    if passages is not recording or other_rails:
+        last = _Fit(Material(sensor_output, band), plain, progress, known)
+        sensors, iterations = _behind(first.sensors, last.sensors), iterations + last.iterations
+        if not any(sensor.bent for sensor in sensors) and not sensor_output.clipped_share.any():
+            sensors = linear_sensors(recording)
+        sensor_output = unfiltered(recording, sensors)
+    elif any(sensor.stage(AntiAlias) for sensor in sensors):
+        sensor_output = unfiltered(recording, sensors)
+    fit = SensorFit(matched(sensors, recording, sensor_output), iterations, last.converged, last.excerpts)
+    if not measure:
+        return fit, sensor_output
+    # Where neither fit went on, only the first can still find the high-pass behind a slight bend.
+    measured = last if first.bent or last.bent or other_rails else first
+    reported, measurements, fits = measured.measure()
+    if reported and measured is not first:
+        reported = _behind(first.sensors, reported)
+    output = unfiltered(recording, reported) if reported else sensor_output
+    reported = matched(reported, recording, output)
+    measurements = tuple(
+        _placed(*each, output, c) for c, each in enumerate(zip(measurements, reported or fit.sensors, strict=True))
     )
-    sensor = Chain.straight((float(low), float(high)), rest)
-    if guess.slopes.any():
-        spline = Spline(curve.t * peak + rest, curve.c * peak, DEGREE)
-        spline = _continued(_with_rims(spline) if coupled else spline, *sensor.domain)
-        sensor = Chain(spline, (float(spline.knots[0]), float(spline.knots[-1])), sensor.rails)
-    high_pass = high_pass_of(guess.weights, guess.floor_hz) if coupled else None
-    low_pass_hz = guess.cutoff and guess.cutoff * recording.info.sample_rate / 2
-    return _with_margin(replace(sensor, stages=recorder_stages(high_pass, low_pass_hz)))
+    return replace(fit, measurements=measurements, reported=reported, fits=fits), sensor_output
 
 
-def _with_rims(spline: Spline) -> Spline:
-    """A little further at the slopes of its ends, for the peaks that the last change of the high-pass moved out."""
-    knots, values, rim = spline.knots, spline.coefficients, _RIM * float(np.ptp(spline.knots))
-    low, high = np.minimum(spline.to_scipy()(knots[[0, -1]], 1) * rim, _RIM_RISE * np.ptp(values))
-    knots, values = with_line(knots, values, DEGREE, knots[-1] + rim, high)
-    return Spline(*with_line(knots, values, DEGREE, knots[0] - rim, -low), DEGREE)
+class _Fit:
+    """One search. It stops early where there is no bend to offer a repair, and `measure` then takes it to its end."""
+
+    def __init__(self, material: Material, guesses: list[Guess], progress: Progress, known: Known) -> None:
+        recording, count, heard = material.recording, len(material.windows), material.windows > 0
+        self._material, self._search = material, Search(material, guesses, progress)
+        self.sensors, self.bent, self.excerpts, self.converged = linear_sensors(recording), False, 0, False
+        if count >= _FEWEST_EXCERPTS and all(np.ptp(each[heard]) for each in material.raw):
+            self.excerpts, self.converged = count, True
+            self._search.rough()
+            self._search.fine()
+            self.bent, cutoff = is_bent(self._search.solution), 2 * material.band_hz / recording.info.sample_rate
+            if np.isinf(recording.rails).all() and not known.unfiltered:
+                self.bent = self._search.try_overtones(cutoff, known_bent=self.bent) or self.bent
+        if self.bent:
+            self._simplest, linear = self._finished()
+            self.sensors, self.converged = chains_of(material, self._simplest, linear), self._search.converged
+        self.iterations = self._search.iterations
+
+    def measure(self) -> tuple[tuple[Chain, ...], Sequence[Measurement], bool]:
+        """The chains to report, unless `sensors` will do, the measurements, and whether the model fits."""
+        if not self.excerpts:
+            return (), [Measurement.exact(sensor).in_doubt() for sensor in self.sensors], True
+        simplest, freed = self._simplest if self.bent else self._finished()[0], self._search.freed()
+        free = self._search.guesses_at(freed.theta)
+        measurements, fits = measurements_of(self._material, freed, free)
+        overtones = [Overtones.of(each) for each in measurements]
+        if all(map(_allows, overtones, self.sensors)):
+            return (), measurements, fits
+        guesses = [replace(simple, slopes=own.slopes) for simple, own in zip(simplest, free, strict=True)]
+        return chains_of(self._material, guesses, [not each.bent for each in overtones]), measurements, fits
+
+    def _finished(self) -> tuple[list[Guess], list[bool]]:
+        """The simplest guesses that fit about as well as the best, and which of them are straight."""
+        search = self._search
+        search.choose_high_passes()
+        search.settle()
+        search.try_floors()
+        search.try_kinks()
+        theta, linear = simplify(search.solution, [guess.order for guess in search.guesses])
+        guesses = search.guesses_at(theta)
+        return guesses, [bool(each) or guess.straight for each, guess in zip(linear, guesses, strict=True)]
 
 
-def _with_margin(sensor: Chain) -> Chain:
-    if not sensor.stages:
-        return sensor
-    low, high = sensor.domain
-    domain = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
-    return replace(sensor, spline=_continued(sensor.spline, *domain), domain=domain)
+def _allows(measured: Overtones, chain: Chain) -> bool:
+    if not (measured.bent and chain.bent):
+        return measured.bent == chain.bent
+    return measured.distance(Overtones.of(Measurement.exact(chain))) < RULED_OUT
 
 
-def _continued(spline: Spline, low: float, high: float) -> Spline:
-    """Out to the stray samples at the curve's mean slope, so that they stray no further than they did."""
-    knots, values = spline.knots.copy(), spline.coefficients
-    slope, rounding = (values[-1] - values[0]) / (knots[-1] - knots[0]), 1e-6 * (knots[-1] - knots[0])
-    for end, x in ((slice(DEGREE + 1), low), (slice(-DEGREE - 1, None), high)):
-        knots[end] = x if abs(knots[end][0] - x) < rounding else knots[end]
-    if high > knots[-1]:
-        knots, values = with_line(knots, values, DEGREE, high, slope * (high - knots[-1]))
-    if low < knots[0]:
-        knots, values = with_line(knots, values, DEGREE, low, slope * (low - knots[0]))
-    return Spline(knots, values, DEGREE)
+def _behind(filtered: Sequence[Chain], sensors: Sequence[Chain]) -> tuple[Chain, ...]:
+    """The sensors, followed by the high-passes that were undone before they were fitted."""
+    pairs = zip(sensors, filtered, strict=True)
+    return tuple(with_margin(replace(own, stages=other.without(AntiAlias).stages + own.stages)) for own, other in pairs)
 
 
-def _matched(fit: SensorFit, recording: Recording, sensor_output: Recording) -> SensorFit:
-    """With the rails of the sensors' output, and 0 where an offset turned out to be the sound's own."""
-    sensors = []
-    for c, sensor in enumerate(fit.sensors):
-        if recording.rest[c] and not sensor_output.rest[c] and not sensor.stage(Coupling):
-            g, spline = sensor.spline.to_scipy(), sensor.spline
-            sensor = replace(sensor, spline=replace(spline, coefficients=(spline.coefficients - g(0.0)) / g(0.0, 1)))
-        sensors.append(replace(sensor, rails=tuple(sensor_output.rails[c].tolist())))
-    return replace(fit, sensors=tuple(sensors))
+def _placed(measurement: Measurement, chain: Chain, sensor_output: Recording, channel: int) -> Measurement:
+    """At the resting level and the rails that were found in the end. A small offset may still be the sound's own."""
+    rest = float(sensor_output.rest[channel])
+    other_rest = 0.0 if abs(rest) < _OWN_OFFSET * sensor_output.peak[channel] else rest
+    measurement = replace(measurement, rest=rest, other_rest=other_rest, rails=chain.rails)
+    return measurement.widened(_NEARLY_TRUE + sum(_UNDONE_ROUGHLY[type(stage)] for stage in chain.stages))

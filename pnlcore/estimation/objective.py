@@ -111,6 +111,13 @@ class Likelihood:
         scales = np.concatenate([np.append(bending.d, [1, 1]) for bending in self._bendings])
         return Evaluation(cost, gradient, curvature * np.outer(scales, scales), counts)
 
+    def overlaps(self, theta: Floats, counts: Counts) -> list[Floats]:
+        """For each channel: how much of what is counted lies under each pair of its functions, by their slopes."""
+        self._set(theta)
+        for bending, masses in zip(self._bendings, counts.by_sample, strict=True):
+            bending.log_term(masses)
+        return [bending.log_curvature() * np.outer(bending.d, bending.d) for bending in self._bendings]
+
     def _set(self, theta: Floats) -> None:
         for bending, k, f, weights in zip(
             self._bendings, self.slopes, self.filters, self.excerpts.weights, strict=True

@@ -9,7 +9,7 @@ from pnlcore.estimation.basis import Basis
 from pnlcore.estimation.candidate import Guess, Material
 from pnlcore.estimation.objective import Excerpts, Likelihood
 from pnlcore.estimation.patch_cost import Weighting
-from pnlcore.estimation.solver import Solution, penalty_of, solve
+from pnlcore.estimation.solver import AtRest, Solution, penalty_of, solve
 from pnlcore.numerics.arrays import Floats, Progress
 
 # Gains and allowances are costs a patch.
@@ -23,6 +23,7 @@ _ROUGH_FLOOR = 1e-7
 _ROUGH_EXCERPTS = 18
 _ROUGH_TOLERANCE = 0.3
 _LEAST_STEP, _LEAST_ROUGH_STEP = 1e-4, 2e-3  # four times the first saves a tenth of the work, and loses 0.5 dB
+_LEAST_LAST_STEP = 1e-5
 _ROUNDS = 12
 _RECURVE = 0.3  # after a round that gains more, the curvature is taken anew
 _TOLERANCE = 4e-3  # a tighter one costs a round and gains 0.2 dB
@@ -48,7 +49,8 @@ class Search:
         self._few = max(1, len(material.windows) // _ROUGH_EXCERPTS)
         self._weighting = _FINE._replace(bins=max(_FINE.bins, 2 * len(guesses)))
         self._knotted: Floats | None = None  # the weights for which the knots were placed
-        self._smooth, self.iterations = True, 0
+        self._at_rest: AtRest = "smooth"
+        self.iterations = 0
 
     @property
     def converged(self) -> bool:
@@ -89,11 +91,11 @@ class Search:
 
     def try_kinks(self) -> None:
         """Let go of smoothness at 0 if it costs much, as it does for a compander."""
-        if self.solution.promise(self._penalty(smooth=False)) > _SMOOTH_ALLOWANCE / 2:
-            kept, self._smooth = (self.guesses, self.solution), False
+        if self.solution.promise(penalty_of(self.guesses, "kink")) > _SMOOTH_ALLOWANCE / 2:
+            kept, self._at_rest = (self.guesses, self.solution), "kink"
             self._round(1, curved=False)
             if self.solution.gain <= _SMOOTH_ALLOWANCE:
-                (self.guesses, self.solution), self._smooth = kept, True
+                (self.guesses, self.solution), self._at_rest = kept, "smooth"
             elif self.solution.gain > _RESETTLE:
                 self.settle()
             else:
@@ -139,9 +141,14 @@ class Search:
                 self.settle()
                 return
 
-    def adopt(self, theta: Floats) -> None:
+    def freed(self) -> Solution:
+        """The last round once more, to its end. A cusp is allowed, as every level is read against the slope at 0."""
+        last, penalty = self.solution, penalty_of(self.guesses, "kink" if self._at_rest == "kink" else "cusp")
+        return solve(last.likelihood, penalty, last.theta, _tops(self.guesses), last.curvature, _LEAST_LAST_STEP)
+
+    def guesses_at(self, theta: Floats) -> list[Guess]:
         likelihood = self.solution.likelihood
-        self.guesses = [
+        return [
             replace(guess, slopes=theta[k], weights=theta[f] * (np.arange(2) < guess.order))
             for guess, k, f in zip(self.guesses, likelihood.slopes, likelihood.filters, strict=True)
         ]
@@ -165,15 +172,17 @@ class Search:
             self.guesses, self._knotted = self._material.rebased(self.guesses, excerpts), self._weights()
         curvature = None if curved or moved else self.solution.curvature
         likelihood, tolerance = self._likelihood(excerpts), _LEAST_STEP if every == 1 else _LEAST_ROUGH_STEP
-        tops = np.concatenate([each for guess in self.guesses for each in (guess.steepest(), [np.inf, np.inf])])
-        self.solution = solve(likelihood, self._penalty(self._smooth), _theta(self.guesses), tops, curvature, tolerance)
+        penalty = penalty_of(self.guesses, self._at_rest)
+        self.solution = solve(likelihood, penalty, _theta(self.guesses), _tops(self.guesses), curvature, tolerance)
         self.iterations += self.solution.iterations
-        self.adopt(self.solution.theta)
+        self.guesses = self.guesses_at(self.solution.theta)
 
     def _moved(self) -> bool:
         return self._knotted is None or bool(np.abs(self._weights() - self._knotted).max() > _MOVED)
 
     def _lone(self) -> bool:
+        if any(guess.straight for guess in self.guesses):  # then there is no bend that all could share
+            return False
         u = self.solution.likelihood.excerpts.terms[:, 0]
         y = np.array([guess.table(own).ravel() for guess, own in zip(self.guesses, u, strict=True)])
         y = y - y.mean(axis=1, keepdims=True)
@@ -183,14 +192,15 @@ class Search:
     def _likelihood(self, excerpts: Excerpts) -> Likelihood:
         return Likelihood(excerpts, self._bases(), self._weighting)
 
-    def _penalty(self, smooth: bool) -> Floats:
-        return penalty_of(self._bases(), [guess.order for guess in self.guesses], smooth)
-
     def _bases(self) -> list[Basis]:
         return [guess.basis for guess in self.guesses if guess.basis is not None]
 
     def _weights(self) -> Floats:
         return np.array([guess.weights for guess in self.guesses])
+
+
+def _tops(guesses: list[Guess]) -> Floats:
+    return np.concatenate([each for guess in guesses for each in (guess.steepest(), [np.inf, np.inf])])
 
 
 def _theta(guesses: list[Guess]) -> Floats:

@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pnlcore.estimation.basis import Basis
+from pnlcore.estimation.candidate import Guess
 from pnlcore.estimation.objective import Counts, Likelihood
 from pnlcore.numerics.arrays import Floats
 
@@ -14,7 +17,11 @@ _BENDING = 1.0  # on second differences of the log slopes
 _DRIFT = 0.02  # on their first differences
 _KINK = 10.0  # on their step at 0: few sensors have one, and a waveform's asymmetry mimics it
 _SMOOTH = 1e5  # on the steps of the log slope and of its slope at 0, where the sensors are held smooth there
-_HELD = 1e14  # on the weights that a high-pass of lower order lacks
+_HELD = 1e14  # on the weights that a high-pass of lower order lacks, and on the slopes of a straight channel
+
+AtRest = Literal["smooth", "cusp", "kink"]
+"""What the curves may do at 0. At a cusp the slope has a corner, as that of x / (1 + |x|) does. At a kink it jumps."""
+_AT_REST = {"smooth": [_SMOOTH, _SMOOTH], "cusp": [_SMOOTH, 0.0], "kink": [_KINK, 0.0]}
 
 _STEPS = 7  # of BFGS in one round
 _FALL, _RISE, _WEIGHT_STEP = 0.75, 3.0, 1.5  # in one step at most: shares of a slope, and a change of w
@@ -89,17 +96,14 @@ def solve(
     return Solution(likelihood, penalty, theta, cost, here.gradient, curvature, here.counts, iterations, gain)
 
 
-def penalty_of(bases: list[Basis], orders: list[int], smooth: bool) -> Floats:
-    """`orders` are those of the high-passes. Only smoothness at 0 tells g from its powers where no sources overlap."""
-    size = sum(basis.size + 2 for basis in bases)
-    penalty, start = np.zeros((size, size)), 0
-    for basis, order in zip(bases, orders, strict=True):
-        stop = start + basis.size
-        penalty[start:stop, start:stop] = _on_slopes(basis, smooth)
-        for k in range(stop + order, stop + 2):
-            penalty[k, k] = _HELD
-        start = stop + 2
-    return penalty
+def penalty_of(guesses: list[Guess], at_rest: AtRest) -> Floats:
+    """Only smoothness at 0 tells g from its powers where no sources overlap."""
+    blocks = []
+    for guess in guesses:
+        assert guess.basis is not None
+        blocks.append(_HELD * np.eye(guess.basis.size) if guess.straight else _on_slopes(guess.basis, at_rest))
+        blocks.append(np.diag(_HELD * (np.arange(2) >= guess.order)))
+    return block_diag(*blocks)
 
 
 def _damped(curvature: Floats, more: Floats | float = 0.0) -> Floats:
@@ -121,10 +125,9 @@ def _updated(curvature: Floats, step: Floats, change: Floats) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _on_slopes(basis: Basis, smooth: bool) -> Floats:
+def _on_slopes(basis: Basis, at_rest: AtRest) -> Floats:
     first, below = np.diff(np.eye(basis.size), axis=0), basis.below
     second = np.delete(np.diff(first, axis=0), [below, below + 1], axis=0)
     uneven = np.sqrt(-basis.breaks[below - 1] / basis.breaks[below + 1])
     at_zero = np.array([first[below + 1], first[below + 2] * uneven - first[below] / uneven])
-    weights = np.array([_SMOOTH, _SMOOTH] if smooth else [_KINK, 0.0])
-    return _BENDING * second.T @ second + _DRIFT * first.T @ first + at_zero.T * weights @ at_zero
+    return _BENDING * second.T @ second + _DRIFT * first.T @ first + at_zero.T * _AT_REST[at_rest] @ at_zero

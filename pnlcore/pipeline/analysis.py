@@ -2,20 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pnlcore.damage import wording
 from pnlcore.damage.damage_map import DamageMap
-from pnlcore.damage.diagnosis import Diagnosis, Examination, sensor_output_of
-from pnlcore.estimation.fitting import SensorFit, fit_sensors
-from pnlcore.estimation.reporting import fit_warnings
-from pnlcore.numerics.arrays import Progress
+from pnlcore.damage.diagnosis import Diagnosis, Examination, sensor_output_of, undone_throughout
+from pnlcore.estimation.fitting import SensorFit
+from pnlcore.estimation.reporting import distortions, fit_warnings
+from pnlcore.numerics.arrays import Progress, no_progress
+from pnlcore.params import Params
+from pnlcore.pipeline.measuring import fitted
 from pnlcore.pipeline.notebook import noted
 from pnlcore.pipeline.track_selection import Selection
 from pnlcore.recording.recording import Recording
 from pnlcore.result import Inspection, Notice
+
+_STRONG = 0.05  # a distortion that the comparison of repairs would not miss
+_CONTRADICTED = 1.5  # the misfit of a curve that it contradicts
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +49,28 @@ class Analysis:
         ]
         return DamageMap(self.selection.whole.info, (*self.selection.overflows, *own, *inherited))
 
-    def measurement(self) -> tuple[SensorFit, Recording]:
-        """The measured chains and the sensors' output, whichever repair was chosen."""
+    def measurement(self, params: Params) -> tuple[SensorFit, Recording, list[Notice]]:
+        """A fit whose `sensors` are those to report, whichever repair was chosen, what they put out, and the doubts."""
         assert self.fit
-        if not self._not_chosen:  # then they differ at most in rails that turned out to be none
-            return replace(self.fit, sensors=self.diagnosis.chains), self.diagnosis.sensor_output
-        return self.fit, sensor_output_of(self.diagnosis.recording, self.fit.sensors)
+        fit, recording, chosen = self.fit, self.diagnosis.recording, self.diagnosis.chains
+        if not fit.measurements:
+            measure = partial(fitted, self.selection, params, no_progress, measure=True)
+            fit = noted(f"measurement {_key(params)}", recording, lambda: measure()[0])
+        # A bend that a repair has confirmed is reported, even where the band alone would allow a straight line.
+        if fit.reported and not any(a.bent and not b.bent for a, b in zip(chosen, fit.reported, strict=True)):
+            sensors, sensor_output = fit.reported, sensor_output_of(recording, fit.reported)
+        elif self._not_chosen:
+            sensors, sensor_output = fit.sensors, sensor_output_of(recording, fit.sensors)
+        else:  # the chosen chains then differ at most in rails that turned out to be none
+            sensors, sensor_output = chosen, self.diagnosis.sensor_output
+        doubted, tracks = self._contradicted(distortions(sensor_output, sensors)), self.selection.tracks
+        measurements = tuple(
+            replace(each, rails=sensors[c].rails).misfitting(_CONTRADICTED * (c in doubted))
+            for c, each in enumerate(fit.measurements)
+        )
+        doubted = doubted if fit.fits else range(len(sensors))
+        notices = wording.curve_warnings([tracks.kept[c] for c in doubted], tracks.count)
+        return replace(fit, sensors=sensors, measurements=measurements), sensor_output, list(notices)
 
     def warnings(self, centred: bool) -> Iterator[Notice]:
         """`centred` is for a task that takes out every channel's offset, not only that of a bent one."""
@@ -61,13 +82,10 @@ class Analysis:
         if self.fit and any(chain.bent for chain in self.diagnosis.chains):
             yield from fit_warnings(self.fit)
 
-    def curve_warnings(self) -> Iterator[Notice]:
-        """For a measured bend that was not chosen, and for saturation that the measured curve does not show."""
-        assert self.fit
-        doubted = {c for c in self._not_chosen if self.fit.sensors[c].bent}
-        doubted |= {s.channel for s in self.diagnosis.damage.sure if s.kind == "saturation" and s.overload}
-        tracks = self.selection.tracks
-        return wording.curve_warnings([tracks.kept[c] for c in sorted(doubted)], tracks.count)
+    def _contradicted(self, strengths: Sequence[float]) -> Sequence[int]:
+        """The channels with an overload that their curve does not show, or with a strong bend that was no overload."""
+        overloaded = {stretch.channel for stretch in self.diagnosis.damage.sure if stretch.overload}
+        return sorted(overloaded | {c for c in self._not_chosen if strengths[c] > _STRONG})
 
     @property
     def _not_chosen(self) -> list[int]:
@@ -76,18 +94,26 @@ class Analysis:
         return [c for c, (measured, chosen) in pairs if measured.changes_all and not chosen.changes_all]
 
 
-def analysed(selection: Selection, progress: Progress) -> Analysis:
-    """Measure each channel, and choose its repair. Where that was done before, the notebook has it."""
+def analysed(selection: Selection, params: Params, progress: Progress, measure: bool = False) -> Analysis:
+    """Fit each channel, and choose its repair. Where that was done before, the notebook has it."""
     recording, made = selection.recording, []
+    if not params.is_sound:
+        fit, sensor_output = fitted(selection, params, progress, measure)
+        return Analysis(selection, undone_throughout(recording, sensor_output, fit.sensors), fit)
 
     def diagnosed() -> tuple[SensorFit, DamageMap]:
-        fit, sensor_output = fit_sensors(recording, progress)
+        fit, sensor_output = fitted(selection, params, progress, measure)
         examination = Examination(recording, sensor_output, fit.sensors)
         made.append(examination.diagnosis(examination.winners, progress))
         return fit, made[0].damage
 
-    fit, damage = noted("diagnosis", recording, diagnosed)
+    fit, damage = noted(f"diagnosis {_key(params)}", recording, diagnosed)
     return Analysis(selection, made[0] if made else Diagnosis.of(recording, damage), fit)
+
+
+def _key(params: Params) -> str:
+    """The params on which a fit depends."""
+    return f"{params.is_sound} {params.linear_channels}"
 
 
 def inspection_of(damage: DamageMap, notices: Sequence[Notice] = ()) -> Inspection:

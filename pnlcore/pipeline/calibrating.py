@@ -9,7 +9,7 @@ from pnlcore.calibration import Calibration, SavedResult, read_calibration
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.saved import invalid
 from pnlcore.chain.unfiltering import unfiltered
-from pnlcore.damage.diagnosis import Diagnosis, Examination
+from pnlcore.damage.diagnosis import Diagnosis, Examination, undone_throughout
 from pnlcore.errors import InputError
 from pnlcore.numerics.arrays import Progress
 from pnlcore.params import INPUT_PARAMS, OUTPUT_PARAMS
@@ -24,22 +24,26 @@ from pnlcore.sources.mixing import Mixing
 
 
 def calibrated(
-    task: str, whole: Recording, saved: SavedResult, params: Mapping[str, Any], progress: Progress
+    task: str, whole: Recording, saved: SavedResult, params: Mapping[str, Any], is_sound: bool, progress: Progress
 ) -> tuple[Analysis, Mixing, list[Notice]]:
     """With the mixing of the selected channels, and what speaks against applying the calibration."""
     from pnlcore.pipeline.calibration_check import disagreements  # it loads the search for sources
 
     rig = read_calibration(saved)
     rig.check_channels(whole.info.channels)
-    selection = select_as_calibrated(whole, _left_out(saved, rig))
-    rig, applied = rig.of_channels(selection.tracks.kept), INPUT_PARAMS | OUTPUT_PARAMS
+    selection = select_as_calibrated(whole, _left_out(saved, rig), is_sound)
+    rig, applied = rig.of_channels(selection.tracks.kept), INPUT_PARAMS | OUTPUT_PARAMS | {"stimulus"}
     if task == "separate" and rig.mixing.uses_reference(bool(params.get("sum_to_reference"))):
         applied |= {"reference_channel"}
     with refusals_in_place(selection.tracks):
         notices = [*rig.check_params({name: value for name, value in params.items() if name not in applied})]
         if task == "separate" and len(rig.sensors) == 1:
             raise InputError("mono_audio", "The recording has one channel, and separation compares channels.")
-        diagnosis, beaten = diagnosed_under(selection.recording, rig.sensors, progress)
+        if is_sound:
+            diagnosis, beaten = diagnosed_under(selection.recording, rig.sensors, progress)
+        else:
+            sensor_output = sensor_output_under(selection.recording, rig.sensors)
+            diagnosis, beaten = undone_throughout(selection.recording, sensor_output, rig.sensors), False
     notices += rig.check_range(diagnosis.sensor_output)
     notices += other_units(diagnosis.sensor_output, [sensor.domain for sensor in rig.sensors])
     notices += disagreements(diagnosis.sensor_output, rig, beaten, separating=task == "separate")

@@ -17,7 +17,9 @@ from pnlcore.pipeline.analysis import Analysis, analysed, inspection_of
 from pnlcore.pipeline.calibrating import calibrated, diagnosed_under, sensor_output_under
 from pnlcore.pipeline.finishing import finished
 from pnlcore.pipeline.identifying import identified, identified_by_zones
+from pnlcore.pipeline.measuring import with_tone_noticed
 from pnlcore.pipeline.rendering import render
+from pnlcore.pipeline.timebase import Timebase
 from pnlcore.pipeline.track_placement import place_channels, place_result, refusals_in_place, renumbered, share_tones
 from pnlcore.pipeline.track_selection import Selection, select_tracks
 from pnlcore.recording.checks import channel_groups, open_recording
@@ -34,6 +36,11 @@ _WITHOUT_EFFECT = {
     "linearize": (SEPARATE_PARAMS, "linearize returns no sources"),
     "separate": (LINEARIZE_PARAMS, "separate works on the whole recording"),
 }
+_UNJUDGED_TONE = Notice(
+    "test_tone",
+    "The recording is a steady tone, whose harmonics may be meant, so they are not taken for an overload. "
+    "If it is a test tone, identify measures them.",
+)
 
 
 def identify(x: Samples, sample_rate: float, *, progress: Progress = no_progress, **params: Any) -> Identification:
@@ -53,18 +60,21 @@ def identify_sensors_at_least(
 
 def inspect(x: Samples, sample_rate: float, *, progress: Progress = no_progress, **params: Any) -> Inspection:
     """Say whether the recording is overloaded, and where. It takes any audio, silence and unrelated channels too."""
-    resolved, notices = _resolve("inspect", params)
+    timebase, notices = _resolve("inspect", x, sample_rate, params)
+    resolved = replace(timebase.params, reference_channel=0)
     groups, channels = channel_groups(pick(x, resolved.channels)), 0
     stretches: list[Stretch] = []
     for k, group in enumerate(groups):
-        whole = open_recording(group, sample_rate, to_identify=False)
+        whole = open_recording(group, timebase.analysed, to_identify=False)
         if (whole.low < whole.high).any():
-            selection = select_tracks(whole, 0, needs_pair=False)
-            analysis = analysed(selection, partial(_of_group, progress, k, len(groups)))
+            own = replace(resolved, linear_channels=None) if k else resolved
+            selection = select_tracks(whole, own, needs_pair=False)
+            analysis = analysed(selection, own, partial(_of_group, progress, k, len(groups)))
+            notices += [_UNJUDGED_TONE] if with_tone_noticed(whole, own)[1] and _UNJUDGED_TONE not in notices else []
             found = analysis.believed(resolved.repair_unsure).damage.stretches
             stretches += [replace(stretch, channel=channels + stretch.channel) for stretch in found]
         channels += whole.info.channels
-    return inspection_of(DamageMap(replace(whole.info, channels=channels), tuple(stretches)), notices)
+    return inspection_of(DamageMap(timebase.audio(replace(whole.info, channels=channels)), tuple(stretches)), notices)
 
 
 def linearize(
@@ -135,13 +145,22 @@ def _of_group(progress: Progress, group: int, groups: int, stage: str, done: flo
 def _identify(
     x: Samples, sample_rate: float, progress: Progress, params: Mapping[str, Any], needs_sources: bool
 ) -> Identification:
-    resolved, notices = _resolve("identify", params)
-    selection, own, notices = _select(
-        "identify", open_recording(pick(x, resolved.channels), sample_rate), resolved, notices
-    )
+    timebase, notices = _resolve("identify", x, sample_rate, params)
+    whole = open_recording(pick(x, timebase.params.channels), timebase.analysed)
+    resolved, of_tone = with_tone_noticed(whole, timebase.params)
+    selection, own, notices = _select("identify", whole, resolved, [*notices, *of_tone])
     if not resolved.fits_sensors_first:
-        return _by_zones(selection, own, notices, progress)
-    return _identified(analysed(selection, progress), own, notices, progress, needs_sources)[0]
+        return timebase.identification(_by_zones(selection, own, notices, progress))
+    needs_sources &= own.stimulus != "sine" and not own.linear_channels  # these ask for the sensors
+    analysis = analysed(selection, own, progress, measure=True)
+    return _as_result(_identified(analysis, own, notices, progress, needs_sources)[0], timebase)
+
+
+def _as_result(found: Identification, timebase: Timebase) -> Identification:
+    """A bend that was measured is distortion, even where it is no overload."""
+    if any(curve.distortion for curve in found.inverse_nonlinearities or ()):
+        found = replace(found, warnings=tuple(each for each in found.warnings if each.code != "no_distortion"))
+    return timebase.identification(found)
 
 
 def _stream(
@@ -156,51 +175,57 @@ def _stream(
     """With `own_copy`, the sources can still be sought once the caller has changed `x`."""
     if task not in ("linearize", "separate"):
         raise InputError("invalid_param", f"The task must be 'linearize' or 'separate', not {task!r:.80}.")
-    resolved, notices = _resolve(task, params)
+    timebase, notices = _resolve(task, x, sample_rate, params)
+    resolved = timebase.params
     if resolved.mixture == "general":
         raise InputError(
             "not_invertible",
             f"Cannot {task} a general mixture: its curves do not tell how the sources combine when they overlap. "
             "Use identify for the curves, or leave mixture out.",
         )
-    whole = open_recording(pick(x, resolved.channels), sample_rate, to_identify=calibration is None)
+    whole = open_recording(pick(x, resolved.channels), timebase.analysed, to_identify=calibration is None)
     found: Identification | Deferred[Identification] | None = None
     if calibration is not None:
-        analysis, mixing, notices = calibrated(task, whole, calibration, params, progress)
+        analysis, mixing, notices = calibrated(task, whole, calibration, params, resolved.is_sound, progress)
         analysis = analysis.believed(resolved.repair_unsure)
         notices = [*_ignored(task, params), *notices, *analysis.warnings(centred=task == "separate")]
     else:
         if own_copy:
             whole = replace(whole, samples=whole.read(0, whole.info.frames).copy())
-        analysis, mixing, found, notices = _estimated(task, whole, resolved, notices, progress)
+        analysis, mixing, found, notices = _estimated(task, whole, timebase, notices, progress)
     made = _render(task, analysis, mixing, resolved, progress)
     warnings = *notices, *renumbered(made.warnings, analysis.selection.tracks)
-    report = inspection_of(analysis.damage) if calibration is not None or resolved.fits_sensors_first else None
-    return Stream(made.blocks, made.audio, made.restored_share, warnings, found, report)
+    damage = replace(analysis.damage, audio=timebase.audio(analysis.damage.audio))
+    report = inspection_of(damage) if calibration is not None or resolved.fits_sensors_first else None
+    return Stream(made.blocks, timebase.audio(made.audio), made.restored_share, warnings, found, report)
 
 
 def _estimated(
-    task: Task, whole: Recording, params: Params, notices: list[Notice], progress: Progress
+    task: Task, whole: Recording, timebase: Timebase, notices: list[Notice], progress: Progress
 ) -> tuple[Analysis, Mixing, Identification | Deferred[Identification], list[Notice]]:
+    params = timebase.params
     selection, own, notices = _select(task, whole, params, notices)
     if params.fits_sensors_first:
-        analysis = analysed(selection, progress).believed(params.repair_unsure)
+        analysis = analysed(selection, own, progress, measure=task == "separate").believed(params.repair_unsure)
         if task == "linearize":
-            later = Deferred(lambda: _identified(analysis, own, notices, no_progress, False)[0])
+            later = Deferred(lambda: _as_result(_identified(analysis, own, notices, no_progress, False)[0], timebase))
             return analysis, Mixing(), later, [*notices, *analysis.warnings(centred=False)]
         found, mixing = _identified(analysis, own, notices, progress, not params.remove_bleed)
     else:
         found = _by_zones(selection, own, notices, progress)
         rig = Calibration.of(found).of_channels(selection.tracks.kept)
         sensor_output = sensor_output_under(selection.recording, rig.sensors)
-        analysis = Analysis(selection, undone_throughout(selection.recording, sensor_output, rig.sensors))
+        analysis = Analysis(
+            selection, undone_throughout(selection.recording, sensor_output, rig.sensors, even_straight=True)
+        )
         mixing = rig.mixing
-    return analysis, mixing, found, [notice for notice in found.warnings if notice.code != "zones_omitted"]
+    notices = [notice for notice in found.warnings if notice.code != "zones_omitted"]
+    return analysis, mixing, _as_result(found, timebase), notices
 
 
-def _resolve(task: str, params: Mapping[str, Any]) -> tuple[Params, list[Notice]]:
+def _resolve(task: str, x: Samples, sample_rate: float, params: Mapping[str, Any]) -> tuple[Timebase, list[Notice]]:
     resolved, notices = resolve(params)
-    return resolved, [*notices, *_ignored(task, params)]
+    return Timebase.of(x, sample_rate, resolved), [*notices, *_ignored(task, params)]
 
 
 def _ignored(task: str, params: Mapping[str, Any]) -> Iterator[Notice]:
@@ -217,7 +242,7 @@ def _select(
     """The selection, the params as they hold for its channels, and all notices so far."""
     compares = task == "separate" or not params.fits_sensors_first
     asked = params.reference_channel
-    selection = select_tracks(whole, asked, needs_pair=compares, unwrap=params.fits_sensors_first)
+    selection = select_tracks(whole, params, needs_pair=compares)
     tracks, reference = selection.tracks, selection.reference(asked)
     with refusals_in_place(tracks):
         if compares and len(tracks.kept) == 1:
@@ -241,10 +266,11 @@ def _identified(
     analysis: Analysis, params: Params, notices: list[Notice], progress: Progress, needs_sources: bool
 ) -> tuple[Identification, Mixing]:
     """The result tells of all channels. The mixing is that of the selected ones."""
+    fit, sensor_output, doubts = analysis.measurement(params)
     with refusals_in_place(analysis.selection.tracks):
-        found, mixing = identified(*analysis.measurement(), params, progress, needs_sources=needs_sources)
-    found = place_result(found, analysis.selection)
-    warnings = *notices, *analysis.warnings(centred=True), *analysis.curve_warnings(), *found.warnings
+        found, mixing = identified(fit, sensor_output, params, progress, needs_sources=needs_sources)
+    found = place_result(found, analysis.selection, fit.measurements)
+    warnings = *notices, *analysis.warnings(centred=True), *doubts, *found.warnings
     return replace(found, warnings=warnings), mixing
 
 

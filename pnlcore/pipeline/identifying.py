@@ -1,5 +1,6 @@
 """The result of identify: the measured sensors, and the sources behind them."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,13 +8,14 @@ import numpy as np
 from pnlcore.damage.wording import clipping_warnings, offset_warnings
 from pnlcore.errors import InputError
 from pnlcore.estimation.fitting import SensorFit
-from pnlcore.estimation.reporting import inverse_curves
+from pnlcore.estimation.reporting import distortions, inverse_curve
 from pnlcore.numerics.arrays import Progress
 from pnlcore.numerics.blas import one_thread
 from pnlcore.params import Params
 from pnlcore.recording.recording import Recording
 from pnlcore.recording.resting_level import is_false_offset
-from pnlcore.result import Diagnostics, Identification, Notice
+from pnlcore.result import Diagnostics, Identification, InverseCurve, Notice
+from pnlcore.sources.bands import with_bands
 from pnlcore.sources.mixing import Mixing
 
 
@@ -36,9 +38,17 @@ def identified(
                     raise
                 cause = f"The sensors are known, but the sources could not be told apart. {error.detail}"
                 found = replace(found, warnings=(Notice("sources_not_found", cause),))
-        curves = inverse_curves(sensor_output, fit.sensors, params.curve_points)
+        curves = tuple(_inverse_curves(fit, sensor_output, params.curve_points))
+        reference, misfit = params.reference_channel, found.diagnostics.misfit
+        clusters = tuple(with_bands(each, fit.measurements, reference, misfit) for each in found.clusters)
     diagnostics = replace(found.diagnostics, iterations=fit.iterations, converged=fit.converged)
-    return replace(found, inverse_nonlinearities=curves, diagnostics=diagnostics), mixing
+    return replace(found, clusters=clusters, inverse_nonlinearities=curves, diagnostics=diagnostics), mixing
+
+
+def _inverse_curves(fit: SensorFit, sensor_output: Recording, points: int) -> Iterator[InverseCurve]:
+    strengths, shares = distortions(sensor_output, fit.sensors), sensor_output.clipped_share.tolist()
+    for c, (sensor, measurement) in enumerate(zip(fit.sensors, fit.measurements, strict=True)):
+        yield inverse_curve(c, sensor, measurement, strengths[c], shares[c], points)
 
 
 def identified_by_zones(recording: Recording, params: Params, progress: Progress) -> Identification:

@@ -8,12 +8,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from pnlcore.chain.chain import Chain
 from pnlcore.errors import InputError
+from pnlcore.estimation.measurement import Measurement
+from pnlcore.estimation.reporting import inverse_curve
 from pnlcore.numerics.arrays import Floats
 from pnlcore.pipeline.track_selection import Selection
 from pnlcore.recording.tracks import Derived, Tracks
 from pnlcore.recording.views import overlaps
-from pnlcore.result import Cluster, Curve, Identification, InverseCurve, Notice, Spline, Stream
+from pnlcore.result import Band, Cluster, Curve, Identification, InverseCurve, Notice, Spline, Stream
 
 # "channel 1", "Channels 0 and 2", "channel 0, 1", but not the next amount in "channel 0, 1.5% of channel 1".
 _CHANNEL_NUMBERS = re.compile(r"\b[Cc]hannels? \d\b(?:(?:, | and )\d\b(?!%|\.\d|e| in channel))*")
@@ -37,7 +40,9 @@ def refusals_in_place(tracks: Tracks) -> Iterator[None]:
         raise InputError(error.code, ". ".join([*causes, _renumber(error.detail, tracks.kept)])) from error
 
 
-def place_result(found: Identification, selection: Selection) -> Identification:
+def place_result(
+    found: Identification, selection: Selection, measurements: Sequence[Measurement] = ()
+) -> Identification:
     tracks = selection.tracks
     if not tracks.left_out:
         return found
@@ -51,7 +56,7 @@ def place_result(found: Identification, selection: Selection) -> Identification:
         params={**found.params, "reference_channel": reference},
         clusters=tuple(_cluster(cluster, selection, reference) for cluster in found.clusters),
         mixing_matrix=None if matrix is None else matrix / np.linalg.norm(matrix, axis=0),
-        inverse_nonlinearities=inverses and tuple(_inverses(inverses, selection, points)),
+        inverse_nonlinearities=inverses and tuple(_inverses(inverses, measurements, selection, points)),
         warnings=tuple(renumbered(found.warnings, tracks)),
         left_out_channels=tuple(tracks.left_out),
     )
@@ -116,7 +121,9 @@ def _renumber(text: str, kept: Sequence[int]) -> str:
     return _CHANNEL_NUMBERS.sub(lambda phrase: re.sub(r"\d", number, phrase[0]), text)
 
 
-def _inverses(fitted: Sequence[InverseCurve], selection: Selection, points: int) -> Iterator[InverseCurve]:
+def _inverses(
+    fitted: Sequence[InverseCurve], measurements: Sequence[Measurement], selection: Selection, points: int
+) -> Iterator[InverseCurve]:
     """A copy has its original's sensor. A silent channel or a mix has none, which a straight line stands for."""
     tracks, whole = selection.tracks, selection.whole
     own = dict(zip(tracks.kept, fitted, strict=True))
@@ -125,7 +132,13 @@ def _inverses(fitted: Sequence[InverseCurve], selection: Selection, points: int)
         if c in own:
             yield replace(own[c], channel=c)
         elif derived and len(derived.parents) == 1:
-            yield _copied(own[derived.parents[0]], c, derived)
+            copy = _copied(own[derived.parents[0]], c, derived)
+            if measurements:
+                measured = measurements[tracks.kept.index(derived.parents[0])].scaled(
+                    derived.weights.sum(), derived.offset
+                )
+                copy = inverse_curve(c, Chain.of(copy), measured, copy.distortion, copy.clipped_share, points)
+            yield copy
         else:
             low, high = float(whole.low[c]), float(whole.high[c])
             if derived is None:
@@ -186,4 +199,13 @@ def _left_out_curve(channel: int, own: dict[int, Curve], selection: Selection, r
     slope = float(derived.weights[reference] + sum(weight * curve.slope_at_zero for weight, curve in parts))
     support = like[0].support and (max(like[0].support[0], low), min(like[0].support[1], high))
     residual = support and float(np.linalg.norm([weight * (curve.residual or 0.0) for weight, curve in parts]))
-    return Curve(channel, (low, high), Spline(phi.t, phi.c, 1), x, phi(x), slope, support, residual)
+    band = None
+    if like[0].band:
+        margins = sum((abs(weight) * _margin(curve, x) for weight, curve in parts), np.zeros(len(x)))
+        band = Band(phi(x) - margins, phi(x) + margins)
+    return Curve(channel, (low, high), Spline(phi.t, phi.c, 1), x, phi(x), slope, support, residual, band)
+
+
+def _margin(curve: Curve, x: Floats) -> Floats:
+    assert curve.band
+    return np.interp(x, curve.x, np.maximum(curve.band.high - curve.y, curve.y - curve.band.low))

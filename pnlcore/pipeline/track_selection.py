@@ -11,7 +11,7 @@ from pnlcore.damage.overflows import put_back
 from pnlcore.errors import InputError
 from pnlcore.estimation.fitting import fit_sensors
 from pnlcore.numerics.arrays import no_progress
-from pnlcore.params import resolve
+from pnlcore.params import Params, resolve
 from pnlcore.pipeline.identifying import identified
 from pnlcore.pipeline.notebook import noted
 from pnlcore.recording.checks import open_recording
@@ -58,21 +58,21 @@ class Selection:
         return _kept(self.whole, self.tracks)
 
 
-def select_tracks(stored: Recording, reference: int, *, needs_pair: bool, unwrap: bool = True) -> Selection:
+def select_tracks(stored: Recording, params: Params, *, needs_pair: bool) -> Selection:
     """`needs_pair` is for a task that compares channels, and so is better off with a quieter copy than with none."""
-    whole, overflows = _without_overflows(stored) if unwrap else (stored, [])
-    tones, recording = _without_tones(whole)
-    tracks = plain_tracks(recording, reference)
-    spare = len(tracks.kept) - 1 - needs_pair
+    whole, overflows = _without_overflows(stored) if params.fits_sensors_first and params.is_sound else (stored, [])
+    tones, recording = _without_tones(whole) if params.is_sound else ([], whole)
+    tracks = plain_tracks(recording, params.reference_channel)
+    spare = 0 if params.stimulus == "sine" else len(tracks.kept) - 1 - needs_pair
     if spare > 0 and (ways := [way for way in explanations(recording, tracks) if len(way) <= spare]):
         tracks = tracks.also(_true_way(recording, tracks, ways))
     return Selection(stored, whole, overflows, _kept(recording, tracks), tracks, tones)
 
 
-def select_as_calibrated(stored: Recording, left_out: Collection[int]) -> Selection:
+def select_as_calibrated(stored: Recording, left_out: Collection[int], is_sound: bool) -> Selection:
     """Leave out the channels that the calibration left out, as far as they are still silent, copies or mixes."""
-    whole, overflows = _without_overflows(stored)
-    tones, recording = _without_tones(whole)
+    whole, overflows = _without_overflows(stored) if is_sound else (stored, [])
+    tones, recording = _without_tones(whole) if is_sound else ([], whole)
     tracks = Tracks(whole.info.channels)
     if left_out:
         plain = plain_tracks(recording, min(set(range(tracks.count)) - set(left_out)))
@@ -133,7 +133,7 @@ def _trial(recording: Recording, channels: list[int]) -> Identification | None:
     first = int((energy[slices - 1 :] - np.r_[0, energy[:-slices]]).argmax())
     passage = recording.read(first * size, (first + slices) * size)[:, channels]
     try:
-        measured = fit_sensors(open_recording(passage, rate), no_progress)
+        measured = fit_sensors(open_recording(passage, rate), no_progress, measure=True)
         return identified(*measured, resolve({})[0], no_progress, needs_sources=False)[0]
     except InputError:
         return None

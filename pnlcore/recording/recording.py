@@ -59,7 +59,7 @@ class Recording:
         if start >= 0 and stop <= self.info.frames:
             return self.read(start, stop)
         padded = np.tile(self.rest.astype(np.float32), (stop - start, 1))
-        inside = self.read(max(start, 0), stop)
+        inside = self.read(max(start, 0), max(stop, 0))
         padded[max(-start, 0) :][: len(inside)] = inside
         return padded
 
