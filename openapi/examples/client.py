@@ -7,10 +7,13 @@ import time
 from pathlib import Path
 
 from pnlsca_client import AuthenticatedClient
-from pnlsca_client.api.direct import identify, inspect, linearize
+from pnlsca_client.api.direct import calibrate, compare, identify, inspect, linearize
 from pnlsca_client.api.jobs import create_job, delete_job, get_job, get_job_result
 from pnlsca_client.models import (
     AudioUpload,
+    CalibrateUpload,
+    CompareUpload,
+    Comparison,
     Identification,
     IdentifyUpload,
     Inspection,
@@ -42,6 +45,12 @@ calibration = File(io.BytesIO(json.dumps(found.to_dict()).encode()), "rig.json")
 linear = linearize.sync(client=client, body=AudioUpload(audio(), calibration=calibration))
 assert isinstance(linear, File), linear
 
+pooled = calibrate.sync(client=client, body=CalibrateUpload([*audio(), *audio()]))
+assert isinstance(pooled, Identification) and pooled.takes, pooled
+saved = [File(io.BytesIO(json.dumps(pooled.to_dict()).encode()), name) for name in ("before.json", "after.json")]
+comparison = compare.sync(client=client, body=CompareUpload(saved))
+assert isinstance(comparison, Comparison), comparison
+
 task = "separate" if found.n_sources else "linearize"  # mono has no sources to tell apart
 job = create_job.sync(client=client, body=JobUpload(audio(), Params(n_sources=found.n_sources), task=task))
 while isinstance(job, Job) and job.status in ("queued", "running"):
@@ -61,6 +70,8 @@ summary = {
     "warnings": [warning.code for warning in found.warnings],
     "refused": refused.code,
     "linearized": linear.payload.read(4).decode(),
+    "agree": [take.agrees for take in pooled.takes],
+    "differs": comparison.differs,
     "job": job.status,
 }
 print(json.dumps(summary))

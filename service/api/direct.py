@@ -1,12 +1,13 @@
 """The routes that answer with the result itself."""
 
 from fastapi import APIRouter, Depends, Request, Response
+from fastapi.responses import JSONResponse
 
 from service.api import spec
 from service.api.access import owner
-from service.api.replies import file_reply, outcome_headers, while_connected
+from service.api.replies import file_reply, outcome_headers, warning_headers, while_connected
 from service.api.runtime import Runtime
-from service.api.upload import read_upload
+from service.api.upload import read_units, read_upload
 from service.task import TaskName
 from service.task.workspace import RESULT
 
@@ -57,6 +58,31 @@ async def linearize(request: Request) -> Response:
 async def separate(request: Request) -> Response:
     """Repair the recording and separate its sources. The reply has the input's rate and length."""
     return await _run("separate", request)
+
+
+@router.post(
+    "/calibrate",
+    openapi_extra=spec.upload("CalibrateUpload"),
+    responses=spec.result("The pooled sensors, and what became of each take.", audio=False, json="Identification"),
+)
+async def calibrate(request: Request) -> Response:
+    """Pool takes through one device at one gain. The result serves as a calibration, and can be compared."""
+    return await _run("calibrate", request)
+
+
+@router.post(
+    "/compare",
+    openapi_extra=spec.upload("CompareUpload", params=False),
+    responses=spec.result("Whether the units differ, and by how much.", audio=False, json="Comparison"),
+)
+async def compare(request: Request) -> Response:
+    """Say whether results of identify or calibrate differ, and among three or more which stand apart."""
+    runtime: Runtime = request.app.state.runtime
+    with request.app.state.direct_gate.admit():
+        async with runtime.scratch.folder() as folder:
+            names = await read_units(request, folder, runtime.settings.max_upload_bytes)
+            found = await while_connected(request, runtime.direct.compare(folder, names))
+            return JSONResponse(found, headers=warning_headers(found["warnings"]))
 
 
 async def _run(task: TaskName, request: Request) -> Response:

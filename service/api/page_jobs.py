@@ -21,7 +21,6 @@ from service.api.upload import read_upload
 from service.jobs.ledger import Ledger
 from service.jobs.record import Record
 from service.operations.problems import ServiceError
-from service.task import TaskName
 from service.task.jsontext import parse_json_object
 from service.task.workspace import EARLIER_NOTES, NOTES, Order, audio_name, kept_name, link_or_copy
 
@@ -47,7 +46,7 @@ async def treat_take(
     runtime: Running,
     owner: Owner,
     take: Annotated[list[str], Query(min_length=1, max_length=MAX_CHANNELS)],
-    task: TaskName,
+    task: Literal["identify", "inspect", "linearize", "separate"],
     params: str = "{}",
     listen: bool = False,
     zip_as: Annotated[tuple[_Stem, ...], Query(max_length=MAX_SOURCES)] = (),

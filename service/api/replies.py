@@ -45,10 +45,12 @@ async def while_connected(request: Request, work: Awaitable[T]) -> T:
     return working.result()
 
 
+def warning_headers(warnings: list[dict[str, str]]) -> dict[str, str]:
+    return {WARNINGS_HEADER: ",".join(dict.fromkeys(warning["code"] for warning in warnings))} if warnings else {}
+
+
 def outcome_headers(task: TaskName, outcome: Outcome) -> dict[str, str]:
-    headers = {}
-    if outcome.warnings:
-        headers[WARNINGS_HEADER] = ",".join(dict.fromkeys(warning["code"] for warning in outcome.warnings))
+    headers = warning_headers(outcome.warnings)
     if outcome.verdict is not None:
         headers[VERDICT_HEADER] = outcome.verdict
     if outcome.restored_share is not None:

@@ -4,14 +4,15 @@ from typing import Any, get_args
 
 from pydantic.json_schema import models_json_schema
 
+from pnlcore.params import MAX_TAKES, MAX_TRACKS
 from service.api.errors import MEDIA_TYPE
 from service.api.replies import GAIN_HEADER, PEAK_HEADER, RESTORED_HEADER, VERDICT_HEADER, WARNINGS_HEADER
+from service.api.schemas.comparison import Comparison
 from service.api.schemas.health import Health
 from service.api.schemas.inspection import Inspection
 from service.api.schemas.job import Job, JobPage
 from service.api.schemas.problem import Problem
 from service.api.schemas.result import Identification
-from service.api.upload import MAX_AUDIO_FILES
 from service.jobs.webhooks import MAX_URL_LENGTH
 from service.task import TaskName
 
@@ -20,7 +21,7 @@ Replies = dict[int | str, Json]
 
 _REF = "#/components/schemas/{model}"
 _FILE = {"type": "string", "format": "binary"}
-_AUDIO_TYPES = ("audio/wav", "audio/flac", "audio/*", "video/*")  # the last two are for `output_format: source`
+_AUDIO_TYPES = ("audio/wav", "audio/flac", "audio/*", "video/*", "*/*")  # the last three are for the format `source`
 _MEANINGS = {
     400: "The multipart body is malformed.",
     401: "The key is missing or wrong.",
@@ -83,8 +84,8 @@ def resumable(replies: Replies) -> Replies:
     return replies | {206: part, 304: unchanged} | problems(412, 416)
 
 
-def upload(model: str) -> Json:
-    form = {"schema": _ref(model), "encoding": {"params": {"contentType": "application/json"}}}
+def upload(model: str, params: bool = True) -> Json:
+    form = {"schema": _ref(model)} | ({"encoding": {"params": {"contentType": "application/json"}}} if params else {})
     return {"requestBody": {"required": True, "content": {"multipart/form-data": form}}}
 
 
@@ -94,7 +95,7 @@ def _forms() -> Json:
             "type": "array",
             "items": _FILE,
             "minItems": 1,
-            "maxItems": MAX_AUDIO_FILES,
+            "maxItems": MAX_TRACKS,
             "description": "One file, or one file for each channel in order. Content tells the format.",
         },
         "params": _ref("Params"),
@@ -117,15 +118,33 @@ def _forms() -> Json:
         "description": "Where the job's JSON is posted when it ends, signed as Standard Webhooks has it. "
         "Its host must be in the service's `PNLSCA_WEBHOOK_HOSTS`.",
     }
-    job = render | {"task": task, "also": also, "webhook_url": webhook_url}
-    forms = {"IdentifyUpload": identify, "AudioUpload": render, "JobUpload": job}
-    shape = {"type": "object", "required": ["audio"], "additionalProperties": False}
-    return {name: {"title": name, **shape, "properties": fields} for name, fields in forms.items()}
+    takes = identify["audio"] | {"maxItems": MAX_TAKES, "description": "The takes, each a recording of its own."}
+    either = takes | {"description": "One file, or one for each channel in order. For calibrate, one for each take."}
+    units = takes | {"minItems": 2, "description": "The JSON of identify or of calibrate, for each unit."}
+    forms = {
+        "IdentifyUpload": identify,
+        "AudioUpload": render,
+        "JobUpload": render | {"audio": either, "task": task, "also": also, "webhook_url": webhook_url},
+        "CalibrateUpload": identify | {"audio": takes},
+        "CompareUpload": {"calibration": units},
+    }
+    return {
+        name: {
+            "title": name,
+            "type": "object",
+            "required": [*fields][:1],
+            "additionalProperties": False,
+            "properties": fields,
+        }
+        for name, fields in forms.items()
+    }
 
 
 def complete(spec: Json) -> Json:
     """Add the schemas that the routes name, and take out the 422 in FastAPI's own format, which is never sent."""
-    models = [(model, "validation") for model in (Health, Identification, Inspection, Job, JobPage, Problem)]
+    models = [
+        (model, "validation") for model in (Comparison, Health, Identification, Inspection, Job, JobPage, Problem)
+    ]
     schemas = models_json_schema(models, ref_template=_REF)[1]["$defs"] | _forms()  # type: ignore[arg-type]
     schemas["Params"]["example"] = {"method": "refined"}  # or the docs page would fill in every param
     spec["components"]["schemas"] = dict(sorted(schemas.items()))

@@ -4,6 +4,7 @@ Starlette's form parser would spool the whole body first, copy it again, and cap
 """
 
 import asyncio
+from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import BinaryIO, cast, get_args
@@ -12,15 +13,16 @@ from fastapi import Request
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 
-from pnlcore.params import MAX_CHANNELS, MAX_TRACKS, SPECS, resolve
+from pnlcore.params import MAX_CHANNELS, MAX_TAKES, MAX_TRACKS, SPECS, resolve
 from service.jobs.webhooks import checked_url
 from service.operations.problems import ServiceError
 from service.operations.settings import Settings
 from service.task import TaskName
 from service.task.jsontext import parse_json_object
-from service.task.workspace import CALIBRATION, Order, audio_name
+from service.task.workspace import CALIBRATION, Order, audio_name, unit_name
 
-MAX_AUDIO_FILES = MAX_TRACKS  # one for each channel
+_NAME_LETTERS = 120  # that are kept of a file's name
+_FIELDS = "audio", "params", CALIBRATION
 _MAX_TEXT_BYTES = 64 << 10
 _STALL_SECONDS = 60
 _BATCH_BYTES = 1 << 20  # more than this is written by a thread, so that a slow disk holds up no other request
@@ -34,24 +36,39 @@ async def read_upload(request: Request, folder: Path, max_bytes: int, task: Task
     kind, _ = parse_options_header(request.headers.get("content-type"))
     if task is not None and kind.lower().startswith(_BARE_TYPES):
         return await _read_bare(request, folder, max_bytes, task)
-    return (await _read_form(request, folder, max_bytes, () if task else ("task", "also"))).order(task)
+    fields = _FIELDS if task else (*_FIELDS, "task", "also")
+    most = MAX_TAKES if task in (None, "calibrate") else MAX_TRACKS
+    return (await _read_form(request, folder, max_bytes, fields, most)).order(task)
 
 
 async def read_job(request: Request, folder: Path, settings: Settings) -> tuple[Order, str | None]:
     """The order of a job, and the URL of its webhook if it has one."""
-    form = await _read_form(request, folder, settings.max_upload_bytes, ("task", "also", "webhook_url"))
+    form = await _read_form(
+        request, folder, settings.max_upload_bytes, (*_FIELDS, "task", "also", "webhook_url"), MAX_TAKES
+    )
     url = form.text("webhook_url")
     return form.order(None), str(checked_url(url, settings)) if url else None
 
 
-async def _read_form(request: Request, folder: Path, max_bytes: int, job_fields: tuple[str, ...]) -> "_Form":
+async def read_units(request: Request, folder: Path, max_bytes: int) -> list[str]:
+    """The names of the results to compare."""
+    form = await _read_form(request, folder, max_bytes, (CALIBRATION,), MAX_TAKES)
+    if len(names := form.names("unit")) < 2:
+        detail = "Send two or more results, as in: curl -F calibration=@a.json -F calibration=@b.json"
+        raise ServiceError("missing_calibration", detail)
+    return names
+
+
+async def _read_form(request: Request, folder: Path, max_bytes: int, fields: tuple[str, ...], most: int) -> "_Form":
+    """The first of the `fields` holds files, and may come `most` times."""
     kind, options = parse_options_header(request.headers.get("content-type"))
     if kind.lower() != b"multipart/form-data":
-        bare = "" if job_fields else ", or as the body itself with the header 'Content-Type: application/octet-stream'"
-        raise ServiceError("not_multipart", f"Send the recording as multipart/form-data ({_EXAMPLE}){bare}.")
+        bare = ", or as the body itself with the header 'Content-Type: application/octet-stream'" * (fields == _FIELDS)
+        how = f"the recording as multipart/form-data ({_EXAMPLE})" if "audio" in fields else "multipart/form-data"
+        raise ServiceError("not_multipart", f"Send {how}{bare}.")
     if not options.get(b"boundary"):
         raise _malformed("its Content-Type has no boundary; let your HTTP library set that header")
-    form = _Form(folder, options[b"boundary"], job_fields)
+    form = _Form(folder, options[b"boundary"], fields, most)
     if misplaced := sorted(request.query_params.keys() & {"params", *_NEVER_IN_QUERY}):
         raise ServiceError("unknown_field", f"'{misplaced[0]}' is not read from the URL. {form.advice(misplaced[0])}")
     try:
@@ -110,10 +127,10 @@ def _malformed(cause: str) -> ServiceError:
 class _Form:
     """The parts as they arrive: audio and calibration go to files, params and task stay in memory."""
 
-    def __init__(self, folder: Path, boundary: bytes, job_fields: tuple[str, ...]) -> None:
-        self._folder = folder
-        self._fields = ("audio", "params", "calibration", *job_fields)
-        self._audio_files, self._complete = 0, False
+    def __init__(self, folder: Path, boundary: bytes, fields: tuple[str, ...], most: int) -> None:
+        self._folder, self._fields, self._most = folder, fields, most
+        self._file_names: list[str] = []  # of the field that is repeated
+        self._complete = False
         self._texts: dict[str, bytearray] = {}
         self._unnamed: set[str] = set()  # the parts that came as text fields, not as files
         self._header, self._value, self._disposition = bytearray(), bytearray(), b""
@@ -146,25 +163,33 @@ class _Form:
         if file is not None:
             file.close()
 
-    def order(self, task: TaskName | None) -> Order:
+    def names(self, noun: str) -> list[str]:
+        """Of the repeated files. Those that have none, or share one, are told apart by their place."""
         if not self._complete:
             raise _malformed("it ends before its closing boundary")
+        uses = Counter(self._file_names)
+        return [
+            name if name and uses[name] == 1 else f"{name} ({noun} {k})" if name else f"{noun} {k}"
+            for k, name in enumerate(self._file_names)
+        ]
+
+    def order(self, task: TaskName | None) -> Order:
+        names = self.names("take")
         text = bytes(self._texts.get("params", b""))
         params = parse_json_object(text, "params") if self._given("params", len(text)) else {}
         resolve(params)
         task = task or self._task()
-        if not self._audio_files:
+        if not names:
             raise ServiceError("missing_audio", f"The upload has no 'audio' field. Send it as in: {_EXAMPLE}")
-        if self._audio_files > MAX_CHANNELS and not params.get("channels"):
+        if task != "calibrate" and len(names) > (MAX_TRACKS if params.get("channels") else MAX_CHANNELS):
             detail = f"Send at most {MAX_CHANNELS} files, one for each channel, or pick from more with 'channels'."
             raise ServiceError("too_many_channels", detail)
         if audio_name(0) in self._unnamed and _looks_like_a_name(self._folder / audio_name(0)):
             raise ServiceError("not_audio", f"'audio' holds text, not a file. With curl, put @ first: {_EXAMPLE}")
         calibration = self._folder / CALIBRATION
         calibrated = calibration.exists() and self._given(CALIBRATION, calibration.stat().st_size)
-        return Order(
-            task=task, params=params, audio_files=self._audio_files, calibrated=calibrated, also=self._also(task)
-        )
+        order = Order(task=task, params=params, audio_files=len(names), calibrated=calibrated, also=self._also(task))
+        return order.model_copy(update={"names": tuple(names)}) if task == "calibrate" else order
 
     def text(self, name: str) -> str:
         return self._texts.get(name, b"").decode("utf-8-sig", "replace").strip()
@@ -189,6 +214,8 @@ class _Form:
         names = self.text("also").replace(",", " ").split()
         allowed = [name for name in ("inspect", "linearize", "separate") if name != task]
         allowed = allowed if task in ("identify", "inspect") else ["inspect"]
+        if names and task == "calibrate":
+            raise ServiceError("invalid_task", "The task calibrate takes no 'also'.")
         if not set(names) <= set(allowed):
             detail = f"With the task {task}, 'also' may name only these, with commas between: {', '.join(allowed)}."
             raise ServiceError("invalid_task", detail)
@@ -210,12 +237,15 @@ class _Form:
             raise ServiceError("unknown_field", f"There is no field {name!r:.80}. {self.advice(name)}")
         if name in self._texts:
             raise ServiceError("repeated_field", f"The field '{name}' came twice. Only 'audio' may be repeated.")
-        if name != "audio":
+        if name != self._fields[0]:
             self._name, self._texts[name] = name, bytearray()
-        elif self._audio_files < MAX_AUDIO_FILES:
-            self._name, self._audio_files = audio_name(self._audio_files), self._audio_files + 1
+        elif len(self._file_names) < self._most:
+            self._name = (audio_name if name == "audio" else unit_name)(len(self._file_names))
+            self._file_names.append(options.get(b"filename", b"").decode(errors="replace")[-_NAME_LETTERS:])
+        elif self._most == MAX_TRACKS:
+            raise ServiceError("too_many_channels", f"Send at most {MAX_TRACKS} files, one for each channel.")
         else:
-            raise ServiceError("too_many_channels", f"Send at most {MAX_AUDIO_FILES} files, one for each channel.")
+            raise ServiceError("too_many_takes", f"Send at most {self._most:,} files.")
         if not options.get(b"filename"):
             self._unnamed.add(self._name)
         if name in ("audio", "calibration"):

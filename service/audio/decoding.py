@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
+
 from pnlcore.errors import InputError
 from pnlcore.hosting import Floats, Progress, Samples, check_picks, no_progress, pick
 from pnlcore.params import MAX_CHANNELS, MAX_TRACKS
@@ -16,9 +18,10 @@ from service.audio.faults import common_length, file_faults, length_faults, loss
 from service.audio.flac_metadata import from_flac
 from service.audio.headers import chunks, find_data, skip_id3
 from service.audio.labels import Labels, from_wav
-from service.audio.store import MEMORY_SAMPLES, keep, side_by_side
+from service.audio.store import MEMORY_SAMPLES, Lazy, keep, side_by_side
 from service.audio.track import Track
 from service.audio.window import Window
+from service.data import read_table
 
 _WAV_FAMILY = (b"RIFF", b"RF64", b"BW64", b"riff")
 _KNOWN = {
@@ -50,6 +53,7 @@ class Audio:
     labels: Labels
     upload: Upload | None = None
     """Where it was opened to be written again."""
+    is_data: bool = False
 
 
 @contextmanager
@@ -61,6 +65,7 @@ def open_audio(
     *,
     channels: Sequence[int] | None = None,
     audio_stream: int | None = None,
+    sample_rate: float | None = None,
     most_channels: int = MAX_CHANNELS,
     to_rewrite: bool = False,
 ) -> Iterator[Audio]:
@@ -74,8 +79,9 @@ def open_audio(
     with ExitStack() as stack:
         wholes = [_window(path, stack) for path in paths]
         files = [
-            _open_file(*each, audio_stream, max_samples, to_rewrite, stack)
-            for each in zip(paths, wholes, names, strict=True)
+            _open_data(path, name, audio_stream, sample_rate, max_samples)
+            or _open_file(path, whole, name, audio_stream, max_samples, to_rewrite, stack)
+            for path, whole, name in zip(paths, wholes, names, strict=True)
         ]
         if several:
             _check_channel_files(files, names)
@@ -92,6 +98,10 @@ def open_audio(
             notice for each in zip(tracks, names, lengths, strict=True) for notice in file_faults(*each, to_rewrite)
         ]
         notices += [*(length_faults(lengths, rate) if several else ()), *lossy_coding(tracks)]
+        notices += [notice for track in tracks for notice in track.notices]
+        is_data = any(track.table for track in tracks)
+        if sample_rate not in (None, rate) and not is_data:
+            notices.append(Notice("ignored_params", f"sample_rate had no effect: the file states {rate} Hz."))
         samples = side_by_side(parts, common_length(lengths, rate) if several else max(lengths))
         if samples.shape[0] * samples.shape[1] <= MEMORY_SAMPLES:
             samples = samples[:]
@@ -102,12 +112,25 @@ def open_audio(
             every = range(samples.shape[1])
             upload = Upload(paths[0], wholes[0], skip_id3(wholes[0]), tracks, lengths, samples, picks or every)
             samples = pick(samples, picks)
-        yield Audio(samples, rate, tuple(dict.fromkeys(notices)), labels, upload)
+        yield Audio(samples, rate, tuple(dict.fromkeys(notices)), labels, upload, is_data)
 
 
 def _window(path: Path, stack: ExitStack) -> Window:
     raw = stack.enter_context(path.open("rb", buffering=0))
     return Window(raw, 0, os.fstat(raw.fileno()).st_size)
+
+
+def _open_data(path: Path, name: str, variable: int | None, given_rate: float | None, max_samples: int) -> list[Track]:
+    """Empty where the file is no table of numbers."""
+    if (table := read_table(path, name, variable, max_samples)) is None:
+        return []
+    if variable and table.extension != "mat":
+        raise InputError("invalid_param", f"'audio_stream' is {variable}, but the file has only stream 0.")
+    (frames, channels), (rate, notices) = table.values.shape, table.rate(given_rate, name)
+    with np.errstate(over="ignore"):  # what overflows is refused as not finite
+        values = table.values.astype(np.float32)
+    samples = Lazy(frames, channels, lambda start, stop: values[start:stop])
+    return [Track(rate, channels, frames, direct=samples, table=table, notices=notices)]
 
 
 def _open_file(
@@ -180,8 +203,15 @@ def _why_unreadable(head: bytes) -> str:
             f"starts as {kind} does, but is cut short or damaged, has no audio track, or uses an unknown codec. "
             "Copy or export it again, as WAV or FLAC."
         )
-    seen = "holds text, not audio" if head.isascii() and b"\0" not in head else "is not audio in a known format"
-    return f"{seen}. Send WAV, FLAC, AIFF, CAF, W64, M4A, MP3, Ogg, WebM or a video; raw samples need a header."
+    seen = (
+        "holds text, not audio or a table of numbers"
+        if head.isascii() and b"\0" not in head
+        else "is not audio in a known format"
+    )
+    return (
+        f"{seen}. Send WAV, FLAC, AIFF, CAF, W64, M4A, MP3, Ogg, WebM or a video, or data as CSV, .npy or .mat. "
+        "Raw samples need a header."
+    )
 
 
 def _check_channels(count: int, picked: Sequence[int] | None, most: int) -> None:

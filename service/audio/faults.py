@@ -92,5 +92,5 @@ def lossy_coding(tracks: Sequence[Track]) -> Iterator[Notice]:
         yield Notice(
             "lossy_audio",
             f"The sound was saved in a lossy format ({', '.join(codecs)}), which makes an overload harder to find and "
-            "to repair. Use the original WAV or FLAC if you have it.",
+            "to repair, and can hide it from a measurement. Use the original WAV or FLAC if you have it.",
         )

@@ -5,7 +5,9 @@ from collections.abc import Generator
 from dataclasses import dataclass, field
 
 from pnlcore.hosting import Floats, Samples
+from pnlcore.result import Notice
 from service.audio.labels import Labels
+from service.data import Table
 
 
 @dataclass
@@ -73,3 +75,6 @@ class Track:
     damaged: bool = False
     plain: Plain | None = None
     coded: Coded | None = None
+    table: Table | None = None
+    """For data that is not audio."""
+    notices: list[Notice] = field(default_factory=list)

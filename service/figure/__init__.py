@@ -29,9 +29,19 @@ def keep(
         data.save(figure_data)
 
 
+def keep_sensors(figure_data: Path, pooled: "Identification") -> None:
+    """As `keep`, for a calibration, which has no one recording to show."""
+    from service.figure.collecting import collect_sensors
+
+    collect_sensors(pooled).save(figure_data)
+
+
 def draw(figure_data: Path, png: Path) -> None:
     """Draw the PNG from the file that `keep` wrote."""
     from service.figure.data import FigureData
     from service.figure.drawing import compose  # matplotlib is slow to import
+    from service.figure.units import units_figure
 
-    compose(FigureData.load(figure_data)).savefig(png, format="png", metadata={"Software": None})
+    data = FigureData.load(figure_data)
+    figure = compose(data) if len(data.envelope) else units_figure(data.sensor_bands[:, None], data.thd[:, None])
+    figure.savefig(png, format="png", metadata={"Software": None})

@@ -1,5 +1,6 @@
 """Reduces a recording and its result to what the figure shows, in one pass and bounded memory."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from pnlcore.hosting import BLOCK_SAMPLES, Calibration, Chain, Floats, Ints, Sam
 from pnlcore.result import Identification
 from service.figure.arrivals import zone_phases
 from service.figure.data import FigureData
+from service.figure.measurements import band_table, thd_tables
 from service.figure.waveform import before_and_after
 
 _COLUMNS = 1200  # about one for each pixel
@@ -16,6 +18,8 @@ _ZONES_READ = 80  # for each source
 _ZONE_FRAMES = 4096  # read of each: in a room, one may last minutes
 _STEPS = 257
 _NOTHING = np.empty(0)
+_SOUND_RATES = range(1_000, 768_001)
+_DATA_PACE = 16_000  # data at any other rate is cut into frames as sound at this one is
 
 
 def collect(samples: Samples, sample_rate: int, result: Identification | Calibration) -> FigureData:
@@ -24,6 +28,7 @@ def collect(samples: Samples, sample_rate: int, result: Identification | Calibra
     width = -(-frames // _COLUMNS)
     envelope, points = _survey(samples, width)
     labels = np.full(len(points), -1)
+    pace = sample_rate if sample_rate in _SOUND_RATES else _DATA_PACE
     rig: Calibration | None
     more: dict[str, Any] = {}
     if isinstance(result, Identification):
@@ -35,17 +40,20 @@ def collect(samples: Samples, sample_rate: int, result: Identification | Calibra
         points, labels = _add_zone_points(samples, zones, points, labels)
         title = _title(result)
         corners = [curve.high_pass and curve.high_pass.corner_hz for curve in result.inverse_nonlinearities or ()]
+        more |= _bands(result)
         more["left_out"] = np.array(result.left_out_channels or (), int)
         more["corners"] = np.array(corners, float)
         if result.clusters and result.clusters[0].delays is not None:
             more["delays"] = np.array([cluster.delays for cluster in result.clusters])
-            more["phases"], more["bin_hertz"] = zone_phases(samples, sample_rate, zones, result.n_sources, reference)
+            more["phases"], more["bin_hertz"] = zone_phases(samples, pace, zones, result.n_sources, reference)
+            more["bin_hertz"] *= sample_rate / pace
     else:
         reference, threshold, rig = 0, 1.0, result
         cover, confidence, curves = _NOTHING, _NOTHING, _curves_of_rig(result)
         title = f"A calibration of {_counted(channels, 'channel')}, over this recording"
     if rig is not None:
-        more["stretch"], more["stretch_channel"] = before_and_after(samples, sample_rate, rig, envelope)
+        more["stretch"], more["stretch_channel"] = before_and_after(samples, pace, rig, envelope)
+        more["stretch"][0] *= pace / sample_rate
     return FigureData(
         title=title,
         seconds=frames / sample_rate,
@@ -62,6 +70,23 @@ def collect(samples: Samples, sample_rate: int, result: Identification | Calibra
         matrix=_NOTHING if rig is None or rig.mixing.matrix is None else rig.mixing.matrix,
         **more,
     )
+
+
+def collect_sensors(pooled: Identification) -> FigureData:
+    return FigureData("", 0.0, 0, _NOTHING, **_bands(pooled))
+
+
+def _bands(found: Identification) -> dict[str, Any]:
+    result = replace(found, zones=(), zone_confidences=None).to_dict()
+    sensors = result["inverse_nonlinearities"] or ()
+    if not any("band" in sensor for sensor in sensors):
+        return {}
+    bands = np.array([band_table(sensor) for sensor in sensors])
+    curves = np.full((found.n_sources, *bands.shape), np.nan)
+    for cluster in result["clusters"]:
+        for curve in cluster["curves"]:
+            curves[cluster["id"], curve["channel"]] = band_table(curve)
+    return {"sensor_bands": bands, "thd": thd_tables(sensors), "curve_bands": curves}
 
 
 def _title(found: Identification) -> str:

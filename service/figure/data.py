@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pnlcore.hosting import Complexes, Floats, Ints
 
-VERSION = 3  # version 1 ends with `matrix`, and version 2 with `left_out`
+VERSION = 4  # version 1 ends with `matrix`, version 2 with `left_out`, and version 3 with `close_up`
 
 _NOTHING: Any = partial(np.empty, 0)
 
@@ -22,7 +22,7 @@ class FigureData:
     title: str
     seconds: float
     reference: int
-    envelope: Floats  # (channels, 2, columns): the lowest and the highest sample
+    envelope: Floats  # (channels, 2, columns): the lowest and the highest sample. Empty for pooled takes
     # (sources, columns): the share of the column that the source's zones cover
     zones: Floats = field(default_factory=_NOTHING)
     # (3, steps): time in seconds, and the lowest and the highest confidence around it
@@ -50,6 +50,9 @@ class FigureData:
     regions: Floats = field(default_factory=_NOTHING)
     kinds: NDArray[np.str_] = field(default_factory=_NOTHING)  # (regions,)
     close_up: Floats = field(default_factory=_NOTHING)  # (2, frames): seconds, and the samples of the worst region
+    sensor_bands: Floats = field(default_factory=_NOTHING)  # (channels, 4, steps): see `band_table`
+    thd: Floats = field(default_factory=_NOTHING)  # (channels, 4, levels): see `thd_tables`
+    curve_bands: Floats = field(default_factory=_NOTHING)  # (sources, channels, 4, steps)
 
     def save(self, path: Path) -> None:
         with path.open("wb") as file:

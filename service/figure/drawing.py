@@ -1,7 +1,7 @@
 """Draws the figure. It uses no global state of matplotlib, and so needs no display."""
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,16 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
 from pnlcore.hosting import Floats
 from service.figure.data import FigureData
+from service.figure.measurements import draw_bends, draw_thd
 from service.figure.waveform import draw_waveform
 
 # Okabe and Ito's colours, then Paul Tol's. Each source also has its own lane, and its number on its curves.
-_COLOURS = (
+COLOURS = (
     "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9",
     "#332288", "#882255", "#999933", "#000000", "#44AA99", "#AA4499",
 )  # fmt: skip
-_GREY, _DARK_GREY, _INK = "#B8BCC2", "#7A7F87", "#30343A"
+GREY, _DARK_GREY, _INK = "#B8BCC2", "#7A7F87", "#30343A"
+_CHANNEL_COLOURS = _DARK_GREY, "#332288"
 _KINDS = {
     "clipping": ("clipped", "#D7191C"),
     "saturation": ("saturated", "#F2A900"),
@@ -84,9 +86,12 @@ def compose(data: FigureData) -> Figure:
 def _painters(data: FigureData) -> list[Callable[[Axes, FigureData, int], None]]:
     if not len(data.sensors):
         return [_draw_recorded] if len(data.points) else []
+    measured = [_draw_bends, _draw_thd] if len(data.thd) else []
     if len(data.delays):
-        return [_draw_sensor, _draw_phases, _draw_arrivals]
-    return [_draw_recorded, _draw_sensor, _draw_repaired] if len(data.matrix) else [_draw_sensor]
+        return [_draw_sensor, _draw_phases, _draw_arrivals, *measured]
+    if len(data.matrix):
+        return [_draw_recorded, _draw_sensor, _draw_repaired, *(measured and [_draw_curve_bands]), *measured]
+    return [_draw_sensor, *measured]
 
 
 def _add_axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
@@ -111,10 +116,10 @@ def _draw_head(figure: Figure, data: FigureData, heading: list[str]) -> None:
         place = (_LEFT / across, 1 - (0.35 + row * _LINE) / down)
         figure.text(*place, line, fontsize=13, weight=weight, va="center", parse_math=False)
     keys: list[Any] = [
-        Line2D([], [], color=_COLOURS[k], linewidth=3, label=f"source {k}") for k in range(len(data.curves))
+        Line2D([], [], color=COLOURS[k], linewidth=3, label=f"source {k}") for k in range(len(data.curves))
     ]
     if keys:
-        keys.append(Line2D([], [], color=_GREY, linewidth=3, label="all the sound"))
+        keys.append(Line2D([], [], color=GREY, linewidth=3, label="all the sound"))
     if len(data.zones):
         keys.append(Line2D([], [], color=_INK, linewidth=1, linestyle="--", label="sure enough"))
     for name, colour in dict.fromkeys(_KINDS.get(kind, _OTHER_KIND) for kind in data.kinds.tolist()):
@@ -171,10 +176,10 @@ def _draw_close_up(axes: Axes, data: FigureData) -> None:
 
 
 def _draw_waveform(axes: Axes, edges: Floats, low: Floats, high: Floats, zones: Floats) -> None:
-    _fill(axes, edges, low, high, _GREY if len(zones) else _DARK_GREY)
+    _fill(axes, edges, low, high, GREY if len(zones) else _DARK_GREY)
     for source, cover in enumerate(zones):
         leads = (cover > 0) & (cover > 0.75 * zones.sum(axis=0))  # a column that sources share stays grey
-        _fill(axes, edges, low, np.where(leads, high, low), _COLOURS[source])
+        _fill(axes, edges, low, np.where(leads, high, low), COLOURS[source])
 
 
 def _fill(axes: Axes, edges: Floats, low: Floats, high: Floats, colour: str) -> None:
@@ -185,7 +190,7 @@ def _fill(axes: Axes, edges: Floats, low: Floats, high: Floats, colour: str) -> 
 def _draw_lanes(axes: Axes, edges: Floats, zones: Floats) -> None:
     for source, cover in enumerate(zones):
         half = 0.4 * (cover > 0)
-        _fill(axes, edges, source - half, source + half, _COLOURS[source])
+        _fill(axes, edges, source - half, source + half, COLOURS[source])
     axes.set(ylim=(len(zones) - 0.4, -0.6), yticks=range(len(zones)), ylabel="alone")
     axes.set_yticklabels([f"source {source}" for source in range(len(zones))], fontsize=8)
 
@@ -193,7 +198,7 @@ def _draw_lanes(axes: Axes, edges: Floats, zones: Floats) -> None:
 def _draw_confidence(axes: Axes, data: FigureData) -> None:
     if len(data.confidence):
         times, lowest, highest = data.confidence
-        axes.fill_between(times, _nines(lowest), _nines(highest), color=_GREY, linewidth=0)
+        axes.fill_between(times, _nines(lowest), _nines(highest), color=GREY, linewidth=0)
         axes.plot(times, _nines(highest), color=_INK, linewidth=0.5)
     level = float(_nines(np.array(data.threshold)))
     axes.axhline(level, color=_INK, linestyle="--", linewidth=1)
@@ -209,6 +214,8 @@ def _nines(confidence: Floats) -> Floats:
 def _draw_recorded(axes: Axes, data: FigureData, channel: int) -> None:
     _name(axes, "As recorded: curves φ", xlabel=f"channel {data.reference}", ylabel=f"channel {channel}")
     _scatter(axes, data, data.points, channel)
+    for source, (x, _, low, high) in enumerate(data.curve_bands[:, channel] if len(data.curve_bands) else ()):
+        axes.fill_between(x, low, high, color=COLOURS[source], alpha=0.25, linewidth=0)
     for source, (x, y) in enumerate(data.curves[:, channel]):
         _draw_source(axes, source, x, y)
 
@@ -225,6 +232,33 @@ def _draw_sensor(axes: Axes, data: FigureData, channel: int) -> None:
     rest = recorded[np.abs(linear).argmin()] - linear[np.abs(linear).argmin()]
     axes.axline((0, rest), slope=1, color=_INK, linestyle=":", linewidth=0.8, label="no distortion")
     axes.legend(frameon=False, fontsize=8, loc="upper left")
+
+
+def _draw_bends(axes: Axes, data: FigureData, channel: int) -> None:
+    draw_bends(axes, *_of_pair(data, data.sensor_bands, channel), "The bend, with its 95% band")
+
+
+def _draw_thd(axes: Axes, data: FigureData, channel: int) -> None:
+    draw_thd(axes, *_of_pair(data, data.thd, channel), "THD against level")
+
+
+def _of_pair(data: FigureData, tables: Floats, channel: int) -> tuple[Floats, list[str], Sequence[str]]:
+    """The tables of the reference and of this channel, with their names and colours."""
+    pair = list(dict.fromkeys([data.reference, channel]))
+    return tables[pair], [f"channel {c}" for c in pair], _CHANNEL_COLOURS[: len(pair)]
+
+
+def _draw_curve_bands(axes: Axes, data: FigureData, channel: int) -> None:
+    """At the scale of φ itself, most bands are thinner than its line."""
+    _name(axes, "The 95% band of each φ", xlabel=f"channel {data.reference}", ylabel=f"channel {channel}, less φ")
+    x, y, low, high = data.curve_bands[:, channel].swapaxes(0, 1)
+    for source in range(len(x)):
+        edges = low[source] - y[source], high[source] - y[source]
+        axes.fill_between(
+            x[source], *edges, facecolor=(COLOURS[source], 0.15), edgecolor=COLOURS[source], linewidth=0.8
+        )
+    reach = float(np.nan_to_num(1.5 * np.percentile(high - low, 75))) or 1.0
+    axes.set_ylim(-reach, reach)
 
 
 def _sensor_name(data: FigureData, channel: int) -> str:
@@ -254,10 +288,10 @@ def _draw_arrivals(axes: Axes, data: FigureData, channel: int) -> None:
     lags = np.linspace(-reach, reach, 601)
     turns = np.exp(2j * np.pi * np.outer(np.arange(data.phases.shape[2]) * data.bin_hertz, lags))
     for source, (phases, delay) in enumerate(zip(data.phases[:, channel], data.delays[:, channel], strict=True)):
-        axes.plot(1e3 * lags, (phases @ turns).real / len(phases), color=_COLOURS[source], linewidth=1.4)
-        axes.axvline(1e3 * delay, color=_COLOURS[source], linewidth=0.7, linestyle=":")
+        axes.plot(1e3 * lags, (phases @ turns).real / len(phases), color=COLOURS[source], linewidth=1.4)
+        axes.axvline(1e3 * delay, color=COLOURS[source], linewidth=0.7, linestyle=":")
         axes.text(
-            1e3 * delay, 0.97, str(source), color=_COLOURS[source], weight="bold", ha="center", va="center",
+            1e3 * delay, 0.97, str(source), color=COLOURS[source], weight="bold", ha="center", va="center",
             path_effects=_HALO, transform=axes.get_xaxis_transform(),
         )  # fmt: skip
     axes.margins(x=0, y=0.12)
@@ -277,7 +311,7 @@ def _scatter(axes: Axes, data: FigureData, points: Floats, channel: int) -> None
     """The limits follow the points, so that a curve that strays cannot shrink them to a dot."""
     x, y = points[:, data.reference], points[:, channel]
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markeredgewidth": 0}
-    axes.plot(x[data.labels < 0], y[data.labels < 0], color=_GREY, markersize=1.8, alpha=0.7, **dots)
+    axes.plot(x[data.labels < 0], y[data.labels < 0], color=GREY, markersize=1.8, alpha=0.7, **dots)
     for source in range(len(data.curves)):
         own = data.labels == source
         axes.plot(x[own], y[own], color=_shade(source, 0.45, 1), markersize=4.5, alpha=0.5, **dots)
@@ -287,7 +321,7 @@ def _scatter(axes: Axes, data: FigureData, points: Floats, channel: int) -> None
 
 def _shade(source: int, share: float, toward: float) -> tuple[float, ...]:
     """A source's colour, moved toward white (1) or black (0)."""
-    return tuple(part + share * (toward - part) for part in to_rgb(_COLOURS[source]))
+    return tuple(part + share * (toward - part) for part in to_rgb(COLOURS[source]))
 
 
 def _draw_source(axes: Axes, source: int, x: Floats, y: Floats) -> None:
@@ -297,6 +331,6 @@ def _draw_source(axes: Axes, source: int, x: Floats, y: Floats) -> None:
     if len(inside):
         end = inside[0 if source % 2 else -1]  # neighbours' numbers go to opposite ends
         axes.text(
-            x[end], y[end], str(source), color=_COLOURS[source], weight="bold", ha="center", va="center",
+            x[end], y[end], str(source), color=COLOURS[source], weight="bold", ha="center", va="center",
             path_effects=_HALO,
         )  # fmt: skip

@@ -24,7 +24,8 @@ from service.operations.settings import Settings, SetupError
 
 T = TypeVar("T")
 
-FORMAT = 3  # 2 handed the queue to RQ. 3 added webhooks and the task inspect, and reads the keys of 2 as they are
+# 2 handed the queue to RQ. 3 added webhooks and the task inspect, and 4 the task calibrate. Their keys are those of 2.
+FORMAT = 4
 TIMEOUT_SECONDS = 5
 
 _VERSION = "pnlsca:version"

@@ -47,15 +47,17 @@ function describeFigure({ audio, zones, clusters, inverse_nonlinearities: sensor
     clusters.some((cluster) => cluster.curves.length) && "each channel against the reference channel",
     clusters.some((cluster) => cluster.delays) && "when each source reaches the microphones",
     sensors && "how the sound was bent",
+    sensors?.some((sensor) => sensor.band) && "how sure that is",
+    sensors?.some((sensor) => sensor.harmonics) && "THD against level",
   ];
   return `A figure of ${new Intl.ListFormat("en").format(parts.filter(Boolean))}.`;
 }
 
 function describeSensors({ inverse_nonlinearities: sensors, left_out_channels: leftOut = [] }) {
   const percent = (share) => (share < 0.001 ? "under 0.1%" : `${(100 * share).toFixed(1)}%`);
-  return (sensors ?? []).filter(({ channel }) => !leftOut.includes(channel)).map(({ channel, distortion, clipped_share: clipped, high_pass: filter }) => {
+  return (sensors ?? []).filter(({ channel }) => !leftOut.includes(channel)).map(({ channel, distortion, clipped_share: clipped, high_pass: filter, summary }) => {
     const faults = [distortion >= NO_DISTORTION && `${percent(distortion)} distortion`, clipped && `${percent(clipped)} of samples clipped`];
-    return `${take.channelName(channel)}: ${faults.filter(Boolean).join(", ") || "no distortion found"}${filter ? `, high-pass at ${filter.corner_hz.toPrecision(3)} Hz` : ""}.`;
+    return `${take.channelName(channel)}: ${faults.filter(Boolean).join(", ") || "no distortion found"}${filter ? `, high-pass at ${filter.corner_hz.toPrecision(3)} Hz` : ""}. ${summary ?? ""}`.trim();
   });
 }
 

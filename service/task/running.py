@@ -18,7 +18,7 @@ from pnlcore.errors import InputError
 from pnlcore.hosting import Progress, no_progress
 from pnlcore.params import FILE_PARAMS, INPUT_PARAMS, MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS, Params, resolve
 from pnlcore.result import Identification, Inspection, Notice, Stream, Zone
-from service.figure import keep
+from service.figure import keep, keep_sensors
 from service.task.jsontext import parse_json_object
 from service.task.progress import Tracker
 
@@ -26,10 +26,11 @@ if TYPE_CHECKING:
     from pnlcore.hosting import Calibration
     from service.audio import Audio
     from service.audio.source import SourceWriter
+    from service.data.writing import DataWriter
 
-TaskName = Literal["identify", "inspect", "linearize", "separate"]
+TaskName = Literal["identify", "inspect", "linearize", "separate", "calibrate"]
 
-REPORTS = ("identify", "inspect")
+REPORTS = ("identify", "inspect", "calibrate")
 """The tasks that give JSON. The others give audio."""
 
 _MAX_CALIBRATION_BYTES = 128 << 20  # above any result, and keeps a recording sent by mistake out of memory
@@ -86,21 +87,24 @@ def run_task(
     split: bool = False,
     sensors_suffice: bool = False,
     on_stream: Callable[[Stream], None] = lambda _: None,
+    names: Sequence[str] = (),
 ) -> Outcome:
     """Write the finished JSON or audio to `output`, and to `figure` the data that `service.figure.draw` takes.
 
     `progress` gets the stage and the share of the whole task. Raises `InputError`, and leaves no partial output.
     `split` writes a numbered file for each channel instead. `on_stream` is told of the audio before it is written.
-    With `sensors_suffice`, identify gives the sensors alone where it finds no sources.
+    With `sensors_suffice`, identify gives the sensors alone where it finds no sources. `names` are those of the takes.
     """
     from service.audio import open_audio
     from service.audio.encoding import numbered
 
-    resolved, _ = resolve(params)  # also keeps names such as `sample_rate` from reaching the core as arguments
+    resolved, _ = resolve(params)  # also keeps names such as `progress` from reaching the core as arguments
     to_rewrite = task not in REPORTS and resolved.output_format == "source"
     if to_rewrite:
-        _check_source(task, resolved, len(audio), split)
+        _check_source(resolved, len(audio), split)
     saved, rig = (None, None) if calibration is None else load_calibration(task, calibration)
+    if task == "calibrate":
+        return _calibrate(audio, names, params, output, figure, limits, scratch, progress)
     chosen = {name: value for name in sorted(INPUT_PARAMS) if (value := getattr(resolved, name)) is not None}
     applied_here = INPUT_PARAMS if task in REPORTS else INPUT_PARAMS | FILE_PARAMS
     params = {name: value for name, value in params.items() if name not in applied_here}
@@ -119,6 +123,7 @@ def run_task(
     ):
         tracker("decoding", 1.0)
         tracker("checking", 0.0)
+        params = with_stimulus(params, sound)
         if task == "identify":
             identify = hosting.identify_sensors_at_least if sensors_suffice else pnlcore.identify
             found = identify(sound.samples, sound.sample_rate, progress=tracker, **params)
@@ -134,7 +139,7 @@ def run_task(
             output.write_bytes(to_json(replace(report, warnings=warnings).to_dict()))
             outcome = Outcome("application/json", [], None, {})
         else:
-            source = _source_writer(sound, tracker) if to_rewrite else None
+            source = _source_writer(task, resolved, sound, tracker) if to_rewrite else None
             made = hosting.lazy_stream(
                 task, sound.samples, sound.sample_rate, calibration=saved, progress=tracker, **params
             )
@@ -160,31 +165,66 @@ def warm_up() -> None:
     exercise()
 
 
+def with_stimulus(params: Mapping[str, Any], sound: "Audio") -> Mapping[str, Any]:
+    return {**params, "stimulus": "data"} if sound.is_data and params.get("stimulus") is None else params
+
+
+def _calibrate(
+    takes: Sequence[Path],
+    names: Sequence[str],
+    params: Mapping[str, Any],
+    output: Path,
+    figure: Path | None,
+    limits: Limits,
+    scratch: Path | None,
+    progress: Progress,
+) -> Outcome:
+    from service.task.measuring import calibrate_files
+
+    found = calibrate_files(takes, names, params, limits.max_samples, scratch, progress)
+    with _removed_on_failure(output, figure):
+        output.write_bytes(_json(found))
+        if figure is not None:
+            keep_sensors(figure, found)
+    warnings = [asdict(notice) for notice in found.warnings]
+    return Outcome("application/json", warnings, None, {}, seconds=found.audio.frames / found.audio.sample_rate)
+
+
 def _of_the_file(sound: "Audio", report: Inspection | None) -> Iterator[Notice]:
     """Lossy coding matters only to a repair, and a clean file needs none."""
     is_clean = report is not None and report.verdict == "clean"
     return (notice for notice in sound.warnings if not (is_clean and notice.code == "lossy_audio"))
 
 
-def _check_source(task: TaskName, params: Params, files: int, split: bool) -> None:
+def _check_source(params: Params, files: int, split: bool) -> None:
     """Refuse what does not fit into the upload's own file."""
     conflicts = {
-        "Separated sources are other channels than the file has": task == "separate" and not params.remove_bleed,
         "There are several files": files > 1,
         "A file for each channel was asked for": split,
         "changes_only gives the repair without the recording": params.changes_only,
         "output_bits asks for other bits than the file's own": params.output_bits is not None,
     }
     for conflict in (text for text, holds in conflicts.items() if holds):
-        raise InputError(
-            "conflicting_params",
-            f"The format 'source' puts the repaired sound back into its own file. {conflict}, so ask for WAV or FLAC.",
-        )
+        raise _not_for_source(conflict)
 
 
-def _source_writer(sound: "Audio", progress: Progress) -> "SourceWriter":
+def _not_for_source(conflict: str) -> InputError:
+    return InputError(
+        "conflicting_params",
+        f"The format 'source' puts the repaired sound back into its own file. {conflict}, so ask for WAV or FLAC.",
+    )
+
+
+def _source_writer(task: TaskName, params: Params, sound: "Audio", progress: Progress) -> "SourceWriter | DataWriter":
     from service.audio.source import SourceWriter
+    from service.data.writing import DataWriter
 
+    assert sound.upload
+    same_channels = task != "separate" or params.remove_bleed
+    if table := sound.upload.tracks[0].table:
+        return DataWriter(sound.upload.path, table, sound.upload.picks, same_channels)
+    if not same_channels:
+        raise _not_for_source("Separated sources are other channels than the file has")
     return SourceWriter(sound, progress)
 
 
@@ -192,7 +232,7 @@ def _write(
     task: TaskName,
     made: Stream,
     sound: "Audio",
-    source: "SourceWriter | None",
+    source: "SourceWriter | DataWriter | None",
     params: Params,
     output: Path,
     split: bool,
@@ -221,12 +261,16 @@ def load_calibration(task: TaskName, path: Path) -> tuple[dict[str, Any], "Calib
     """The file's JSON, and what is applied of it."""
     if task in REPORTS:
         raise InputError("conflicting_params", f"{task} takes no calibration. Send it to linearize or separate.")
+    saved = load_result(path)
+    return saved, hosting.read_calibration(saved)
+
+
+def load_result(path: Path) -> dict[str, Any]:
     if path.stat().st_size > _MAX_CALIBRATION_BYTES:
         raise InputError(
             "invalid_calibration", "The calibration is too large to be a result. Send the JSON of identify unchanged."
         )
-    saved = parse_json_object(path.read_bytes(), "calibration")
-    return saved, hosting.read_calibration(saved)
+    return parse_json_object(path.read_bytes(), "calibration")
 
 
 @contextmanager

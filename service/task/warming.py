@@ -19,7 +19,7 @@ _MATRIX = np.array([[0.94, 0.5, 0.77], [0.34, 0.87, -0.64], [-0.5, 0.6, 0.4]])
 
 def exercise() -> None:
     """The calls cover each choice of each param, filters, clipping, and fewer and more sources than channels."""
-    for module in ("service.audio", "service.audio.ffmpeg"):
+    for module in ("service.audio", "service.audio.ffmpeg", "service.task.measuring"):
         importlib.import_module(module)
     plain = _mixture(channels=2, sources=3)
     choices: list[dict[str, Any]] = [
@@ -38,6 +38,7 @@ def exercise() -> None:
     for sensor in saved["inverse_nonlinearities"]:
         sensor |= {"high_pass": {"denominator": [1, 100], "floor_hz": 1}, "low_pass_hz": _RATE / 2}
     pnlcore.linearize(plain, _RATE, calibration=saved)
+    pnlcore.compare(saved, pnlcore.calibrate([plain], _RATE, linear_channels=[0]))
     for channels, sources, count in ((2, 3, None), (2, 3, 3), (3, 2, 2)):
         clipped = np.clip(_mixture(channels, sources), -_RAIL, _RAIL)
         clipped[_TURN, 0] = _RAIL  # alone in a pause: numba gives an array of one element a type of its own

@@ -27,6 +27,7 @@ EARLIER_NOTES = "earlier-notes"
 # Of the params that shape a result, those that each task takes.
 _SHAPING: dict[TaskName, frozenset[str]] = {
     "identify": frozenset(),
+    "calibrate": frozenset(),
     "inspect": frozenset({"repair_unsure"}),
     "linearize": OUTPUT_PARAMS - SEPARATE_PARAMS,
     "separate": OUTPUT_PARAMS - LINEARIZE_PARAMS,
@@ -36,6 +37,11 @@ _LISTENING_STEP = 0.15  # of a task's time
 
 def audio_name(index: int) -> str:
     return f"audio-{index}"
+
+
+def unit_name(index: int) -> str:
+    """One of the results that are compared."""
+    return f"unit-{index}"
 
 
 def kept_name(index: int) -> str:
@@ -69,6 +75,8 @@ class Order(BaseModel, frozen=True):
     """Whether it comes with what an earlier job found in the same audio."""
     zip_as: tuple[str, ...] = ()
     """A name for each channel of the result, which is then a ZIP with a file for each."""
+    names: tuple[str, ...] = ()
+    """Of the takes of a calibration."""
 
     @property
     def audio(self) -> list[str]:
@@ -110,6 +118,7 @@ def _run_tasks(order: Order, folder: Path, limits: Limits, figure: bool, progres
         progress=partial(report, 0),
         sensors_suffice="linearize" in order.also or "inspect" in order.also,
         split=bool(order.zip_as),
+        names=order.names,
     )
     if order.zip_as:
         from service.task.zipping import zip_channels

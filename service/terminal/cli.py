@@ -38,6 +38,16 @@ Each = Annotated[bool, typer.Option("--each", help="Treat every file as a record
 Sources = Annotated[int | None, typer.Option(metavar="N", help="The number of sources. [default: estimated]")]
 Channels = Annotated[str | None, typer.Option(metavar="LIST", help="The channels to use, from 0, such as 0,2 or 2-5.")]
 Stream = Annotated[int | None, typer.Option(metavar="N", help="The audio stream of a container to read, from 0.")]
+Rate = Annotated[float | None, typer.Option(metavar="HZ", help="For data in CSV, .npy or .mat that states none.")]
+Stimulus = Annotated[
+    str | None, typer.Option(metavar="sound|sine|data", help="What went through the device. sine is a test tone.")
+]
+LinearChannels = Annotated[
+    str | None, typer.Option(metavar="LIST", help="Channels that are known to be straight, such as a loopback.")
+]
+Report = Annotated[
+    Path, typer.Option("--output", "-o", metavar="FILE", help="Write here, not to standard output.", show_default=False)
+]
 Bits = Annotated[int | None, typer.Option(metavar="16|24|32", help="32 is float. [default: 32 for WAV, 24 for FLAC]")]
 Format = Annotated[
     str | None,
@@ -73,7 +83,7 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Find and repair overloaded audio, and separate sources.
+    """Measure how devices distort, repair overloaded audio, and separate sources.
 
     \b
     To try it:
@@ -90,10 +100,7 @@ def inspect(
         str | None,
         typer.Option("--format", metavar="table|json|csv|labels", help="labels is one file's regions, for Audacity."),
     ] = None,
-    output: Annotated[
-        Path,
-        typer.Option("--output", "-o", metavar="FILE", help="Write here, not to standard output.", show_default=False),
-    ] = Path("-"),
+    output: Report = Path("-"),
     plot: Annotated[
         str | None, typer.Option(metavar="PATH", help="Draw the overloads: in a PNG, or in a folder for several files.")
     ] = None,
@@ -102,12 +109,13 @@ def inspect(
     ] = False,
     channels: Channels = None,
     audio_stream: Stream = None,
+    rate: Rate = None,
     params: Params = None,
 ) -> None:
     """Say which recordings are overloaded, and where."""
     from service.terminal import inspecting
 
-    flags = {"channels": channels, "audio_stream": audio_stream, "repair_unsure": repair_unsure}
+    flags = {"channels": channels, "audio_stream": audio_stream, "sample_rate": rate, "repair_unsure": repair_unsure}
     inspecting.inspect(paths, output, kind, flags, params, plot)
 
 
@@ -129,6 +137,7 @@ def linearize(
     bits: Bits = None,
     channels: Channels = None,
     audio_stream: Stream = None,
+    rate: Rate = None,
     plot: Plot = None,
     calibration: Calibration = None,
     sources: Sources = None,
@@ -137,7 +146,12 @@ def linearize(
     """Repair a recording that is clipped or saturated."""
     from service.terminal.commands import run
 
-    flags: dict[str, Any] = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream}
+    flags: dict[str, Any] = {
+        "n_sources": sources,
+        "channels": channels,
+        "audio_stream": audio_stream,
+        "sample_rate": rate,
+    }
     flags |= {"output_bits": bits, "output_format": kind, "fit_peaks": fit_peaks, "spans": span or None}
     flags |= {"changes_only": changes_only, "repair_unsure": repair_unsure}
     run("linearize", files, output, flags, params=params, calibration=calibration, plot=plot, each=each)
@@ -164,6 +178,7 @@ def separate(
     bits: Bits = None,
     channels: Channels = None,
     audio_stream: Stream = None,
+    rate: Rate = None,
     plot: Plot = None,
     calibration: Calibration = None,
     params: Params = None,
@@ -171,7 +186,12 @@ def separate(
     """Repair a recording, and separate its voices or instruments."""
     from service.terminal.commands import run
 
-    flags: dict[str, Any] = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream}
+    flags: dict[str, Any] = {
+        "n_sources": sources,
+        "channels": channels,
+        "audio_stream": audio_stream,
+        "sample_rate": rate,
+    }
     flags |= {"output_bits": bits, "output_format": kind, "fit_peaks": fit_peaks, "repair_unsure": repair_unsure}
     flags |= {"sum_to_reference": sum_to_reference, "remove_bleed": remove_bleed}
     run("separate", files, output, flags, params=params, calibration=calibration, plot=plot, split=split, each=each)
@@ -191,13 +211,51 @@ def identify(
     sources: Sources = None,
     channels: Channels = None,
     audio_stream: Stream = None,
+    rate: Rate = None,
+    stimulus: Stimulus = None,
+    linear_channels: LinearChannels = None,
     each: Each = False,
 ) -> None:
     """Measure the distortion and find the sources, as JSON."""
     from service.terminal.commands import run
 
-    flags = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream}
+    flags = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream, "sample_rate": rate}
+    flags |= {"stimulus": stimulus, "linear_channels": linear_channels}
     run("identify", files, output, flags, params=params, plot=plot, each=each)
+
+
+@app.command()
+def calibrate(
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH", help="Takes through one device, and folders of them.")],
+    output: Report = Path("-"),
+    plot: Plot = None,
+    stimulus: Stimulus = None,
+    linear_channels: LinearChannels = None,
+    channels: Channels = None,
+    audio_stream: Stream = None,
+    rate: Rate = None,
+    params: Params = None,
+) -> None:
+    """Pool many takes into one calibration, as JSON."""
+    from service.terminal import measuring
+
+    flags = {"channels": channels, "audio_stream": audio_stream, "sample_rate": rate}
+    flags |= {"stimulus": stimulus, "linear_channels": linear_channels}
+    measuring.calibrate(paths, output, flags, params, plot)
+
+
+@app.command()
+def compare(
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="JSON_FILE", help="Results of identify or calibrate, and folders of them.")
+    ],
+    output: Report = Path("-"),
+    plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Also lay the units over each other.")] = None,
+) -> None:
+    """Say whether a unit has changed, or which is the odd one."""
+    from service.terminal import measuring
+
+    measuring.compare(paths, output, plot)
 
 
 @app.command()

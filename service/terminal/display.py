@@ -21,6 +21,8 @@ _STAGES = {
     "clustering": "Telling the sources apart",
     "curves": "Fitting the curves",
     "inversion": "Measuring the distortion",
+    "takes": "Measuring the takes",
+    "pooling": "Pooling the takes",
     "audio": "Making the audio",
     "writing": "Writing the result",
     "drawing": "Drawing the figure",

@@ -17,7 +17,7 @@ from service.terminal.batch import treat_all
 from service.terminal.display import count, say
 from service.terminal.findings import FORMATS, VERDICTS, Finding, worst_first
 from service.terminal.listing import list_recordings, output_names
-from service.terminal.options import check_plot, check_report, read_params
+from service.terminal.options import DATA_FORMATS, check_plot, check_report, read_params
 from service.terminal.paths import STANDARD, check_targets, identities, names_a_folder, output_folder, write_whole
 from service.terminal.recording import Report, Treatment, staged
 from service.terminal.stopping import Failure, one_line_errors, quiet_stop
@@ -136,10 +136,10 @@ def _last_words(findings: Sequence[Finding], kind: str, output: Path, flags: Map
 
 
 def _repair_command(file: Path, flags: Mapping[str, Any]) -> str:
-    suffix = file.suffix if file.suffix.lower() in _KEPT_FORMATS else ".wav"
+    suffix = file.suffix if file.suffix.lower() in (*_KEPT_FORMATS, *DATA_FORMATS) else ".wav"
     names = [f"./{name}" if name.startswith("-") else name for name in (str(file), f"{file.stem}-repaired{suffix}")]
     given = {
-        f"--{name.replace('_', '-')}": value
+        "--rate" if name == "sample_rate" else f"--{name.replace('_', '-')}": value
         for name, value in flags.items()
         if value is not None and value is not False
     }

@@ -16,8 +16,9 @@ _MAX_PARAMS_BYTES = 1 << 20
 _FORMATS = {".wav": "wav", ".flac": "flac"}
 _OTHER_FORMATS = (
     ".mp3", ".m4a", ".ogg", ".opus", ".aif", ".aiff", ".caf", ".w64", ".json", ".csv", ".aac", ".wv",
-    ".mp4", ".mov", ".m4v", ".mkv", ".mka", ".webm", ".avi", ".mxf",
+    ".mp4", ".mov", ".m4v", ".mkv", ".mka", ".webm", ".avi", ".mxf", ".npy", ".mat",
 )  # fmt: skip
+DATA_FORMATS = (".csv", ".tsv", ".npy", ".mat")
 _TIME = r"(?:[0-9]{1,5}:(?=[0-5]?[0-9](?![0-9]))){0,2}(?:[0-9]{1,8}(?:\.[0-9]*)?|\.[0-9]+)"
 
 
@@ -28,7 +29,8 @@ def read_params(text: str | None, flags: Mapping[str, Any], stack: ExitStack) ->
     for name, given in flags.items():
         if given is None or given is False:
             continue
-        value = _channel_list(given) if name == "channels" else list(map(_span, given)) if name == "spans" else given
+        value = list(map(_span, given)) if name == "spans" else given
+        value = _channel_list(given, name) if name in ("channels", "linear_channels") else value
         if params.get(name) not in (None, value):
             raise InputError(
                 "conflicting_params",
@@ -54,7 +56,8 @@ def format_of(output: Path, params: Mapping[str, Any], task: str = "", files: Se
         if suffix and own and suffix != own:
             raise InputError("conflicting_params", f"The format is to be the input's, so {output} should end in {own}.")
         return "source"
-    can_keep = bool(own) and own not in _FORMATS and (task == "linearize" or bool(params.get("remove_bleed")))
+    same_kind = task == "linearize" or bool(params.get("remove_bleed")) or own in DATA_FORMATS
+    can_keep = bool(own) and own not in _FORMATS and same_kind
     wants_wav = asked or params.get("output_bits") or params.get("changes_only")
     if can_keep and suffix == own and not asked and (suffix in _OTHER_FORMATS or not wants_wav):
         return "source"
@@ -87,12 +90,13 @@ def _parse(text: str | None, file: Path | None) -> dict[str, Any]:
     return {} if text is None else parse_json_object(text, "params")
 
 
-def _channel_list(text: str) -> list[int]:
+def _channel_list(text: str, name: str) -> list[int]:
     channels: list[int] = []
     for part in re.split(r"[\s,]+", text.strip("[] ")):
         found = re.fullmatch(r"([0-9]{1,3})(?:-([0-9]{1,3}))?", part)
         if not found or int(found[2] or found[1]) < int(found[1]):
-            raise InputError("invalid_param", f"--channels takes numbers from 0, such as 0,2 or 2-5, not {text!r:.40}.")
+            flag = name.replace("_", "-")
+            raise InputError("invalid_param", f"--{flag} takes numbers from 0, such as 0,2 or 2-5, not {text!r:.40}.")
         channels += range(int(found[1]), int(found[2] or found[1]) + 1)
     return channels
 

@@ -8,6 +8,7 @@ from typing import Any
 from pnlcore.result import AudioInfo, Inspection, Region, Stream
 from service.task import Outcome
 from service.terminal.display import count, duration
+from service.terminal.options import DATA_FORMATS
 
 Span = tuple[float, float]
 
@@ -17,7 +18,7 @@ _IN_THE_SUMMARY = {
     "unsure": ("distortion_remains", "lossy_audio"),
     "damaged": ("clipped_samples", "wrap_around"),
 }
-_FLAGS = {"n_sources": "--sources", "output_bits": "--bits"} | {
+_FLAGS = {"n_sources": "--sources", "output_bits": "--bits", "sample_rate": "--rate"} | {
     name: f"--{name.replace('_', '-')}" for name in ("audio_stream", "fit_peaks", "remove_bleed", "repair_unsure")
 }
 _PARAM_WITH_A_FLAG = re.compile(rf"\b(?:{'|'.join(_FLAGS)})\b")
@@ -35,7 +36,7 @@ def describe_result(result: Mapping[str, Any]) -> list[str]:
         delays = " ".join(f"{1000 * delay:+.3f}" for delay in cluster.get("delays", ()))
         place = f"{gains}, delays {delays} ms" if delays else gains
         lines.append(f"  source {cluster['id']}: alone in {count(cluster['zone_count'], 'zone')}{place}")
-    return [*lines, *_sensors(result)]
+    return [*lines, *describe_sensors(result)]
 
 
 def describe_audio(task: str, params: Mapping[str, Any], calibrated: bool, made: Stream, outcome: Outcome) -> list[str]:
@@ -130,6 +131,8 @@ def _total(spans: Iterable[Span]) -> float:
 
 def _level(outcome: Outcome, untouched: bool) -> list[str]:
     peak, gain = outcome.peak or 0.0, outcome.gain or 1.0
+    if f".{outcome.extension}" in DATA_FORMATS:  # data has no full scale
+        return []
     if not peak:
         return ["The output is silent."]
     peaks = f"The peaks reach {20 * math.log10(peak):+.1f} dBFS"
@@ -143,7 +146,7 @@ def _level(outcome: Outcome, untouched: bool) -> list[str]:
     return []
 
 
-def _sensors(result: Mapping[str, Any]) -> list[str]:
+def describe_sensors(result: Mapping[str, Any]) -> list[str]:
     lines = []
     for curve in result["inverse_nonlinearities"] or ():
         facts = [f"{_percent(curve['distortion'])} distortion"] if curve["distortion"] >= _NO_DISTORTION else []
@@ -153,6 +156,7 @@ def _sensors(result: Mapping[str, Any]) -> list[str]:
         left_out = curve["channel"] in result.get("left_out_channels", ())
         told = "left out, as it is silent or made of the others" if left_out else ", ".join(facts)
         lines.append(f"  channel {curve['channel']}: {told}")
+        lines += [f"    {curve['summary']}"] if "summary" in curve and not left_out else []
     return lines
 
 

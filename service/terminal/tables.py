@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", " ")
@@ -25,8 +26,10 @@ def curves_table(result: Mapping[str, Any]) -> str:
     curves = [("phi", cluster["id"], curve) for cluster in result["clusters"] for curve in cluster["curves"]]
     curves += [("sensor", None, curve) for curve in result["inverse_nonlinearities"] or ()]
     rows = (
-        (name, source, curve["channel"], x, y)
+        (name, source, curve["channel"], *point)
         for name, source, curve in curves
-        for x, y in zip(curve["x"], curve["y"], strict=True)
+        for point in zip_longest(
+            curve["x"], curve["y"], *(curve.get("band", {}).get(end, ()) for end in ("low", "high"))
+        )
     )
-    return csv_text(("curve", "source", "channel", "x", "y"), rows)
+    return csv_text(("curve", "source", "channel", "x", "y", "low", "high"), rows)

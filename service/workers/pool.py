@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -47,6 +48,10 @@ class Pool(Dispatcher):
     async def draw(self, folder: Path) -> None:
         """Draw the figure from its data in `folder`."""
         await self._ask({"folder": str(folder)}, None)
+
+    async def compare(self, folder: Path, names: Sequence[str]) -> Message:
+        """Compare the results in `folder`, which go by these names."""
+        return await self._ask({"folder": str(folder), "units": names}, None)
 
     def on_start(self, worker: Worker) -> None:
         log("worker started", logging.DEBUG, lane=self._lane, pid=worker.pid)

@@ -1,4 +1,4 @@
-"""The duty of the service's workers: run a task on the files in a folder, draw its figure, or serve a stream."""
+"""The duty of the service's workers: run a task on the files in a folder, draw or compare, or serve a stream."""
 
 import logging
 import traceback
@@ -23,6 +23,8 @@ def answer(request: Message, progress: Progress) -> Message:
         if "step" in request:
             return {"done": live.answer(request)}
         folder = Path(request["folder"])
+        if "units" in request:
+            return {"done": _compare(folder, request["units"])}
         return {"done": _run(request, folder, progress) if "order" in request else _draw(folder)}
     except MemoryError:
         detail = "The task needs more memory than a worker may use. Send a shorter recording, or ask for less detail."
@@ -48,6 +50,12 @@ def _run(request: Message, folder: Path, progress: Progress) -> Message:
     return asdict(
         workspace.run_order(order, folder, limits, figure=watched, progress=progress if watched else no_progress)
     )
+
+
+def _compare(folder: Path, names: list[str]) -> Message:
+    from service.task.measuring import compare_files
+
+    return compare_files([folder / workspace.unit_name(k) for k in range(len(names))], names)[0].to_dict()
 
 
 def _draw(folder: Path) -> Message:

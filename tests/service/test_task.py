@@ -87,8 +87,8 @@ def test_an_order_that_also_linearises_does_without_sources(tmp_path):
 
 
 def test_further_tasks_and_the_jobs_of_the_page_share_one_diagnosis(tmp_path, monkeypatch):
-    fits, fit_sensors = [], analysis.fit_sensors
-    monkeypatch.setattr(analysis, "fit_sensors", lambda *args: fits.append(1) or fit_sensors(*args))
+    fits, fitted = [], analysis.fitted
+    monkeypatch.setattr(analysis, "fitted", lambda *args: fits.append(1) or fitted(*args))
     (tmp_path / "audio-0").write_bytes(example_wav())
     every = Order(
         task="identify", params={}, audio_files=1, calibrated=False, also=("inspect", "linearize", "separate")

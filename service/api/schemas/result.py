@@ -29,6 +29,15 @@ class Spline(Schema):
     """Polynomial degree."""
 
 
+class Band(Schema):
+    """Bounds on a curve at its `x`. Each point holds the truth 95 times in 100."""
+
+    low: list[float]
+    """The lowest that `y` may be."""
+    high: list[float]
+    """The highest that `y` may be."""
+
+
 class SampledSpline(Schema):
     channel: int
     """The channel, counted from 0."""
@@ -39,6 +48,8 @@ class SampledSpline(Schema):
     """Amplitudes across the domain."""
     y: list[float]
     """The spline at `x`."""
+    band: Band | None = None
+    """Absent with the paper's method, for a general mixture, and for the sensor of a silent channel or of a mix."""
 
 
 class Curve(SampledSpline):
@@ -65,11 +76,32 @@ class HighPass(Schema):
     """The filter is undone down to here. The original sound is taken to hold nothing lower."""
 
 
+class Harmonics(Schema):
+    """What a sensor does to a sine of one level, in decibels against the fundamental. Intervals are of 95%."""
+
+    level_dbfs: int = Field(examples=[-9])
+    """Of the sine as a perfect sensor would have recorded it: -9 peaks at 0.355."""
+    thd_db: float = Field(examples=[-34.2])
+    """The best estimate of the total harmonic distortion, even for a sensor that is reported as straight."""
+    low_db: float | None = None
+    """The lowest that it may be. Absent where a straight line is not ruled out."""
+    high_db: float
+    """The highest that it may be."""
+    second_db: float
+    """The best estimate of the second harmonic."""
+    third_db: float
+    """The best estimate of the third harmonic."""
+    second_high_db: float
+    """The highest that the second may be."""
+    third_high_db: float
+    """The highest that the third may be."""
+
+
 class InverseCurve(SampledSpline):
     """g: the increasing function that undoes a channel's saturation. It is 0, with slope 1, at the resting level."""
 
     distortion: float
-    """Root mean square of what a straight line leaves of g(x), as a share of that of g(x). 0 means no saturation."""
+    """Root mean square of what a straight line leaves of g(x), as a share of that of g(x). 0 where none was shown."""
     clipped_share: float
     """Share of the channel's samples that are clipped."""
     lower_rail: float | None = None
@@ -80,6 +112,16 @@ class InverseCurve(SampledSpline):
     """Absent where none was found. The curve and the clipping levels describe the sound before this filter."""
     low_pass_hz: float | None = None
     """Where an anti-alias filter or a resampler cut off the distortion's overtones. Absent where they are whole."""
+    harmonics: list[Harmonics] | None = None
+    """At each multiple of 3 dB, from -30 dBFS up to the highest level that the sound reached. Absent with no `band`."""
+    compression_dbfs: float | None = None
+    """The level at which the fundamental is 1 dB down. Absent if the sound did not reach it."""
+    compression_low_dbfs: float | None = None
+    """The lowest that this level may be."""
+    compression_high_dbfs: float | None = None
+    """The highest that it may be. Absent if the sound did not reach that."""
+    summary: str | None = Field(None, examples=["THD under 0.3% at −9 dBFS."])
+    """The measurement in a sentence, for people."""
 
 
 class Zone(Schema):
@@ -141,8 +183,21 @@ class Diagnostics(Schema):
     """Zones found to hold one source."""
 
 
+class Take(Schema):
+    """What became of one take of calibrate."""
+
+    take: int
+    """Its place in the upload, from 0."""
+    agrees: bool
+    """False if it disagrees with the others or could not be measured. It is then no part of the calibration."""
+    name: str | None = None
+    """That of its file."""
+    problem: Notice | None = None
+    """Why it does not agree."""
+
+
 class Identification(Schema):
-    """What identify found. Amplitudes are in the file's own units: integer PCM in [-1, 1], floats unchanged."""
+    """What identify or calibrate found. Amplitudes are the file's own: integer PCM in [-1, 1], floats unchanged."""
 
     schema_version: int = Field(examples=[1])
     """The version of this format. Later releases accept it as a calibration."""
@@ -150,7 +205,7 @@ class Identification(Schema):
     params: Params  # type: ignore[valid-type]
     """The values that had an effect. Sent again, they give the same result."""
     n_sources: int = Field(examples=[3])
-    """Number of sources, as given or as estimated. 0 for mono."""
+    """Number of sources, as given or as estimated. 0 for mono, and from calibrate."""
     zones: list[Zone]
     """The accepted single-source zones in time order, at most `max_zones`."""
     clusters: list[Cluster]
@@ -166,3 +221,5 @@ class Identification(Schema):
     """With `zone_details`."""
     left_out_channels: list[int] | None = None
     """The channels that are silent, or a copy or a mix of others. They keep their place but were not fitted."""
+    takes: list[Take] | None = None
+    """From calibrate, in the order of the upload."""
