@@ -28,7 +28,7 @@ _OWN_OFFSET = 0.25  # of the peak: no sound has a larger offset of its own
 
 # The share of a bend that stays in doubt, however well it fits: no device is quite without memory, and what a filter
 # took away is only estimated.
-_NEARLY_TRUE = 0.003
+_NEARLY_TRUE = 0.005
 _UNDONE_ROUGHLY: dict[type, float] = {Coupling: 0.005, AntiAlias: 0.02}
 
 
@@ -131,7 +131,7 @@ class _Fit:
         free = self._search.guesses_at(freed.theta)
         measurements, fits = measurements_of(self._material, freed, free)
         overtones = [Overtones.of(each) for each in measurements]
-        if all(map(_allows, overtones, self.sensors)):
+        if not fits or all(map(_allows, overtones, self.sensors)):
             return (), measurements, fits
         guesses = [replace(simple, slopes=own.slopes) for simple, own in zip(simplest, free, strict=True)]
         return chains_of(self._material, guesses, [not each.bent for each in overtones]), measurements, fits

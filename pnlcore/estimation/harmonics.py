@@ -9,7 +9,7 @@ from pnlcore.estimation.measurement import SIGMAS, Measurement
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.result import Harmonics
 
-RULED_OUT = 4.0
+RULED_OUT = 4.5
 """A difference of this many standard deviations, in any harmonic at any level, is taken for real.
 
 It lies beyond the band because many are tried, and because a few talkers are far more lopsided than the rest.
@@ -42,8 +42,9 @@ class Overtones:
             lowest = _LOWEST_DBFS if top >= _LOWEST_DBFS else top - (_ROWS_WHEN_QUIET - 1) * _STEP_DB
             levels = np.arange(lowest, top + 1, _STEP_DB)
         values, changes = _spectra(measurement, 10 ** (levels / 20))
-        shares = values[:, 1:] / values[:, :1]
-        errors = np.linalg.norm(changes[..., 1:] - shares * changes[..., :1], axis=0) / values[:, :1]
+        fundamentals = np.abs(values[:, :1]) + 1e-300
+        shares = values[:, 1:] / fundamentals
+        errors = np.linalg.norm(changes[..., 1:] - shares * changes[..., :1], axis=0) / fundamentals
         errors[:, _BOUNDED:] = 0
         return cls(levels, shares, errors)
 

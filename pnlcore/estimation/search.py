@@ -9,13 +9,14 @@ from pnlcore.estimation.basis import Basis
 from pnlcore.estimation.candidate import Guess, Material
 from pnlcore.estimation.objective import Excerpts, Likelihood
 from pnlcore.estimation.patch_cost import Weighting
-from pnlcore.estimation.solver import AtRest, Solution, penalty_of, solve
+from pnlcore.estimation.solver import AtRest, Solution, penalty_of, penalty_with_cusps, solve
 from pnlcore.numerics.arrays import Floats, Progress
 
 # Gains and allowances are costs a patch.
 _FINE = Weighting(bins=4, floor=1e-8, ceiling=1e-3, blur=3e-6, loud=0.02, local=0.0)
 _LOCAL = 0.9  # gains 1.5 dB, and 7 on some music. At 1 nothing holds the curves' ends against the noise
 _LONE_BLUR = 2e-4  # one source leaves only the spline's own error off its direction, which a shared bend would lower
+_APART_BLUR, _APART_ROUNDS = 0.3, 3
 _LONE = 0.997  # share of the power that lies along one direction then
 _FIRST_BLUR, _ROUGH_BLUR = 3e-2, 1e-3  # they keep the channels from locking into a bend that they share
 _ROUGH_ROUNDS = 6
@@ -142,9 +143,19 @@ class Search:
                 return
 
     def freed(self) -> Solution:
-        """The last round once more, to its end. A cusp is allowed, as every level is read against the slope at 0."""
-        last, penalty = self.solution, penalty_of(self.guesses, "kink" if self._at_rest == "kink" else "cusp")
-        return solve(last.likelihood, penalty, last.theta, _tops(self.guesses), last.curvature, _LEAST_LAST_STEP)
+        """The last round once more, to its end. A cusp is allowed, as every level is read against the slope at 0.
+
+        The channels of one source agree under any bend that they share, so each of them is then heard nearly alone.
+        """
+        last = self.solution
+        penalty = last.penalty if self._at_rest == "kink" else penalty_with_cusps(last, self.guesses)
+        tops, likelihood = _tops(self.guesses), last.likelihood
+        if self._weighting.blur != _LONE_BLUR:
+            return solve(likelihood, penalty, last.theta, tops, last.curvature, _LEAST_LAST_STEP)
+        likelihood = Likelihood(likelihood.excerpts, likelihood.bases, self._weighting._replace(blur=_APART_BLUR))
+        for _ in range(_APART_ROUNDS):
+            last = solve(likelihood, penalty, last.theta, tops, None, _LEAST_LAST_STEP)
+        return last
 
     def guesses_at(self, theta: Floats) -> list[Guess]:
         likelihood = self.solution.likelihood

@@ -23,6 +23,8 @@ AtRest = Literal["smooth", "cusp", "kink"]
 """What the curves may do at 0. At a cusp the slope has a corner, as that of x / (1 + |x|) does. At a kink it jumps."""
 _AT_REST = {"smooth": [_SMOOTH, _SMOOTH], "cusp": [_SMOOTH, 0.0], "kink": [_KINK, 0.0]}
 
+_CUSP_TRUST = 2.0  # times the square of a cusp that the data suggest: the variance that is expected of it
+
 _STEPS = 7  # of BFGS in one round
 _FALL, _RISE, _WEIGHT_STEP = 0.75, 3.0, 1.5  # in one step at most: shares of a slope, and a change of w
 _MOST_FAILURES, _RETREAT = 5, 0.6  # in a row, and the share of a failed step's length that the next may have
@@ -106,6 +108,19 @@ def penalty_of(guesses: list[Guess], at_rest: AtRest) -> Floats:
     return block_diag(*blocks)
 
 
+def penalty_with_cusps(smooth: Solution, guesses: list[Guess]) -> Floats:
+    """It expects each cusp to be as large as the data suggest, or as their doubt about it. Most sensors have none."""
+    penalty = penalty_of(guesses, "cusp")
+    covariance = smooth.covariance(penalty)
+    theta = smooth.theta - covariance @ (smooth.gradient + penalty @ smooth.theta)
+    for basis, own in zip(smooth.likelihood.bases, smooth.likelihood.slopes, strict=True):
+        row = _steps_at_zero(basis)[1]
+        penalty[own, own] += np.outer(row, row) / max(
+            _CUSP_TRUST * (row @ theta[own]) ** 2, row @ covariance[own, own] @ row, 1e-12
+        )
+    return penalty
+
+
 def _damped(curvature: Floats, more: Floats | float = 0.0) -> Floats:
     """Covers the rounding of a float32 curvature, and each channel's free gain."""
     damped = curvature.copy()
@@ -128,6 +143,12 @@ def _updated(curvature: Floats, step: Floats, change: Floats) -> Floats:
 def _on_slopes(basis: Basis, at_rest: AtRest) -> Floats:
     first, below = np.diff(np.eye(basis.size), axis=0), basis.below
     second = np.delete(np.diff(first, axis=0), [below, below + 1], axis=0)
-    uneven = np.sqrt(-basis.breaks[below - 1] / basis.breaks[below + 1])
-    at_zero = np.array([first[below + 1], first[below + 2] * uneven - first[below] / uneven])
+    at_zero = _steps_at_zero(basis)
     return _BENDING * second.T @ second + _DRIFT * first.T @ first + at_zero.T * _AT_REST[at_rest] @ at_zero
+
+
+def _steps_at_zero(basis: Basis) -> Floats:
+    """The rows that give the step of the log slope at 0, and that of its own slope."""
+    first, below = np.diff(np.eye(basis.size), axis=0), basis.below
+    uneven = np.sqrt(-basis.breaks[below - 1] / basis.breaks[below + 1])
+    return np.array([first[below + 1], first[below + 2] * uneven - first[below] / uneven])

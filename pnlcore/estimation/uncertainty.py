@@ -17,8 +17,8 @@ from pnlcore.estimation.patch_cost import FIRST_BIN
 from pnlcore.estimation.solver import Solution
 from pnlcore.numerics.arrays import Floats, Ints
 
-# Chance, as the model has it: a pull with the covariance H.
-_CHANCE = 1.05
+# Chance, as the model has it: a pull with the covariance H. The parts below also hold some of it.
+_CHANCE = 0.95
 
 # What the parts of the take disagree on: each part's own gradient. It grows where the model does not fit.
 _DISAGREEMENT = 1.2
@@ -26,11 +26,13 @@ _PARTS = 12
 
 # A voice's own waveform, which is lopsided and peaky in the same way all through a take. It pulls with the same
 # strength at every sample, towards a square law and a cubic one, so it matters most where the fit is least sure.
-_LOPSIDED, _PEAKY = 0.15, 0.08
+_LOPSIDED, _PEAKY = 0.17, 0.08
+_USUAL_LOUD = 0.06  # where more of what is counted is loud, as in drums, the waveform pulls that much harder
 
 # Gains a patch beyond which the model does not fit: of the parts, if each had a curve of its own, and of another view
 # of the same excerpts. Takes that it does fit give about a quarter of these.
 _MOST_DISAGREEMENT, _MOST_DISSENT = 0.04, 0.006
+_MOST_LOUD = 0.4  # of what is counted. Noise has no valleys, and its distribution alone would be taken for a bend
 _SHALLOW: dict[str, Any] = {"floor": 1e-4, "ceiling": 1e-2, "blur": 1e-2}
 
 
@@ -39,7 +41,8 @@ def measurements_of(material: Material, solution: Solution, guesses: Sequence[Gu
     covariance, parts = solution.covariance(), _pulls_of_parts(solution, material.starts)
     errors, measurements = _errors(solution, covariance, parts), []
     disagreement = np.einsum("pi,ij,pj->", parts, covariance, parts) * len(parts) / 2 / solution.likelihood.patches
-    misfit = max(disagreement / _MOST_DISAGREEMENT, max(_second_opinions(solution)) / _MOST_DISSENT)
+    dissent, loud = max(_second_opinions(solution)), _loud_share(solution)
+    misfit = max(disagreement / _MOST_DISAGREEMENT, dissent / _MOST_DISSENT, loud / _MOST_LOUD)
     for c, (basis, own) in enumerate(zip(solution.likelihood.bases, solution.likelihood.slopes, strict=True)):
         nodes = basis.grid[1:-1]
         nodes = np.interp(np.arange(2 * len(nodes) - 1) / 2, np.arange(len(nodes)), nodes)
@@ -70,6 +73,11 @@ def _pulls_of_parts(solution: Solution, starts: Ints) -> Floats:
     return gradients - np.mean(gradients, axis=0)
 
 
+def _loud_share(solution: Solution) -> float:
+    likelihood = solution.likelihood
+    return likelihood.weighting.loud * likelihood.patches / float(solution.counts.by_excerpt.sum(axis=0).max())
+
+
 def _second_opinions(solution: Solution) -> Iterator[float]:
     """What other views of the excerpts would gain by another curve. A true one suits them all.
 
@@ -91,11 +99,13 @@ def _second_opinions(solution: Solution) -> Iterator[float]:
 
 def _pulls_of_waveforms(solution: Solution) -> Iterator[Floats]:
     likelihood = solution.likelihood
+    louder = max(_loud_share(solution) / _USUAL_LOUD, 1.0)
     overlaps = likelihood.overlaps(solution.theta, solution.counts)
     for basis, own, overlap in zip(likelihood.bases, likelihood.slopes, overlaps, strict=True):
         sound, masses = basis.curve(solution.theta[own])(basis.sites), overlap.sum(axis=0)
         for strength, shape in ((_LOPSIDED, sound), (_PEAKY, sound**2)):
             shape = shape - masses @ shape / (masses.sum() + 1e-300)
             pull = np.zeros(len(solution.theta))
-            pull[own] = strength * overlap @ shape * np.sqrt(masses.sum() / (shape @ overlap @ shape + 1e-300))
+            size = np.sqrt(masses.sum() / (shape @ overlap @ shape + 1e-300))
+            pull[own] = strength * louder * size * overlap @ shape
             yield pull

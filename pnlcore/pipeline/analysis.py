@@ -6,20 +6,24 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from pnlcore.chain.chain import Chain
+from pnlcore.chain.curve import Linearizer
 from pnlcore.damage import wording
 from pnlcore.damage.damage_map import DamageMap
 from pnlcore.damage.diagnosis import Diagnosis, Examination, sensor_output_of, undone_throughout
 from pnlcore.estimation.fitting import SensorFit
 from pnlcore.estimation.reporting import distortions, fit_warnings
-from pnlcore.numerics.arrays import Progress, no_progress
+from pnlcore.numerics.arrays import Floats, Progress, no_progress
 from pnlcore.params import Params
 from pnlcore.pipeline.measuring import fitted
 from pnlcore.pipeline.notebook import noted
 from pnlcore.pipeline.track_selection import Selection
+from pnlcore.recording.passages import draw_runs
 from pnlcore.recording.recording import Recording
 from pnlcore.result import Inspection, Notice
 
-_STRONG = 0.05  # a distortion that the comparison of repairs would not miss
+_DRAWS, _RUN_FRAMES = 48, 512
+_STRONG = 0.1  # a distortion that the comparison of repairs would not miss
 _CONTRADICTED = 1.5  # the misfit of a curve that it contradicts
 
 
@@ -71,6 +75,15 @@ class Analysis:
         doubted = doubted if fit.fits else range(len(sensors))
         notices = wording.curve_warnings([tracks.kept[c] for c in doubted], tracks.count)
         return replace(fit, sensors=sensors, measurements=measurements), sensor_output, list(notices)
+
+    def gains_over(self, sensors: Sequence[Chain]) -> Floats:
+        """How much louder each channel comes out of its chosen chain than out of these. Their slopes at rest differ."""
+        chosen = self.diagnosis.chains
+        if all(a is b for a, b in zip(sensors, chosen, strict=True)):
+            return np.ones(len(chosen))
+        runs = draw_runs(self.diagnosis.sensor_output, _DRAWS, _RUN_FRAMES)[0].reshape(-1, len(chosen))
+        ours, theirs = (Linearizer(each)(runs).std(axis=1, dtype=float) for each in (chosen, sensors))
+        return (ours + 1e-300) / (theirs + 1e-300)
 
     def warnings(self, centred: bool) -> Iterator[Notice]:
         """`centred` is for a task that takes out every channel's offset, not only that of a bent one."""

@@ -265,10 +265,12 @@ def _select(
 def _identified(
     analysis: Analysis, params: Params, notices: list[Notice], progress: Progress, needs_sources: bool
 ) -> tuple[Identification, Mixing]:
-    """The result tells of all channels. The mixing is that of the selected ones."""
+    """The result tells of all channels. The mixing is that of the selected ones, as they are repaired."""
     fit, sensor_output, doubts = analysis.measurement(params)
     with refusals_in_place(analysis.selection.tracks):
         found, mixing = identified(fit, sensor_output, params, progress, needs_sources=needs_sources)
+    if mixing.matrix is not None:
+        mixing = replace(mixing, matrix=analysis.gains_over(fit.sensors)[:, None] * mixing.matrix)
     found = place_result(found, analysis.selection, fit.measurements)
     warnings = *notices, *analysis.warnings(centred=True), *doubts, *found.warnings
     return replace(found, warnings=warnings), mixing

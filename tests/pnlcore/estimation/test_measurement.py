@@ -47,8 +47,8 @@ def test_an_interval_is_that_of_its_coefficient():
     assert [row.thd_db, row.low_db, row.high_db] == pytest.approx(expected, abs=0.03)
 
 
-@pytest.mark.parametrize(("square", "bent"), [(0.03, False), (0.05, True)])
-def test_a_straight_line_is_ruled_out_beyond_four_standard_deviations(square, bent):
+@pytest.mark.parametrize(("square", "bent"), [(0.04, False), (0.05, True)])
+def test_a_straight_line_is_ruled_out_only_far_beyond_the_band(square, bent):
     assert Overtones.of(polynomial(square, 0, [(0.01, 0)])).bent == bent
 
 

@@ -15,7 +15,7 @@ from pnlcore.declipping.lengths import frame_seconds
 from pnlcore.declipping.prior import Prior
 from pnlcore.declipping.solving import Solver
 from pnlcore.declipping.unknowns import Unknowns
-from pnlcore.estimation.fitting import linear_sensor
+from pnlcore.estimation.chains import linear_sensor
 from pnlcore.pipeline.calibrating import sensor_output_under
 from pnlcore.recording.checks import open_recording
 from pnlcore.repair.channel_groups import related_channels
