@@ -26,7 +26,9 @@ def unfiltered(recording: Recording, chains: Sequence[Chain]) -> Recording:
         signals = [chain.undone(Signal.of(recording.samples, c, rate)) for c, chain in enumerate(chains)]
         inner = open_recording(SideBySide(signals), rate, to_identify=False)
     coupled = np.array([chain.stage(Coupling) is not None for chain in chains])
-    inner = replace(inner, rest=np.where(coupled | is_false_offset(inner, Linearizer(chains)), 0.0, inner.rest))
+    inner = replace(inner, rest=np.where(coupled, 0.0, inner.rest))
+    if (own := is_false_offset(inner, Linearizer(chains))).any():
+        inner = replace(inner, rest=np.where(own, 0.0, inner.rest), pauses=inner.rest)
     return with_rails(inner, np.where(_soft_crests(inner, chains, recording.rails), NO_RAILS, inner.rails))
 
 

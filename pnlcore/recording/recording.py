@@ -35,6 +35,8 @@ class Recording:
     """(slices, channels): the variance of each run of `slice_frames` frames."""
     slice_ends: Floats
     """(slices, channels, 2): its lowest and its highest sample."""
+    pauses: Floats | None = None
+    """The level of the pauses, where an offset is the sound's own and so is not in `rest`."""
 
     @property
     def peak(self) -> Floats:

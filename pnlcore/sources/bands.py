@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pnlcore.estimation.measurement import SIGMAS, Measurement
+from pnlcore.numerics.arrays import Floats
 from pnlcore.result import Band, Cluster, Curve
 
 _DIRECTION_ERROR = 0.02  # radians, at a misfit of 1
@@ -31,13 +32,17 @@ def _band(curve: Curve, reference: Measurement, other: Measurement, direction_er
     weights /= weights @ ours + 1e-300
     ratio = float(weights @ theirs)
     (shared_first, own_first), (shared_second, own_second) = first.errors_at(curve.x), second.errors_at(curve.y)
-    if len(shared_first) == len(shared_second):
-        errors = np.vstack([ratio * shared_first - shared_second, ratio * own_first, own_second])
-    else:
-        errors = np.vstack([ratio * shared_first, shared_second, ratio * own_first, own_second])
-    errors -= np.outer(errors @ weights, ours)
+    errors = [ratio * shared_first, shared_second]
+    if len(shared_first) == len(shared_second):  # they were measured together
+        errors = [ratio * shared_first - shared_second]
+
+    def spread(rows: Floats) -> Floats:
+        return np.linalg.norm(rows - np.outer(rows @ weights, ours), axis=0)
+
+    # An offset of the sound reaches both channels, with either sign.
+    errors = [spread(np.vstack(errors)), spread(ratio * own_first) + spread(own_second)]
     gains = other.reach / reference.reach  # directions are found with the channels at one level
     turned = direction_error * (gains + ratio**2 / gains) * ours
-    half = SIGMAS * np.hypot(np.linalg.norm(errors, axis=0), turned)
+    half = SIGMAS * np.linalg.norm([*errors, turned], axis=0)
     low, high = (np.interp(ratio * ours + sign * half, second.y, second.x) for sign in (-1, 1))
     return Band(np.minimum(low, curve.y), np.maximum(high, curve.y))

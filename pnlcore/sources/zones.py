@@ -52,11 +52,13 @@ def find_zones(
         )
     source = np.empty(count, dtype=np.int8)
     measures = np.empty((4 + info.channels * params.zone_details, count), dtype=np.float32)
+    # One talker's offset stays while another speaks, and must not count as a second source.
+    offsets = np.float32(0) if recording.pauses is None else linearize(recording.pauses[None].astype(np.float32))
 
     def measure(start: int, stop: int) -> int:
         x = recording.read(start, stop + length - 1)
         if len(x) >= length:
-            y = linearize(x) / directions.scales.astype(np.float32)[:, None]
+            y = (linearize(x) - offsets) / directions.scales.astype(np.float32)[:, None]
             _measure(y, x, params.reference_channel, columns, length, hop, start // hop, source, measures)
         return start
 

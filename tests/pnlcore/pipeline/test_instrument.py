@@ -1,6 +1,7 @@
 """identify, calibrate and compare as an instrument, on devices whose curves are known."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -88,12 +89,21 @@ def test_a_filter_after_the_sensor_gets_a_wide_band_and_a_warning():
     assert "uncertain_curve" in codes(found) and held(sensor.band, sensor.x, sensor.y, x[:, 1])[1] > -20
 
 
+def test_a_talkers_own_offset_is_told_from_the_sensors():
+    plain = scene(sensors=[soft(6), soft(2)])
+    mixture = replace(plain, sources=plain.sources + [[0.02], [0]])
+    found, without = (pnlcore.identify(each.observed(), RATE) for each in (mixture, plain))
+    for cluster, other, (x, y) in zip(found.clusters, without.clusters, mixture.true_curves(), strict=True):
+        assert np.mean((cluster.curves[0](x) - y) ** 2) < 1e-7 and cluster.zone_count > other.zone_count / 2
+    assert "dc_offset" not in codes(found) and "dc_offset" in codes(pnlcore.identify(plain.observed() + 0.01, RATE))
+
+
 def test_the_band_covers_an_offset_as_the_sounds_and_as_the_sensors():
     device = Device([soft(3)])
-    x = recorded(soft(3)(0.8 * voice(4) + 0.04))
+    x = recorded(soft(3)(0.8 * voice(4) + 0.08))
     [found] = pnlcore.identify(x, RATE).inverse_nonlinearities
-    rest = soft(3)(0.04)
-    as_sensors = (device.inverse(0, found.x) - 0.04) * (1 - (3 * rest) ** 2)
+    rest = soft(3)(0.08)
+    as_sensors = (device.inverse(0, found.x) - 0.08) * (1 - (3 * rest) ** 2)
     assert held(found.band, found.x, device.inverse(0, found.x), x)[0] > 0.9
     assert held(found.band, found.x, as_sensors, x)[0] > 0.9
 
