@@ -91,7 +91,7 @@ def test_a_filter_after_the_sensor_gets_a_wide_band_and_a_warning():
 
 def test_a_talkers_own_offset_is_told_from_the_sensors():
     plain = scene(sensors=[soft(6), soft(2)])
-    mixture = replace(plain, sources=plain.sources + [[0.02], [0]])
+    mixture = replace(plain, sources=plain.sources + np.array([[0.02], [0]]))
     found, without = (pnlcore.identify(each.observed(), RATE) for each in (mixture, plain))
     for cluster, other, (x, y) in zip(found.clusters, without.clusters, mixture.true_curves(), strict=True):
         assert np.mean((cluster.curves[0](x) - y) ** 2) < 1e-7 and cluster.zone_count > other.zone_count / 2
