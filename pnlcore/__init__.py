@@ -4,19 +4,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pnlcore.errors import InputError
-from pnlcore.result import Comparison, Identification, Inspection, Region, Rendering, Stream
+from pnlcore.result import Alignment, Comparison, Identification, Inspection, Region, Rendering, Stream
 
 if TYPE_CHECKING:
     from pnlcore.pipeline.comparing import compare
     from pnlcore.pipeline.entry import identify, inspect, linearize, separate, stream
+    from pnlcore.pipeline.event import align
     from pnlcore.pipeline.live import Live
     from pnlcore.pipeline.pooling import calibrate
 
 __all__ = [
-    "Comparison", "Identification", "InputError", "Inspection", "Live", "Region", "Rendering", "Stream",
-    "calibrate", "compare", "identify", "inspect", "linearize", "separate", "stream",
+    "Alignment", "Comparison", "Identification", "InputError", "Inspection", "Live", "Region", "Rendering", "Stream",
+    "align", "calibrate", "compare", "identify", "inspect", "linearize", "separate", "stream",
 ]  # fmt: skip
-_HOMES = {"Live": "live", "calibrate": "pooling", "compare": "comparing"}
+_HOMES = {"Live": "live", "align": "event", "calibrate": "pooling", "compare": "comparing"}
 
 
 def __getattr__(name: str) -> Any:

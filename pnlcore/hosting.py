@@ -15,19 +15,21 @@ if TYPE_CHECKING:
     from pnlcore.chain.chain import Chain
     from pnlcore.numerics.stft import analyze, frame_length, sine_window
     from pnlcore.pipeline.entry import identify_sensors_at_least, lazy_stream, preview
+    from pnlcore.pipeline.event import Event
     from pnlcore.pipeline.notebook import Notebook
     from pnlcore.pipeline.pooling import Reading, calibration_of, check_count, read_take
 
 __all__ = [
-    "BLOCK_SAMPLES", "Calibration", "Chain", "Complexes", "Floats", "Ints", "Notebook", "Progress", "Reading",
-    "Samples", "analyze", "calibration_of", "check_count", "check_picks", "frame_length", "identify_sensors_at_least",
-    "lazy_stream", "no_progress", "pick", "preview", "read_calibration", "read_take", "sine_window", "using_threads",
+    "BLOCK_SAMPLES", "Calibration", "Chain", "Complexes", "Event", "Floats", "Ints", "Notebook", "Progress",
+    "Reading", "Samples", "analyze", "calibration_of", "check_count", "check_picks", "frame_length",
+    "identify_sensors_at_least", "lazy_stream", "no_progress", "pick", "preview", "read_calibration", "read_take",
+    "sine_window", "using_threads",
 ]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    homes = "numerics.stft", "calibration", "pipeline.notebook", "pipeline.entry", "pipeline.pooling"
+    homes = "numerics.stft", "calibration", "pipeline.notebook", "pipeline.event", "pipeline.entry", "pipeline.pooling"
     modules = (import_module(f"pnlcore.{each}") for each in homes)
     return next(getattr(module, name) for module in modules if hasattr(module, name))

@@ -19,11 +19,12 @@ MAX_TRACKS = 64
 
 MAX_SPANS = 10_000
 MAX_TAKES = 1_000
+MAX_DEVICES = 16
 MIN_DATA_RATE, MAX_DATA_RATE = 10, 1e9
 
-INPUT_PARAMS = frozenset({"channels", "audio_stream", "sample_rate"})
+INPUT_PARAMS = frozenset({"channels", "audio_stream", "sample_rate", "align"})
 """These say which audio is meant, so they hold beside a calibration too."""
-CALIBRATE_PARAMS = INPUT_PARAMS | {"stimulus", "linear_channels", "curve_points"}
+CALIBRATE_PARAMS = INPUT_PARAMS - {"align"} | {"stimulus", "linear_channels", "curve_points"}
 LINEARIZE_PARAMS = frozenset({"spans", "changes_only"})
 SEPARATE_PARAMS = frozenset({"sum_to_reference", "remove_bleed"})
 OUTPUT_PARAMS = LINEARIZE_PARAMS | SEPARATE_PARAMS | {
@@ -146,6 +147,11 @@ class Params:
         MIN_DATA_RATE,
         MAX_DATA_RATE,
     )
+    align: bool | None = _param(
+        bool, None,
+        "The files come from several devices. Each is repaired on its own clock, and all are then put on the first "
+        "one's. The channels are those of all files, in order.",
+    )  # fmt: skip
     stimulus: str | None = _param(
         str, None,
         "What went through the sensors. `sine` is a test tone, steady or stepped in level. `data` is any signal that "
@@ -236,6 +242,8 @@ def resolve(given: Mapping[str, Any]) -> tuple[Params, list[Notice]]:
         raise InputError("conflicting_params", "remove_bleed has no reference channel. Leave sum_to_reference out.")
     if values.get("stimulus") == "sine" and (values.get("method") == "paper" or values.get("mixture") == "general"):
         raise InputError("conflicting_params", "A test tone has no zones to cluster. Leave method and mixture out.")
+    if values.get("align") and (values.get("method") == "paper" or values.get("mixture") == "general"):
+        raise InputError("conflicting_params", "Between devices lies a room. Leave method and mixture out.")
     if values.get("method") == "paper" and values.get("mixture", "auto") == "auto":
         values["mixture"] = "post_nonlinear"
     params = Params(**values)

@@ -1,8 +1,8 @@
 """What the library returns. Amplitudes are in the recording's own units; channels and frames count from 0."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields, is_dataclass
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -277,6 +277,36 @@ class Comparison:
         return _plain(self)
 
 
+@dataclass(frozen=True)
+class AlignedFile:
+    """Where one file lies on the timeline. One that is not `matched` has none of the fields after `name`."""
+
+    file: int
+    matched: bool
+    name: str | None = None
+    start_seconds: float | None = None
+    drift_ppm: float | None = None
+    """By how much a second of the file is longer on the timeline, on average."""
+    map: tuple[tuple[float, float], ...] | None = None
+    """Pairs of a second in the file and that second on the timeline, with straight lines between them."""
+    gaps: tuple[tuple[float, float], ...] | None = None
+    """Where the device lost sound: the start and the stop on the timeline."""
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The result of `align`. The timeline has the first file's clock and rate, and starts with the earliest file."""
+
+    sample_rate: int
+    frames: int
+    files: tuple[AlignedFile, ...]
+    warnings: tuple[Notice, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The service's JSON."""
+        return _plain(self)
+
+
 Verdict = Literal["clean", "damaged", "unsure"]
 Kind = Literal["clipping", "saturation", "wrap_around"]
 
@@ -331,6 +361,14 @@ class _MadeWhenRead:
         vars(instance)["identification"] = value
 
 
+class Removal(NamedTuple):
+    """What `separate` took out."""
+
+    decibels: float | None = None
+    """How much fainter the other sources have become, in the output that kept most of them. None for one output."""
+    warnings: tuple[Notice, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Stream:
     """Linearised channels or separated sources, made block by block as `blocks` is read."""
@@ -346,6 +384,8 @@ class Stream:
     """None where a calibration was applied."""
     inspection: Inspection | None = None
     """What was found in the input, as `inspect` reports it. None with `method="paper"`."""
+    removal: Callable[[], Removal] = field(default_factory=lambda: Removal)
+    """Call it after the last block, as it is measured on them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -360,6 +400,8 @@ class Rendering:
     identification: _MadeWhenRead = _MadeWhenRead()
     """An `Identification`, or None where a calibration was applied. `linearize` makes it when it is first read."""
     inspection: Inspection | None = None
+    removed_db: float | None = None
+    """After `separate`: see `Removal`."""
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"identification": self.identification}

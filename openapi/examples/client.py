@@ -7,9 +7,11 @@ import time
 from pathlib import Path
 
 from pnlsca_client import AuthenticatedClient
-from pnlsca_client.api.direct import calibrate, compare, identify, inspect, linearize
+from pnlsca_client.api.direct import align, calibrate, compare, identify, inspect, linearize
 from pnlsca_client.api.jobs import create_job, delete_job, get_job, get_job_result
 from pnlsca_client.models import (
+    Alignment,
+    AlignUpload,
     AudioUpload,
     CalibrateUpload,
     CompareUpload,
@@ -51,6 +53,9 @@ saved = [File(io.BytesIO(json.dumps(pooled.to_dict()).encode()), name) for name 
 comparison = compare.sync(client=client, body=CompareUpload(saved))
 assert isinstance(comparison, Comparison), comparison
 
+placed = align.sync(client=client, body=AlignUpload([*audio(), *audio()]))
+assert isinstance(placed, Alignment), placed
+
 task = "separate" if found.n_sources else "linearize"  # mono has no sources to tell apart
 job = create_job.sync(client=client, body=JobUpload(audio(), Params(n_sources=found.n_sources), task=task))
 while isinstance(job, Job) and job.status in ("queued", "running"):
@@ -72,6 +77,7 @@ summary = {
     "linearized": linear.payload.read(4).decode(),
     "agree": [take.agrees for take in pooled.takes],
     "differs": comparison.differs,
+    "matched": [file.matched for file in placed.files],
     "job": job.status,
 }
 print(json.dumps(summary))

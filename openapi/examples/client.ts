@@ -1,7 +1,7 @@
 // The generated TypeScript client at work: node client.js URL KEY mix.wav sources.wav
 import { readFileSync, writeFileSync } from "node:fs";
 
-import { calibrate, compare, createJob, deleteJob, getJobResult, identify, inspect, linearize, watchJob, type Job } from "../../build/sdk/typescript";
+import { align, calibrate, compare, createJob, deleteJob, getJobResult, identify, inspect, linearize, watchJob, type Job } from "../../build/sdk/typescript";
 import { client } from "../../build/sdk/typescript/client.gen";
 
 async function main(baseUrl: string, key: string, recording: string, output: string) {
@@ -23,6 +23,8 @@ async function main(baseUrl: string, key: string, recording: string, output: str
   const { data: pooled } = await calibrate({ body: { audio: [...audio, ...audio] }, throwOnError: true });
   const saved = new Blob([JSON.stringify(pooled)]);
   const { data: comparison } = await compare({ body: { calibration: [saved, saved] }, throwOnError: true });
+
+  const { data: placed } = await align({ body: { audio: [...audio, ...audio] }, throwOnError: true });
 
   const task = found.n_sources ? "separate" : "linearize"; // mono has no sources to tell apart
   let { data: job } = await createJob({
@@ -47,6 +49,7 @@ async function main(baseUrl: string, key: string, recording: string, output: str
     linearized: await linear.slice(0, 4).text(),
     agree: pooled.takes?.map((take) => take.agrees),
     differs: comparison.differs,
+    matched: placed.files.map((file) => file.matched),
     job: job.status,
   };
   console.log(JSON.stringify(summary));

@@ -12,7 +12,7 @@ from pnlcore.chain.high_pass import Coupling
 from pnlcore.chain.unfiltering import unfiltered
 from pnlcore.estimation.candidate import Guess, Material
 from pnlcore.estimation.chains import chains_of, linear_sensors, matched, with_margin
-from pnlcore.estimation.harmonics import RULED_OUT, Overtones
+from pnlcore.estimation.harmonics import Overtones
 from pnlcore.estimation.measurement import Measurement
 from pnlcore.estimation.model_selection import is_bent, simplify
 from pnlcore.estimation.search import Search
@@ -54,7 +54,7 @@ class SensorFit:
     measurements: tuple[Measurement, ...] = ()
     """Empty unless they were asked for."""
     reported: tuple[Chain, ...] = ()
-    """The simplest chains that the measurements allow, however slight their bend. Empty if those are `sensors`."""
+    """The chains as measured, however slight their bend. Empty if the same ones are bent as among `sensors`."""
     fits: bool = True
     """False where the measurement found that no one curve accounts for the sound."""
 
@@ -131,7 +131,7 @@ class _Fit:
         free = self._search.guesses_at(freed.theta)
         measurements, fits = measurements_of(self._material, freed, free)
         overtones = [Overtones.of(each) for each in measurements]
-        if not fits or all(map(_allows, overtones, self.sensors)):
+        if not fits or [each.bent for each in overtones] == [each.bent for each in self.sensors]:
             return (), measurements, fits
         guesses = [replace(simple, slopes=own.slopes) for simple, own in zip(simplest, free, strict=True)]
         return chains_of(self._material, guesses, [not each.bent for each in overtones]), measurements, fits
@@ -146,12 +146,6 @@ class _Fit:
         theta, linear = simplify(search.solution, [guess.order for guess in search.guesses])
         guesses = search.guesses_at(theta)
         return guesses, [bool(each) or guess.straight for each, guess in zip(linear, guesses, strict=True)]
-
-
-def _allows(measured: Overtones, chain: Chain) -> bool:
-    if not (measured.bent and chain.bent):
-        return measured.bent == chain.bent
-    return measured.distance(Overtones.of(Measurement.exact(chain))) < RULED_OUT
 
 
 def _behind(filtered: Sequence[Chain], sensors: Sequence[Chain]) -> tuple[Chain, ...]:

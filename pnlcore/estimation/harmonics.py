@@ -77,13 +77,6 @@ class Overtones:
         values[there], errors[there] = self.values[here, :2], self.errors[here, :2]
         return Overtones(levels, values, errors)
 
-    def distance(self, other: "Overtones") -> float:
-        """The largest difference at any level that both reached, in standard deviations."""
-        levels = np.intersect1d(self.levels, other.levels)
-        ours, theirs = self.at(levels), other.at(levels)
-        scores = np.abs(ours.values - theirs.values) / (np.hypot(ours.errors, theirs.errors) + _NOTHING)
-        return float(scores.max(initial=0))
-
 
 def bar_among(count: int) -> float:
     """`RULED_OUT`, raised so that so many comparisons pass it by chance no more often than one does."""

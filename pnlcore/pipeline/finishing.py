@@ -1,32 +1,44 @@
 """Put a repair into the recording: within its regions and the caller's spans, and nowhere else."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from pnlcore.damage.damage_map import DamageMap
-from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.arrays import Floats, Samples
 from pnlcore.numerics.runs import merged
 from pnlcore.params import Params
-from pnlcore.recording.recording import Recording
+from pnlcore.recording.recording import Recording, read_frames
 from pnlcore.recording.views import Span, spans_in_frames
+from pnlcore.result import AudioInfo
 
 _SPAN_FADE_SECONDS = 0.005  # within a span, so that one which cuts through a crest makes no click
 
 
 def finished(blocks: Iterable[Floats], stored: Recording, damage: DamageMap, params: Params) -> Iterator[Floats]:
-    info, start = stored.info, 0
     repaired = [region for region in damage.regions if region.repairable]
-    regions = [merged((r.start, r.stop) for r in repaired if r.channel == c) for c in range(info.channels)]
-    spans, fade = spans_in_frames(params.spans, info), round(_SPAN_FADE_SECONDS * info.sample_rate)
+    regions = [merged((r.start, r.stop) for r in repaired if r.channel == c) for c in range(stored.info.channels)]
+    return put_in(blocks, stored.samples, stored.info, regions, damage.blend // 4, params)
+
+
+def put_in(
+    blocks: Iterable[Floats],
+    stored: Samples,
+    info: AudioInfo,
+    regions: Sequence[list[Span]],
+    blend: int,
+    params: Params,
+) -> Iterator[Floats]:
+    """`regions` are those of each channel. The repair fades in and out over `blend` frames inside them."""
+    start, spans, fade = 0, spans_in_frames(params.spans, info), round(_SPAN_FADE_SECONDS * info.sample_rate)
     for block in blocks:
         stop = start + len(block)
-        before = stored.read(start, stop)
+        before = read_frames(stored, start, stop)
         after, chosen = before.copy(), 1 if spans is None else _shares(spans, start, stop, fade, info.frames)
         for c, own in enumerate(regions):
             if spans is None and own == [(0, info.frames)]:
                 after[:, c] = block[:, c]
-            elif (shares := chosen * _shares(own, start, stop, damage.blend // 4, info.frames)).any():
+            elif (shares := chosen * _shares(own, start, stop, blend, info.frames)).any():
                 np.copyto(after[:, c], block[:, c], where=shares == 1)
                 fading = np.flatnonzero((shares > 0) & (shares < 1))
                 after[fading, c] += shares[fading] * (block[fading, c] - before[fading, c])

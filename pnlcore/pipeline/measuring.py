@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pnlcore.chain.chain import NO_RAILS
 from pnlcore.damage.diagnosis import sensor_output_of
 from pnlcore.errors import InputError
-from pnlcore.estimation.chains import linear_sensor
+from pnlcore.estimation.chains import linear_sensor, linear_sensors
 from pnlcore.estimation.fitting import Known, SensorFit, fit_sensors
 from pnlcore.estimation.measurement import Measurement
 from pnlcore.estimation.tone_analysis import is_test_tone
@@ -18,10 +19,17 @@ from pnlcore.pipeline.track_selection import Selection
 from pnlcore.recording.recording import Recording
 from pnlcore.result import Notice
 
+REPAIRED = "repaired"
+"""The stimulus of sound that has been repaired already. No caller can ask for it."""
+
 
 def fitted(selection: Selection, params: Params, progress: Progress, measure: bool) -> tuple[SensorFit, Recording]:
     """The fit of the selected channels, and what their sensors put out."""
     recording, known = selection.recording, _known(selection, params)
+    if params.stimulus == REPAIRED:
+        lines, channels = linear_sensors(recording), recording.info.channels
+        unclipped = replace(recording, rails=np.tile(NO_RAILS, (channels, 1)), clipped_share=np.zeros(channels))
+        return SensorFit(lines, 0, True, 0, tuple(map(Measurement.exact, lines))), unclipped
     if params.stimulus == "sine":
         fit = fit_tones(recording, known)
         rests = np.array([each.rest for each in fit.measurements])
@@ -70,7 +78,7 @@ def _known(selection: Selection, params: Params) -> Known:
 
 def with_tone_noticed(whole: Recording, params: Params) -> tuple[Params, list[Notice]]:
     """A recording of nothing but one tone is measured as a test tone, unless it was said to be sound."""
-    if params.stimulus in ("sound", "sine") or not params.fits_sensors_first or not is_test_tone(whole):
+    if params.stimulus in ("sound", "sine", REPAIRED) or not params.fits_sensors_first or not is_test_tone(whole):
         return params, []
     notice = Notice(
         "test_tone",

@@ -22,16 +22,13 @@ MIN_SECONDS = 0.1
 
 def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) -> Recording:
     """Check and survey `x`. Audio that only has a calibration applied may be short or silent."""
-    x = x if hasattr(x, "shape") else _as_array(x)
-    info = _checked_info(x, sample_rate)
+    x, info = checked_samples(x, sample_rate, MAX_CHANNELS)
     if to_identify and info.frames < MIN_SECONDS * info.sample_rate:
         raise InputError(
             "too_short",
             f"The recording lasts {info.frames / info.sample_rate:.3g} s ({info.frames} frames). "
             f"At least {MIN_SECONDS} s is needed, and a few seconds give a far better result.",
         )
-    if len(x.shape) == 1:
-        x = _OneChannel(x)
     if info.frames * info.channels <= BLOCK_SAMPLES:
         x = read_frames(x, 0, info.frames)  # converted once, not in each pass
     size = round(SLICE_SECONDS * info.sample_rate)
@@ -46,6 +43,13 @@ def open_recording(x: Samples, sample_rate: float, *, to_identify: bool = True) 
     rails, clipped = find_rails(x, info, size, lows, highs, usual, rest)
     ends = np.stack([lows, highs], axis=2, dtype=np.float32)
     return Recording(x, info, low, high, usual, rest, rails, clipped / info.frames, size, power, ends)
+
+
+def checked_samples(x: Any, sample_rate: Any, most_channels: int = MAX_TRACKS) -> tuple[Samples, AudioInfo]:
+    """`x` as (frames, channels). None of it is read but its first frame."""
+    x = x if hasattr(x, "shape") else _as_array(x)
+    info = _checked_info(x, sample_rate, most_channels)
+    return _OneChannel(x) if len(x.shape) == 1 else x, info
 
 
 def channel_groups(x: Any) -> list[Any]:
@@ -102,7 +106,7 @@ def checked_rate(sample_rate: Any) -> int:
     return round(float(sample_rate))
 
 
-def _checked_info(x: Samples, sample_rate: Any) -> AudioInfo:
+def _checked_info(x: Samples, sample_rate: Any, most_channels: int) -> AudioInfo:
     rate, shape = checked_rate(sample_rate), tuple(x.shape)
     if len(shape) not in (1, 2):
         raise InputError("invalid_audio", f"The audio must have the shape (frames, channels), not {shape}.")
@@ -113,9 +117,9 @@ def _checked_info(x: Samples, sample_rate: Any) -> AudioInfo:
         raise InputError(
             "transposed_audio", f"An array of shape {shape} looks transposed. Pass (frames, channels), that is x.T."
         )
-    if channels > MAX_CHANNELS:
+    if channels > most_channels:
         raise InputError(
-            "too_many_channels", f"The recording has {channels} channels. Send at most {MAX_CHANNELS} of them."
+            "too_many_channels", f"The recording has {channels} channels. Send at most {most_channels} of them."
         )
     if np.asarray(x[0:1]).dtype.kind not in "fiu":
         raise InputError("invalid_audio", "The audio must hold real numbers.")

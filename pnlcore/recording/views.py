@@ -50,6 +50,16 @@ class Silenced:
         return block
 
 
+class Repaired:
+    """Marks `x` as sound whose sensors are undone already, so that none are sought in it."""
+
+    def __init__(self, x: Samples) -> None:
+        self._x, self.shape = x, x.shape
+
+    def __getitem__(self, frames: slice, /) -> Any:
+        return self._x[frames]
+
+
 def overlaps(spans: Sequence[Span], start: int, stop: int) -> list[slice]:
     """The parts of the block from `start` to `stop` that lie in these spans."""
     return [

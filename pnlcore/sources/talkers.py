@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
 from pnlcore.chain.curve import Linearizer
 from pnlcore.numerics.arrays import Floats, Ints, Progress
@@ -26,6 +26,7 @@ _SYLLABLE = 5  # steps over which levels are taken: one step alone may lie in a 
 _DECAY = 0.55  # of the echoes' power in one step, for an RT60 of 0.75 s
 _HELD = 16  # steps after which they are gone
 _NOISE_QUANTILE, _FAINTEST = 0.02, 1e-6
+_ABSENT = 1e-3  # what a step counts for, for each device that does not run in it
 _OWN = 5.0  # times what bleed and noise explain, from which a track holds sound of its own
 _ALONE_QUANTILE = 0.3  # of another track's level while a talker speaks: above it, that track's talker may speak too
 _DB_PER_SECOND, _FARTHEST = 15_000.0, 0.002  # what arriving first counts for against arriving louder, and up to when
@@ -56,7 +57,7 @@ def find_talkers(recording: Recording, linearize: Linearizer, progress: Progress
     used = np.flatnonzero(levels.power.max(axis=1) > _OWN * levels.noise[:, 0]).tolist()
     while True:
         excess, bleed = levels.excess(used)
-        moments = (levels.power[used] * excess).argmax(axis=1) * step
+        moments = (levels.power[used] * excess * levels.weights(used)).argmax(axis=1) * step
         heard = [_arrivals(read, at, c, step, rate) for at, c in zip(moments.tolist(), used, strict=True)]
         delays, sizes = np.reshape(heard, (len(used), 2, len(scales))).swapaxes(0, 1)
         explained = np.flatnonzero(excess.max(axis=1) < _OWN).tolist()
@@ -67,7 +68,7 @@ def find_talkers(recording: Recording, linearize: Linearizer, progress: Progress
         del used[min(explained, key=lambda k: np.delete(ranks[k] - ranks[k, used[k]], used[k]).min())]
     gains = np.exp(np.log(bleed.T / bleed).sum(axis=1) / (4 * max(len(used), 1)))
     power = levels.power[used] * (1 - 1 / excess).clip(0) * gains[:, None] ** 2
-    passages = passages_with(recording, np.log(excess.clip(1)), step)
+    passages = passages_with(recording, np.log(excess.clip(1)) * levels.weights(used), step)
     return Talkers(scales, passages, np.array(used, dtype=int), gains, delays, step, power)
 
 
@@ -75,11 +76,20 @@ class _Levels:
     """Each is (channels, steps)."""
 
     def __init__(self, power: Floats) -> None:
-        self.noise = np.quantile(power, _NOISE_QUANTILE, axis=1, keepdims=True) + _FAINTEST * power.mean() + 1e-20
+        sounded = np.maximum.accumulate(power > 0, axis=1) & np.maximum.accumulate(power[:, ::-1] > 0, axis=1)[:, ::-1]
+        inside = minimum_filter1d(sounded, 2 * _SYLLABLE + 1)
+        self.ran = inside | ~inside.any(axis=1, keepdims=True)
+        """False before a device starts and after it stops. That silence tells nothing of what it hears."""
+        quiet = [np.quantile(own[ran], _NOISE_QUANTILE) for own, ran in zip(power, self.ran, strict=True)]
+        self.noise = np.array(quiet)[:, None] + _FAINTEST * power.mean() + 1e-20
         held = power.copy()
         for lag in range(1, _HELD):
             np.maximum(held[:, lag:], _DECAY**lag * power[:, :-lag], out=held[:, lag:])
         self.power, self.ringing = (uniform_filter1d(each, _SYLLABLE).clip(self.noise) for each in (power, held))
+
+    def weights(self, used: list[int]) -> Floats:
+        """Of each step. While a device does not run, its talker seems to belong to the others."""
+        return _ABSENT ** (~self.ran[used]).sum(axis=0)
 
     def excess(self, used: list[int]) -> tuple[Floats, Floats]:
         """Of these channels: each one's power over what the rest explain, and the share of column j that row i hears.
@@ -87,10 +97,12 @@ class _Levels:
         The least share ever seen is too low after a bump on a microphone. It serves to find when each talker speaks.
         """
         power, ringing, noise, others = self.power[used], self.ringing[used], self.noise[used], 1 - np.eye(len(used))
-        bleed = np.array([(own / power).min(axis=1) for own in power]).reshape(others.shape)
+        ran, counts = self.ran[used], self.weights(used)
+        bleed = np.array([(own / power)[:, each].min(axis=1) for own, each in zip(power, ran, strict=True)])
+        bleed = bleed.reshape(others.shape)
         for j, own in enumerate(power / ((bleed * others) @ ringing + noise)):
             speaks = own >= min(_OWN, own.max())
-            shares, weights = power[:, speaks] / power[j, speaks], np.sqrt(power[j, speaks])
+            shares, weights = power[:, speaks] / power[j, speaks], (counts * np.sqrt(power[j]))[speaks]
             bleed[:, j] = np.quantile(shares, _ALONE_QUANTILE, axis=1, weights=weights, method="inverted_cdf")
         return power / ((bleed * others) @ ringing + noise), bleed
 

@@ -71,6 +71,16 @@ async def calibrate(request: Request) -> Response:
 
 
 @router.post(
+    "/align",
+    openapi_extra=spec.upload("AlignUpload"),
+    responses=spec.result("Where each file lies on the first one's clock.", audio=False, json="Alignment"),
+)
+async def align(request: Request) -> Response:
+    """Line up the files of one event from several devices. To get them as tracks, set `align` on another route."""
+    return await _run("align", request)
+
+
+@router.post(
     "/compare",
     openapi_extra=spec.upload("CompareUpload", params=False),
     responses=spec.result("Whether the units differ, and by how much.", audio=False, json="Comparison"),

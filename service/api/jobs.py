@@ -28,7 +28,10 @@ _POLL_SECONDS = 0.1
 _KEEP_ALIVE_SECONDS = 15  # below the idle time-outs of proxies
 _LAST_EVENT = "finished"
 _RECONNECT_MILLISECONDS = 2000
-_RESULTS = "An `Identification` for identify and calibrate, an `Inspection` for inspect, and otherwise audio."
+_RESULTS = (
+    "An `Identification` for identify and calibrate, an `Inspection` for inspect, an `Alignment` for align, "
+    "and otherwise audio."
+)
 _FAILED_JOB = (404, 409, 410, 413, 415, 422)
 
 

@@ -27,6 +27,7 @@ from service.task.workspace import EARLIER_NOTES, NOTES, Order, audio_name, kept
 router = APIRouter(prefix="/page", include_in_schema=False, default_response_class=JSONResponse)
 
 _Stem = Annotated[str, StringConstraints(pattern=r"^[^/\\:\x00-\x1f]{1,200}$")]  # it names no folder
+_Name = Annotated[str, StringConstraints(max_length=200)]
 
 
 @router.post("/takes", status_code=202, response_model_exclude_none=True)
@@ -46,12 +47,13 @@ async def treat_take(
     runtime: Running,
     owner: Owner,
     take: Annotated[list[str], Query(min_length=1, max_length=MAX_CHANNELS)],
-    task: Literal["identify", "inspect", "linearize", "separate"],
+    task: Literal["identify", "inspect", "linearize", "separate", "align"],
     params: str = "{}",
     listen: bool = False,
+    name: Annotated[tuple[_Name, ...], Query(max_length=MAX_CHANNELS)] = (),
     zip_as: Annotated[tuple[_Stem, ...], Query(max_length=MAX_SOURCES)] = (),
 ) -> Job:
-    """Run a task on the upload that the job `take` kept. Several takes are the channels of one recording."""
+    """Run a task on the upload that the job `take` kept. Several takes are one recording, and each has a `name`."""
     ledger, given = runtime.ledger, parse_json_object(params, "params")
     resolve(given)
     if zip_as and (listen or task not in ("linearize", "separate")):
@@ -61,7 +63,10 @@ async def treat_take(
     files = sum(each.order.audio_files for each in takes)
     if files > MAX_CHANNELS:
         raise ServiceError("too_many_channels", f"A recording can be made of at most {MAX_CHANNELS} files.")
-    order = Order(task=task, params=given, audio_files=files, calibrated=False, for_page=listen, zip_as=zip_as)
+    names = name if len(name) == files else ()
+    order = Order(
+        task=task, params=given, audio_files=files, calibrated=False, for_page=listen, zip_as=zip_as, names=names
+    )
     with request.app.state.submit_gate.admit():
         async with runtime.scratch.folder() as folder:
             await asyncio.to_thread(_gather, ledger, takes, folder)

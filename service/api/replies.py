@@ -21,6 +21,7 @@ VERDICT_HEADER = "Pnlsca-Verdict"
 RESTORED_HEADER = "Pnlsca-Restored-Share"
 PEAK_HEADER = "Pnlsca-Peak"
 GAIN_HEADER = "Pnlsca-Gain"
+REMOVED_HEADER = "Pnlsca-Removed-Db"
 _RANGE = re.compile(r"bytes=([0-9]{0,30})-([0-9]{0,30})", re.IGNORECASE)
 _CHUNK_BYTES = 1 << 20
 _FILE_NAMES = {"linearize": "linearized", "separate": "separated"}
@@ -57,6 +58,8 @@ def outcome_headers(task: TaskName, outcome: Outcome) -> dict[str, str]:
         headers[RESTORED_HEADER] = f"{outcome.restored_share:.6g}"
     if outcome.peak is not None:
         headers |= {PEAK_HEADER: f"{outcome.peak:.9g}", GAIN_HEADER: f"{outcome.gain:.9g}"}
+    if outcome.removed_db is not None:
+        headers[REMOVED_HEADER] = f"{outcome.removed_db:g}"
     if task in _FILE_NAMES:
         headers["Content-Disposition"] = f'attachment; filename="{_FILE_NAMES[task]}.{outcome.extension}"'
     return headers

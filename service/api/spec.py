@@ -4,9 +4,17 @@ from typing import Any, get_args
 
 from pydantic.json_schema import models_json_schema
 
-from pnlcore.params import MAX_TAKES, MAX_TRACKS
+from pnlcore.params import MAX_DEVICES, MAX_TAKES, MAX_TRACKS
 from service.api.errors import MEDIA_TYPE
-from service.api.replies import GAIN_HEADER, PEAK_HEADER, RESTORED_HEADER, VERDICT_HEADER, WARNINGS_HEADER
+from service.api.replies import (
+    GAIN_HEADER,
+    PEAK_HEADER,
+    REMOVED_HEADER,
+    RESTORED_HEADER,
+    VERDICT_HEADER,
+    WARNINGS_HEADER,
+)
+from service.api.schemas.alignment import Alignment
 from service.api.schemas.comparison import Comparison
 from service.api.schemas.health import Health
 from service.api.schemas.inspection import Inspection
@@ -69,6 +77,7 @@ def result(description: str, *, audio: bool, json: str | None = None) -> Replies
         headers[RESTORED_HEADER] = header("Share of the samples that were clipped and were restored.", "number")
         headers[PEAK_HEADER] = header("The largest magnitude in the audio before the gain. Full scale is 1.", "number")
         headers[GAIN_HEADER] = header("What all channels were multiplied by to fit 16 or 24 bits, or 1.", "number")
+        headers[REMOVED_HEADER] = header("After separate: by how many dB the other sources fell, at least.", "number")
     return {200: {"description": description, "content": content, "headers": headers}}
 
 
@@ -96,7 +105,7 @@ def _forms() -> Json:
             "items": _FILE,
             "minItems": 1,
             "maxItems": MAX_TRACKS,
-            "description": "One file, or one file for each channel in order. Content tells the format.",
+            "description": "One file, one for each channel in order, or with `align` one for each device.",
         },
         "params": _ref("Params"),
     }
@@ -119,13 +128,15 @@ def _forms() -> Json:
         "Its host must be in the service's `PNLSCA_WEBHOOK_HOSTS`.",
     }
     takes = identify["audio"] | {"maxItems": MAX_TAKES, "description": "The takes, each a recording of its own."}
-    either = takes | {"description": "One file, or one for each channel in order. For calibrate, one for each take."}
+    either = takes | {"description": "One file, or one for each channel, for each device, or for each take."}
     units = takes | {"minItems": 2, "description": "The JSON of identify or of calibrate, for each unit."}
+    devices = takes | {"minItems": 2, "maxItems": MAX_DEVICES, "description": "One for each device, of any format."}
     forms = {
         "IdentifyUpload": identify,
         "AudioUpload": render,
         "JobUpload": render | {"audio": either, "task": task, "also": also, "webhook_url": webhook_url},
         "CalibrateUpload": identify | {"audio": takes},
+        "AlignUpload": identify | {"audio": devices},
         "CompareUpload": {"calibration": units},
     }
     return {
@@ -143,7 +154,8 @@ def _forms() -> Json:
 def complete(spec: Json) -> Json:
     """Add the schemas that the routes name, and take out the 422 in FastAPI's own format, which is never sent."""
     models = [
-        (model, "validation") for model in (Comparison, Health, Identification, Inspection, Job, JobPage, Problem)
+        (model, "validation")
+        for model in (Alignment, Comparison, Health, Identification, Inspection, Job, JobPage, Problem)
     ]
     schemas = models_json_schema(models, ref_template=_REF)[1]["$defs"] | _forms()  # type: ignore[arg-type]
     schemas["Params"]["example"] = {"method": "refined"}  # or the docs page would fill in every param

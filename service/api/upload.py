@@ -174,14 +174,15 @@ class _Form:
         ]
 
     def order(self, task: TaskName | None) -> Order:
-        names = self.names("take")
+        names = self.names("take" if (task or self.text("task")) == "calibrate" else "file")
         text = bytes(self._texts.get("params", b""))
         params = parse_json_object(text, "params") if self._given("params", len(text)) else {}
         resolve(params)
         task = task or self._task()
         if not names:
             raise ServiceError("missing_audio", f"The upload has no 'audio' field. Send it as in: {_EXAMPLE}")
-        if task != "calibrate" and len(names) > (MAX_TRACKS if params.get("channels") else MAX_CHANNELS):
+        each_its_own = task in ("calibrate", "align") or params.get("align")
+        if not each_its_own and len(names) > (MAX_TRACKS if params.get("channels") else MAX_CHANNELS):
             detail = f"Send at most {MAX_CHANNELS} files, one for each channel, or pick from more with 'channels'."
             raise ServiceError("too_many_channels", detail)
         if audio_name(0) in self._unnamed and _looks_like_a_name(self._folder / audio_name(0)):
@@ -189,7 +190,7 @@ class _Form:
         calibration = self._folder / CALIBRATION
         calibrated = calibration.exists() and self._given(CALIBRATION, calibration.stat().st_size)
         order = Order(task=task, params=params, audio_files=len(names), calibrated=calibrated, also=self._also(task))
-        return order.model_copy(update={"names": tuple(names)}) if task == "calibrate" else order
+        return order.model_copy(update={"names": tuple(names)}) if each_its_own else order
 
     def text(self, name: str) -> str:
         return self._texts.get(name, b"").decode("utf-8-sig", "replace").strip()
@@ -214,8 +215,8 @@ class _Form:
         names = self.text("also").replace(",", " ").split()
         allowed = [name for name in ("inspect", "linearize", "separate") if name != task]
         allowed = allowed if task in ("identify", "inspect") else ["inspect"]
-        if names and task == "calibrate":
-            raise ServiceError("invalid_task", "The task calibrate takes no 'also'.")
+        if names and task in ("calibrate", "align"):
+            raise ServiceError("invalid_task", f"The task {task} takes no 'also'.")
         if not set(names) <= set(allowed):
             detail = f"With the task {task}, 'also' may name only these, with commas between: {', '.join(allowed)}."
             raise ServiceError("invalid_task", detail)

@@ -54,6 +54,7 @@ class Audio:
     upload: Upload | None = None
     """Where it was opened to be written again."""
     is_data: bool = False
+    has_picture: bool = False
 
 
 @contextmanager
@@ -112,7 +113,7 @@ def open_audio(
             every = range(samples.shape[1])
             upload = Upload(paths[0], wholes[0], skip_id3(wholes[0]), tracks, lengths, samples, picks or every)
             samples = pick(samples, picks)
-        yield Audio(samples, rate, tuple(dict.fromkeys(notices)), labels, upload, is_data)
+        yield Audio(samples, rate, tuple(dict.fromkeys(notices)), labels, upload, is_data, tracks[0].has_picture)
 
 
 def _window(path: Path, stack: ExitStack) -> Window:
@@ -230,13 +231,13 @@ def _check_channel_files(files: Sequence[Sequence[Track]], names: Sequence[str])
             raise InputError(
                 "channel_file_not_mono",
                 f"{name} has {track.channels + len(more)} channels. Several files are taken as the channels of one "
-                "recording, so each must be mono. Send a multichannel file alone.",
+                "recording, so each must be mono. Send a multichannel file alone, or for separate devices set align.",
             )
         if track.sample_rate != first.sample_rate:
             raise InputError(
                 "unequal_sample_rates",
                 f"{name} is at {track.sample_rate} Hz, and that for channel 0 at {first.sample_rate} Hz. "
-                "Nothing is resampled: send channels that were recorded together, on one clock.",
+                "Send channels that were recorded on one clock, or for separate devices set align.",
             )
 
 

@@ -80,7 +80,11 @@ def length_faults(lengths: Sequence[int], sample_rate: int) -> Iterator[Notice]:
     listed = f"The files differ in length: {seconds} s ({', '.join(map(str, lengths))} frames)."
     padded = common_length(lengths, sample_rate) > min(lengths)
     if padded and min(lengths) <= _LEAST_LENGTH_SHARE * max(lengths):
-        raise InputError("unequal_lengths", f"{listed} Send the tracks of one take, which start at the same instant.")
+        raise InputError(
+            "unequal_lengths",
+            f"{listed} Send the tracks of one take, which start at the same instant, "
+            "or for separate devices set align.",
+        )
     if max(lengths) > min(lengths):
         fate = "the shorter ones end in silence" if padded else "cut to the shortest"
         yield Notice("unequal_lengths", f"{listed} They were taken as starting together, and {fate}.")

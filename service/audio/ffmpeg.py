@@ -84,6 +84,7 @@ def open_tracks(file: Window, asked: int | None, max_samples: int, to_rewrite: b
             least_gap = ROUNDING_SECONDS if len(probe.edits) > 1 else least_gap
             timeline = Timeline(origin, track.sample_rate, least_gap, name.startswith("mpeg"))
         track.frames, track.unused_streams, track.early = count, unused, early
+        track.has_picture = picture is not None
         track.blocks = _decode(file, probe, timeline, to_rewrite)
         if 0 < early <= _MOST_LEAD_SECONDS * track.sample_rate:
             track.blocks = without_lead(track.blocks, track, early)

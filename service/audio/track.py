@@ -64,6 +64,7 @@ class Track:
     """Names the container's other audio streams."""
     gaps: list[tuple[int, int]] = field(default_factory=list)
     """The first frame and the length of each stretch of silence that was put in."""
+    has_picture: bool = False
     early: int = 0
     """Frames of sound that come before the picture."""
     lead: list[Floats] = field(default_factory=list)

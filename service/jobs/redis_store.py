@@ -24,7 +24,7 @@ from service.operations.settings import Settings, SetupError
 
 T = TypeVar("T")
 
-# 2 handed the queue to RQ. 3 added webhooks and the task inspect, and 4 the task calibrate. Their keys are those of 2.
+# 2 handed the queue to RQ. 3 added webhooks and the task inspect, and 4 calibrate and align. Their keys are those of 2.
 FORMAT = 4
 TIMEOUT_SECONDS = 5
 

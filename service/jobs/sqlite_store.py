@@ -32,7 +32,7 @@ _STEPS = (
         "ALTER TABLE jobs ADD COLUMN webhook_due REAL",
         "CREATE INDEX by_webhook ON jobs (webhook_due) WHERE webhook_due IS NOT NULL",
     ),
-    (),  # a record may have the task calibrate, which an earlier release could not read
+    (),  # a record may have the task calibrate or align, which an earlier release could not read
 )
 FORMAT = len(_STEPS)
 

@@ -1,15 +1,15 @@
-// The list of takes, each with its verdict, and the form that joins mono takes as channels.
+// The list of takes, each with its verdict, and the form that joins takes of one event.
 
 import { $, fill, make, setText } from "./dom.js";
 import { VERDICTS } from "./verdict.js";
 import { byName, count } from "./words.js";
 
 const MAX_CHANNELS = 8;
-const STATES = { ...VERDICTS, failed: "Failed", cancelled: "Cancelled", active: "Checking", waiting: "Waiting" };
+const STATES = { ...VERDICTS, done: "Waiting", failed: "Failed", cancelled: "Cancelled", active: "Checking", waiting: "Waiting" };
 const SETTLED = ["damaged", "unsure", "clean", "failed", "cancelled"];
 
 const rows = new WeakMap();
-const stateOf = (take) => take.found?.report.verdict ?? take.step("inspection")?.state ?? "waiting";
+const stateOf = (take) => take.found?.report.verdict ?? (take.step("inspection") ?? take.step("alignment"))?.state ?? "waiting";
 
 /** Sorts the takes that need the user to the top. Only once all have a verdict, so that the rows do not jump about. */
 export function putDamagedFirst(takes) {
@@ -27,7 +27,7 @@ export function showList(takes, current, { open, join }) {
   for (const take of takes) {
     const button = rows.get(take).firstChild;
     const [, badge, note] = button.children;
-    const step = take.step("inspection");
+    const step = take.step("inspection") ?? take.step("alignment");
     button.ariaCurrent = take === current ? "true" : null;
     button.dataset.verdict = stateOf(take);
     setText(badge, STATES[stateOf(take)]);
@@ -38,7 +38,7 @@ export function showList(takes, current, { open, join }) {
   if (tally("active", "waiting")) parts.push(`${tally("active", "waiting")} to go`);
   setText($("list-title"), count(takes.length, "take"));
   setText($("tally"), parts.join(", "));
-  showJoining(takes.filter((take) => take.found?.signal.channels === 1 && take.saved.names.length === 1).sort(byName), join);
+  showJoining(takes.filter((take) => take.found && take.saved.names.length === 1).sort(byName), join);
 }
 
 function makeRow(take, open) {
@@ -46,17 +46,24 @@ function makeRow(take, open) {
   return make("li", {}, make("button", { type: "button", onclick: () => open(take) }, ...parts));
 }
 
-function showJoining(monos, join) {
-  $("joining").hidden = monos.length < 2;
-  const box = (take) => make("label", { className: "check" }, make("input", { type: "checkbox", checked: monos.length <= MAX_CHANNELS }), take.name);
-  fill($("join-choices"), monos.map((take) => take.saved.uploads).join(), () => monos.map(box));
+const unticked = new WeakSet();
+
+function showJoining(parts, join) {
+  $("joining").hidden = parts.length < 2;
+  const box = (take) => {
+    const onchange = ({ target }) => (target.checked ? unticked.delete(take) : unticked.add(take));
+    return make("label", { className: "check" }, make("input", { type: "checkbox", checked: !unticked.has(take), onchange }), take.name);
+  };
+  fill($("join-choices"), parts.map((take) => take.saved.uploads).join(), () => parts.map(box));
   $("join-form").onsubmit = (event) => {
     event.preventDefault();
-    const chosen = monos.filter((_, i) => $("join-choices").children[i].control.checked);
-    const fits = chosen.length >= 2 && chosen.length <= MAX_CHANNELS;
-    setText($("join-error"), fits ? "" : `Tick 2 to ${MAX_CHANNELS} files.`);
+    const chosen = parts.filter((take) => !unticked.has(take));
+    const channels = chosen.reduce((sum, take) => sum + take.found.signal.channels, 0);
+    const fits = chosen.length >= 2 && channels <= MAX_CHANNELS;
+    setText($("join-error"), fits ? "" : `Tick 2 or more files, with at most ${MAX_CHANNELS} channels in all.`);
     if (!fits) return;
     $("joining").open = false;
-    join(chosen);
+    // The first file's rate becomes that of all, so that none loses its highest sound.
+    join(chosen.toSorted((a, b) => b.found.signal.rate - a.found.signal.rate));
   };
 }

@@ -10,6 +10,7 @@ import { showListening } from "./listening.js";
 import { showSettings } from "./settings.js";
 import { changed, changes } from "./step.js";
 import { Take } from "./take.js";
+import { showTimeline } from "./timeline.js";
 import { showVerdict } from "./verdict.js";
 import { byName, count } from "./words.js";
 
@@ -33,7 +34,7 @@ function render() {
   document.title = current ? `${current.name} · pnl-sca` : TITLE;
   $("take").hidden = !current;
   showList(takes, current, { open, join });
-  if (current) for (const show of [showVerdict, showDownload, showDetails, showSettings]) show(current);
+  if (current) for (const show of [showTimeline, showVerdict, showDownload, showDetails, showSettings]) show(current);
   showListening(current);
   if (current?.found && announced !== current.found) announce(`${current.name}: ${(announced = current.found).report.summary}`);
 }
@@ -57,7 +58,8 @@ function add(files) {
 }
 
 function join(parts) {
-  takes.push(new Take({ names: parts.flatMap((take) => take.saved.names), uploads: parts.flatMap((take) => take.saved.uploads) }));
+  const shapes = parts.map(({ found: { signal } }) => ({ channels: signal.channels, rate: signal.rate }));
+  takes.push(new Take({ names: parts.flatMap((take) => take.saved.names), uploads: parts.flatMap((take) => take.saved.uploads), shapes }));
   open(takes.at(-1));
 }
 

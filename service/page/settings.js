@@ -3,7 +3,7 @@
 import { request } from "./api.js";
 import { $, make } from "./dom.js";
 
-const ELSEWHERE = ["n_sources", "sum_to_reference", "remove_bleed", "repair_unsure", "spans", "changes_only", "output_format", "output_bits", "fit_peaks"];
+const ELSEWHERE = ["align", "n_sources", "sum_to_reference", "remove_bleed", "repair_unsure", "spans", "changes_only", "output_format", "output_bits", "fit_peaks"];
 const FIRST = ["channels", "audio_stream", "restore_clipping"];
 
 let take = null;

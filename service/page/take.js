@@ -5,7 +5,8 @@ import { Signal } from "./signal.js";
 import { Step, changed } from "./step.js";
 import { splitName } from "./words.js";
 
-const INPUT_PARAMS = ["channels", "audio_stream"];
+const INPUT_PARAMS = ["channels", "audio_stream", "sample_rate", "align"];
+const SAME_CLOCK = { seconds: 0.04, ppm: 0.5 }; // microphones on one recorder seem no further apart than this
 const GONE = ["job_not_found", "files_missing"];
 const TREATMENTS = {
   repair: { task: "linearize", doing: "Repairing", suffix: "repaired" },
@@ -18,7 +19,8 @@ const only = (params, keep) => Object.fromEntries(Object.entries(params).filter(
 export class Take {
   /** All of these outlive a reload. */
   saved = {
-    names: [], // of its files; several are its channels
+    names: [], // of its files; several are its channels, or devices that recorded one event
+    shapes: [], // of several files: each one's channels and rate
     uploads: [], // the jobs that keep those files
     jobs: {}, // the id of each job, by its task and params
     settings: {}, // the API's other params
@@ -54,6 +56,20 @@ export class Take {
     return this.step("inspection")?.value;
   }
 
+  /** Whether its files must be lined up. Mono files that share a clock, or no sound, are taken as they are. */
+  get aligns() {
+    const files = this.step("alignment")?.value?.files;
+    if (!files) return false;
+    if (this.saved.shapes.some(({ channels, rate }) => channels > 1 || rate !== this.saved.shapes[0].rate)) return true;
+    const isApart = ({ start_seconds: start, drift_ppm: drift, gaps }) => start > SAME_CLOCK.seconds || Math.abs(drift) > SAME_CLOCK.ppm || gaps.length;
+    return files.slice(1).some(({ matched }) => matched) && files.some((file) => !file.matched || isApart(file));
+  }
+
+  /** The params that every order has. */
+  get #settings() {
+    return { ...this.saved.settings, ...(this.aligns && { align: true }) };
+  }
+
   /** The warning that a damaged take also has places where the signs are too weak to act on. */
   get doubt() {
     return this.found?.report.warnings.find(({ code }) => code === "distortion_remains");
@@ -74,31 +90,38 @@ export class Take {
 
   channelName(channel) {
     const { names, settings } = this.saved;
-    if (names.length > 1) return names[settings.channels?.[channel] ?? channel];
+    if (names.length > 1) return this.#channels.at(settings.channels?.[channel] ?? channel).join(" ").trim();
     if (this.found.signal.channels === 1) return "Mono";
     const side = this.found.signal.channels === 2 && !settings.channels ? [" (left)", " (right)"][channel] : "";
     return `Channel ${channel}${side}`;
   }
 
+  /** Of several files, each channel as its file's name and what tells it from that file's others. */
+  get #channels() {
+    const { names, shapes } = this.saved;
+    const sides = (count) => ({ 1: [""], 2: ["left", "right"] })[count] ?? [...Array(count).keys()].map(String);
+    return names.flatMap((name, k) => sides(shapes[k]?.channels ?? 1).map((side) => [name, side]));
+  }
+
   // What is asked of the service, as [task, params], and for a ZIP the names of its files
 
   get inspectOrder() {
-    return ["inspect", only(this.saved.settings, (name) => INPUT_PARAMS.includes(name))];
+    return ["inspect", only(this.#settings, (name) => INPUT_PARAMS.includes(name))];
   }
 
   get identifyOrder() {
-    const { settings, sourceCount } = this.saved;
-    return ["identify", { ...only(settings, (name) => name !== "restore_clipping"), ...(sourceCount && { n_sources: sourceCount }) }];
+    const { sourceCount } = this.saved;
+    return ["identify", { ...only(this.#settings, (name) => name !== "restore_clipping"), ...(sourceCount && { n_sources: sourceCount }) }];
   }
 
   /** Null where there is nothing to do. */
   get outputOrder() {
-    const { treatment, settings, sourceCount, repairUnsure } = this.saved;
+    const { treatment, sourceCount, repairUnsure } = this.saved;
     const verdict = this.found?.report.verdict;
     const unsure = repairUnsure && this.inDoubt;
-    if (!verdict || (treatment === "repair" && verdict !== "damaged" && !unsure)) return null;
+    if (!verdict || (treatment === "repair" && verdict !== "damaged" && !unsure && !this.aligns)) return null;
     const more = { ...(unsure && { repair_unsure: true }), ...(treatment === "sources" && sourceCount && { n_sources: sourceCount }) };
-    return [this.treatment.task, { ...settings, ...this.treatment.params, ...more }];
+    return [this.treatment.task, { ...this.#settings, ...this.treatment.params, ...more }];
   }
 
   /** The stretch to which the repair is confined, if it is. */
@@ -133,11 +156,12 @@ export class Take {
   }
 
   #channelStems() {
-    const { names, treatment } = this.saved;
+    const { names, treatment, settings } = this.saved;
     const stemOf = (name) => splitName(name)[0].replace(/[\\:\x00-\x1f]/g, "_").slice(0, 150);
     const channels = [...Array(this.step("output").value.signal.channels).keys()];
     if (treatment === "sources") return channels.map((c) => `${stemOf(names[0])}-source-${c}`);
-    const stems = channels.map((c) => stemOf(names.length > 1 ? this.channelName(c) : names[0]));
+    const own = channels.map((c) => (names.length > 1 ? this.#channels[settings.channels?.[c] ?? c] : [names[0], ""]));
+    const stems = own.map(([name, side]) => `${stemOf(name)}${side && `-${side}`}`);
     const distinct = new Set(stems.map((stem) => stem.toLowerCase())).size === stems.length;
     return stems.map((stem, c) => `${stem}${distinct ? "" : `-${c}`}-${this.treatment.suffix}`);
   }
@@ -155,8 +179,16 @@ export class Take {
 
   // The steps. Each is started at its first call, and again whenever its order has changed.
 
+  alignment() {
+    return this.#current("alignment", this.saved.shapes.length ? ["align", {}] : null, async (order, run) => {
+      const job = await this.#job(order, false, "Lining the files up", run);
+      return request(`${jobPath(job.id)}/result`, run.options);
+    });
+  }
+
   inspection() {
-    return this.#current("inspection", this.inspectOrder, async (order, run) => {
+    const ready = (this.alignment()?.state ?? "done") === "done";
+    return this.#current("inspection", ready ? this.inspectOrder : null, async (order, run) => {
       const job = await this.#job(order, true, "Looking for overloads", run);
       this.saved.uploads = [job.id];
       const [report, signal] = await Promise.all([request(`${jobPath(job.id)}/result`, run.options), Signal.load(job, run.options)]);
@@ -227,7 +259,7 @@ export class Take {
 
   #current(name, order, body) {
     const key = order && JSON.stringify(order);
-    if (this.#steps[name]?.key === key) return this.step(name);
+    if ((this.#steps[name]?.key ?? null) === key) return this.step(name);
     this.step(name)?.cancel();
     const old = this.#steps[name]?.key;
     if (name === "download" && old && old !== this.#steps.output?.key) this.#forget(old);
@@ -270,6 +302,7 @@ export class Take {
 
   #submit([task, params, stems = []], listen, options) {
     const query = new URLSearchParams([...this.saved.uploads.map((id) => ["take", id]), ["task", task], ["params", JSON.stringify(params)], ["listen", listen]]);
+    for (const name of this.saved.names) query.append("name", name.slice(-200));
     for (const stem of stems) query.append("zip_as", stem);
     // Never aborted: only its reply tells which job to erase.
     return request(`page/jobs?${query}`, { method: "POST", onWait: options.onWait }).catch((error) => {

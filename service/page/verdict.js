@@ -34,7 +34,7 @@ export function showVerdict(shown) {
   for (const radio of document.getElementsByName("treatment")) radio.checked = radio.value === treatment;
   $("count-field").hidden = treatment !== "sources";
   $("source-count").value = sourceCount ?? "";
-  setText($("outcome"), made ? describeOutcome(made.signal) : report?.verdict === "clean" && treatment === "repair" ? "There is nothing to repair. Use your file as it is." : "");
+  setText($("outcome"), made ? describeOutcome(made) : report?.verdict === "clean" && treatment === "repair" ? "There is nothing to repair. Use your file as it is." : "");
   const warnings = [...(report?.warnings ?? []), ...(made?.job.warnings ?? [])].filter(({ code }) => !TOLD_BY_VERDICT.includes(code));
   const messages = [...new Set(warnings.map(({ message }) => message))];
   fill($("warnings"), messages.join("\n"), () => messages.map((message) => make("li", {}, message)));
@@ -44,10 +44,21 @@ function describeAudio({ channels, frames, sample_rate: rate }) {
   return [duration(frames / rate), channels === 1 ? "mono" : count(channels, "channel"), `${rate / 1000} kHz`].join(" · ");
 }
 
-function describeOutcome(after) {
+/** It claims only what was measured. */
+function describeRemoval({ removed_db: fall, warnings }, outputs) {
+  const ofBleed = take.saved.treatment === "bleed";
+  if (fall === undefined) return `There is only one ${ofBleed ? "track" : "source"}, so nothing was taken out.`;
+  const amount = `${Math.round(fall)} dB`;
+  if (warnings.some(({ code }) => ["little_removed", "not_aligned"].includes(code))) {
+    return ofBleed ? `In one track the bleed fell by only ${amount}.` : `In one of ${count(outputs, "source")} the others are only ${amount} down.`;
+  }
+  return ofBleed ? `Removed the bleed: it fell by ${amount} or more.` : `Separated into ${count(outputs, "source")}. In each, the others are ${amount} down or more.`;
+}
+
+function describeOutcome({ job, signal: after }) {
   const { treatment, settings } = take.saved;
-  if (treatment === "sources") return `Separated into ${count(after.channels, "source")}.`;
-  if (treatment === "bleed") return "Removed the bleed. Each channel keeps only what is nearest to its microphone.";
+  if (treatment !== "repair") return describeRemoval(job, after.channels);
+  if (take.found.report.verdict === "clean") return "The tracks are lined up. There is nothing to repair.";
   const { signal: before } = take.found;
   const [start, stop] = take.span?.map((seconds) => seconds * before.rate) ?? [0, before.frames];
   const { changed, rise } = difference(before, after, start, stop);

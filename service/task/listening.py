@@ -17,7 +17,7 @@ from scipy.signal import bilinear, sosfilt
 
 from pnlcore.hosting import Floats, Progress
 from pnlcore.params import INPUT_PARAMS, MAX_TRACKS
-from service.audio import Audio, open_audio
+from service.audio import Audio, open_input
 from service.audio.headers import find_data
 from service.audio.window import Window
 from service.task import Limits
@@ -33,7 +33,7 @@ def prepare(order: Order, folder: Path, limits: Limits, progress: Progress) -> N
     if order.task == "inspect":
         paths = [folder / name for name in order.audio]
         chosen: dict[str, Any] = {name: order.params.get(name) for name in INPUT_PARAMS} | {"most_channels": MAX_TRACKS}
-        with open_audio(paths, limits.max_samples, folder, **chosen) as sound, (folder / SAMPLES).open("wb") as copy:
+        with open_input(paths, limits.max_samples, folder, **chosen) as sound, (folder / SAMPLES).open("wb") as copy:
             blocks = _copied(_blocks(sound, progress), copy)
             (folder / OVERVIEW).write_bytes(overview(blocks, sound.sample_rate, 0))
         for index, path in enumerate(paths):

@@ -17,7 +17,7 @@ import pnlcore
 from pnlcore import hosting
 from pnlcore.errors import InputError
 from pnlcore.hosting import Progress, Reading
-from pnlcore.params import INPUT_PARAMS
+from pnlcore.params import CALIBRATE_PARAMS, INPUT_PARAMS
 from pnlcore.result import Comparison, Identification, Notice
 from service.audio import open_audio
 from service.operations.cpus import usable_cpus
@@ -59,7 +59,7 @@ def compare_files(paths: Sequence[Path], names: Sequence[str]) -> tuple[Comparis
 
 
 def _read(path: Path, params: Mapping[str, Any], max_samples: int, scratch: Path | None) -> Reading | Notice:
-    chosen: dict[str, Any] = {name: params.get(name) for name in INPUT_PARAMS}
+    chosen: dict[str, Any] = {name: params.get(name) for name in INPUT_PARAMS & CALIBRATE_PARAMS}
     try:
         with open_audio([path], max_samples, scratch, **chosen) as sound:
             own = with_stimulus({name: value for name, value in params.items() if name not in chosen}, sound)

@@ -4,7 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 
-_DECODED = 0.05
+_DECODED, _ALIGNED = 0.05, 0.15
 _RENDERED, _RENDERED_FOR_ENCODING = 0.98, 0.7
 # The share of an identification that is done when each stage ends. A method runs some of them, in this order.
 _IDENTIFIED = {
@@ -16,11 +16,15 @@ _INSPECTED = {"sensors": 0.2, "damage": 1.0}
 class Tracker:
     """A progress callback for the stages. It calls `report` with the stage and an overall share that never falls."""
 
-    def __init__(self, report: Callable[[str, float], None], task: str, rewrites: bool = False) -> None:
-        span = 0.35 if task in ("linearize", "separate") else _RENDERED - _DECODED
+    def __init__(
+        self, report: Callable[[str, float], None], task: str, rewrites: bool = False, aligns: bool = False
+    ) -> None:
+        opened = _RENDERED if task == "align" else _ALIGNED if aligns else _DECODED
+        span = 0.35 if task in ("linearize", "separate") else _RENDERED - opened
         shares = _INSPECTED if task == "inspect" else _IDENTIFIED
-        self._ends = {stage: _DECODED + span * share for stage, share in shares.items()}
-        self._ends |= {"decoding": _DECODED, "audio": _RENDERED_FOR_ENCODING if rewrites else _RENDERED, "writing": 1.0}
+        self._ends = {stage: opened + span * share for stage, share in shares.items()}
+        self._ends |= {"decoding": opened / 2 if aligns else opened, "aligning": opened}
+        self._ends |= {"audio": _RENDERED_FOR_ENCODING if rewrites else _RENDERED, "writing": 1.0}
         self._report = report
         self._stage, self._start, self._share = "decoding", 0.0, 0.0
         self._since = time.perf_counter()

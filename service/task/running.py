@@ -28,9 +28,9 @@ if TYPE_CHECKING:
     from service.audio.source import SourceWriter
     from service.data.writing import DataWriter
 
-TaskName = Literal["identify", "inspect", "linearize", "separate", "calibrate"]
+TaskName = Literal["identify", "inspect", "linearize", "separate", "calibrate", "align"]
 
-REPORTS = ("identify", "inspect", "calibrate")
+REPORTS = ("identify", "inspect", "calibrate", "align")
 """The tasks that give JSON. The others give audio."""
 
 _MAX_CALIBRATION_BYTES = 128 << 20  # above any result, and keeps a recording sent by mistake out of memory
@@ -67,6 +67,8 @@ class Outcome:
     """The most that the limiter turned a peak down."""
     copied: bool = False
     """Whether the output is the upload itself, as there was nothing to change."""
+    removed_db: float | None = None
+    """After separate: how much fainter the other sources have become, in the output that kept most of them."""
 
     def __post_init__(self) -> None:
         if not self.extension:  # WAV, FLAC and JSON, also as earlier releases stored them
@@ -93,9 +95,9 @@ def run_task(
 
     `progress` gets the stage and the share of the whole task. Raises `InputError`, and leaves no partial output.
     `split` writes a numbered file for each channel instead. `on_stream` is told of the audio before it is written.
-    With `sensors_suffice`, identify gives the sensors alone where it finds no sources. `names` are those of the takes.
+    With `sensors_suffice`, identify gives the sensors alone where it finds no sources. `names` are those of the files.
     """
-    from service.audio import open_audio
+    from service.audio import open_input
     from service.audio.encoding import numbered
 
     resolved, _ = resolve(params)  # also keeps names such as `progress` from reaching the core as arguments
@@ -105,23 +107,23 @@ def run_task(
     saved, rig = (None, None) if calibration is None else load_calibration(task, calibration)
     if task == "calibrate":
         return _calibrate(audio, names, params, output, figure, limits, scratch, progress)
+    if task == "align":
+        return _align(audio, names, params, output, limits, scratch, progress)
     chosen = {name: value for name in sorted(INPUT_PARAMS) if (value := getattr(resolved, name)) is not None}
     applied_here = INPUT_PARAMS if task in REPORTS else INPUT_PARAMS | FILE_PARAMS
     params = {name: value for name, value in params.items() if name not in applied_here}
     if figure is not None and saved is None and task != "inspect":
         params |= {"zone_details": True}  # the figure shows every zone's confidence
-    tracker = Tracker(progress, task, to_rewrite)
+    tracker = Tracker(progress, task, to_rewrite, bool(resolved.align))
     tracker("decoding", 0.0)
-    most_channels = MAX_TRACKS if task == "inspect" else MAX_CHANNELS
+    how = {"most_channels": MAX_TRACKS if task == "inspect" else MAX_CHANNELS, "to_rewrite": to_rewrite, **chosen}
     found: Identification | None = None
     report: Inspection | None = None
     with (
-        open_audio(
-            audio, limits.max_samples, scratch, tracker, most_channels=most_channels, to_rewrite=to_rewrite, **chosen
-        ) as sound,
+        open_input(audio, limits.max_samples, scratch, tracker, names=names, **how) as sound,
         _removed_on_failure(output, figure, *(numbered(output, c) for c in range(MAX_SOURCES * split))),
     ):
-        tracker("decoding", 1.0)
+        tracker("aligning" if resolved.align else "decoding", 1.0)
         tracker("checking", 0.0)
         params = with_stimulus(params, sound)
         if task == "identify":
@@ -147,7 +149,9 @@ def run_task(
             outcome = _write(task, made, sound, source, resolved, output, split, scratch)
             found, report = made.identification if figure else None, made.inspection
             warnings = (*_of_the_file(sound, report if task == "linearize" else None), *made.warnings)
-            warnings += tuple(source.warnings) if source else ()
+            removal = made.removal()
+            warnings += (*removal.warnings, *(source.warnings if source else ()))
+            outcome = replace(outcome, removed_db=removal.decibels)
             tracker("writing", 0.0)
         if figure is not None:
             keep(figure, sound.samples, sound.sample_rate, found or rig, report)
@@ -188,6 +192,32 @@ def _calibrate(
             keep_sensors(figure, found)
     warnings = [asdict(notice) for notice in found.warnings]
     return Outcome("application/json", warnings, None, {}, seconds=found.audio.frames / found.audio.sample_rate)
+
+
+def _align(
+    files: Sequence[Path],
+    names: Sequence[str],
+    params: Mapping[str, Any],
+    output: Path,
+    limits: Limits,
+    scratch: Path | None,
+    progress: Progress,
+) -> Outcome:
+    from service.audio import open_devices
+
+    tracker = Tracker(progress, "align", aligns=True)
+    with open_devices(files, names, limits.max_samples, scratch, tracker, params.get("audio_stream")) as sound:
+        assert isinstance(sound.samples, hosting.Event)
+        found = sound.samples.alignment
+    notices = [each for each in sound.warnings if each.code != "lossy_audio"]  # that matters only to a repair
+    if idle := sorted({name for name, value in params.items() if value is not None} - {"audio_stream", "align"}):
+        notices.append(Notice("ignored_params", f"{', '.join(idle)} had no effect: align only places the files."))
+    found = replace(found, warnings=(*notices, *found.warnings))
+    with _removed_on_failure(output):
+        output.write_bytes(to_json(found.to_dict()))
+    tracker("writing", 1.0)
+    warnings, seconds = [asdict(notice) for notice in found.warnings], found.frames / found.sample_rate
+    return Outcome("application/json", warnings, None, dict(tracker.seconds), seconds=seconds)
 
 
 def _of_the_file(sound: "Audio", report: Inspection | None) -> Iterator[Notice]:

@@ -45,6 +45,13 @@ def exercise() -> None:
         with suppress(pnlcore.InputError):
             pnlcore.separate(clipped, _RATE, n_sources=count)
     _overloads()
+    _devices()
+
+
+def _devices() -> None:
+    noise = np.random.default_rng(0).standard_normal(6 * _RATE) * np.sin(np.arange(6 * _RATE) * (5 / _RATE)) ** 4 / 8
+    with suppress(pnlcore.InputError):
+        pnlcore.linearize([noise, noise[_TURN:].repeat(2)], [_RATE, 2 * _RATE], align=True)  # type: ignore[arg-type]
 
 
 def _overloads() -> None:

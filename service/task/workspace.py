@@ -28,6 +28,7 @@ EARLIER_NOTES = "earlier-notes"
 _SHAPING: dict[TaskName, frozenset[str]] = {
     "identify": frozenset(),
     "calibrate": frozenset(),
+    "align": frozenset(),
     "inspect": frozenset({"repair_unsure"}),
     "linearize": OUTPUT_PARAMS - SEPARATE_PARAMS,
     "separate": OUTPUT_PARAMS - LINEARIZE_PARAMS,
@@ -76,7 +77,7 @@ class Order(BaseModel, frozen=True):
     zip_as: tuple[str, ...] = ()
     """A name for each channel of the result, which is then a ZIP with a file for each."""
     names: tuple[str, ...] = ()
-    """Of the takes of a calibration."""
+    """Of the files, where each is a recording of its own: the takes of a calibration, or devices."""
 
     @property
     def audio(self) -> list[str]:

@@ -35,6 +35,7 @@ Audio = Annotated[
     ),
 ]
 Each = Annotated[bool, typer.Option("--each", help="Treat every file as a recording of its own. -o is a folder.")]
+Align = Annotated[bool, typer.Option("--align", help="The files are from separate devices: line them up first.")]
 Sources = Annotated[int | None, typer.Option(metavar="N", help="The number of sources. [default: estimated]")]
 Channels = Annotated[str | None, typer.Option(metavar="LIST", help="The channels to use, from 0, such as 0,2 or 2-5.")]
 Stream = Annotated[int | None, typer.Option(metavar="N", help="The audio stream of a container to read, from 0.")]
@@ -133,6 +134,7 @@ def linearize(
     ] = False,
     repair_unsure: RepairUnsure = False,
     each: Each = False,
+    align: Align = False,
     kind: Format = None,
     bits: Bits = None,
     channels: Channels = None,
@@ -146,12 +148,8 @@ def linearize(
     """Repair a recording that is clipped or saturated."""
     from service.terminal.commands import run
 
-    flags: dict[str, Any] = {
-        "n_sources": sources,
-        "channels": channels,
-        "audio_stream": audio_stream,
-        "sample_rate": rate,
-    }
+    flags: dict[str, Any] = {"n_sources": sources, "align": align}
+    flags |= {"channels": channels, "audio_stream": audio_stream, "sample_rate": rate}
     flags |= {"output_bits": bits, "output_format": kind, "fit_peaks": fit_peaks, "spans": span or None}
     flags |= {"changes_only": changes_only, "repair_unsure": repair_unsure}
     run("linearize", files, output, flags, params=params, calibration=calibration, plot=plot, each=each)
@@ -174,6 +172,7 @@ def separate(
     fit_peaks: FitPeaks = None,
     repair_unsure: RepairUnsure = False,
     each: Each = False,
+    align: Align = False,
     kind: Format = None,
     bits: Bits = None,
     channels: Channels = None,
@@ -186,12 +185,8 @@ def separate(
     """Repair a recording, and separate its voices or instruments."""
     from service.terminal.commands import run
 
-    flags: dict[str, Any] = {
-        "n_sources": sources,
-        "channels": channels,
-        "audio_stream": audio_stream,
-        "sample_rate": rate,
-    }
+    flags: dict[str, Any] = {"n_sources": sources, "align": align}
+    flags |= {"channels": channels, "audio_stream": audio_stream, "sample_rate": rate}
     flags |= {"output_bits": bits, "output_format": kind, "fit_peaks": fit_peaks, "repair_unsure": repair_unsure}
     flags |= {"sum_to_reference": sum_to_reference, "remove_bleed": remove_bleed}
     run("separate", files, output, flags, params=params, calibration=calibration, plot=plot, split=split, each=each)
@@ -215,12 +210,13 @@ def identify(
     stimulus: Stimulus = None,
     linear_channels: LinearChannels = None,
     each: Each = False,
+    align: Align = False,
 ) -> None:
     """Measure the distortion and find the sources, as JSON."""
     from service.terminal.commands import run
 
     flags = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream, "sample_rate": rate}
-    flags |= {"stimulus": stimulus, "linear_channels": linear_channels}
+    flags |= {"stimulus": stimulus, "linear_channels": linear_channels, "align": align}
     run("identify", files, output, flags, params=params, plot=plot, each=each)
 
 
@@ -256,6 +252,30 @@ def compare(
     from service.terminal import measuring
 
     measuring.compare(paths, output, plot)
+
+
+@app.command()
+def align(
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="FILE", help="One from each device. The first sets the clock and the rate.")
+    ],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FOLDER", help="Write a track for each, all of one length.")
+    ] = None,
+    repair: Annotated[bool, typer.Option("--repair", help="Repair each file's overloads too.")] = False,
+    remove_bleed: Annotated[
+        bool, typer.Option("--remove-bleed", help="Repair them, and leave each track only its own talker.")
+    ] = False,
+    kind: Annotated[
+        str | None,
+        typer.Option("--format", metavar="table|json|wav|flac", help="Of what is printed, or of the tracks."),
+    ] = None,
+    bits: Bits = None,
+) -> None:
+    """Line up the files of one event from several devices."""
+    from service.terminal import aligning
+
+    aligning.align(paths, output, kind, bits, repair, remove_bleed)
 
 
 @app.command()

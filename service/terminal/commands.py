@@ -44,6 +44,8 @@ def run(
         kind = "json" if task == "identify" else values.get("output_format") or "wav"
         inputs = identities(filter(None, [*files, calibration, file]))
         treatment = Treatment(task, values, kind, inputs, calibration and rereadable(calibration, stack), split)
+        if each and values.get("align"):
+            raise InputError("conflicting_params", "--each treats the files apart, and --align together. Give one.")
         if each:
             _run_each(treatment, files, output, plot, stack)
         else:

@@ -13,6 +13,7 @@ _KINDS = {"clipping": "clipped", "saturation": "saturated", "wrap_around": "wrap
 
 _STAGES = {
     "decoding": "Reading the audio",
+    "aligning": "Lining the files up",
     "checking": "Checking the levels",
     "damage": "Looking for overloads",
     "sensors": "Measuring the distortion",

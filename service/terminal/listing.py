@@ -47,6 +47,12 @@ def list_recordings(paths: Sequence[Path], *, deep: bool, skip: Callable[[Path],
     return list(files.values())
 
 
+def file_names(files: Sequence[Path]) -> list[str]:
+    """For messages: each file's own name, or its path where names recur."""
+    names = [file.name for file in files] if len({file.name for file in files}) == len(files) else map(str, files)
+    return [os.fsencode(name).decode(errors="replace") for name in names]
+
+
 def output_names(files: Sequence[Path], extension: str | None) -> list[str]:
     """Each file's stem, or as much more of its path as tells it from the others, on a disk that ignores case too.
 

@@ -1,6 +1,5 @@
 """What `calibrate` and `compare` do with their arguments."""
 
-import os
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -14,7 +13,7 @@ from service.operations.memory import keep_freed_memory
 from service.task.measuring import calibrate_files, compare_files
 from service.terminal.compiling import telling_of_compiles
 from service.terminal.display import COMPILING, count, progress_bar, say
-from service.terminal.listing import list_recordings
+from service.terminal.listing import file_names, list_recordings
 from service.terminal.options import check_plot, check_report, read_params, rereadable
 from service.terminal.paths import STANDARD, check_targets, identities, work_folder, write_whole
 from service.terminal.stopping import end_if_stopped, one_line_errors, quiet_stop
@@ -38,7 +37,7 @@ def calibrate(
                 end_if_stopped()
                 bar(stage, share)
 
-            found = calibrate_files(takes, _names(takes), values, sys.maxsize, work_folder(output, stack), report)
+            found = calibrate_files(takes, file_names(takes), values, sys.maxsize, work_folder(output, stack), report)
         result = found.to_dict()
         is_csv = output.suffix.lower() == ".csv"
         write_whole(curves_table(result).encode() if is_csv else to_json(result) + b"\n", output)
@@ -56,7 +55,7 @@ def compare(paths: Sequence[Path], output: Path, plot: Path | None) -> None:
         if output.suffix.lower() == ".csv":
             raise InputError("invalid_output", f"A comparison is JSON, so {output} should end in .json.")
         _check_outputs(output, plot, files)
-        names = _names(files)
+        names = file_names(files)
         found, results = compare_files([rereadable(file, stack) for file in files], names)
         if output != STANDARD or not sys.stdout.isatty():
             write_whole(to_json(found.to_dict()) + b"\n", output)
@@ -70,12 +69,6 @@ def _check_outputs(output: Path, plot: Path | None, inputs: Sequence[Path]) -> N
     check_report(output)
     check_plot(plot)
     check_targets([output, *filter(None, [plot])], identities(inputs))
-
-
-def _names(files: Sequence[Path]) -> list[str]:
-    """Each file's own name, or its path where names recur."""
-    names = [file.name for file in files] if len({file.name for file in files}) == len(files) else map(str, files)
-    return [os.fsencode(name).decode(errors="replace") for name in names]
 
 
 def _finish(

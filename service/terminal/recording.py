@@ -12,6 +12,7 @@ from typing import Any
 
 from pnlcore.params import MAX_SOURCES
 from service.task import TaskName
+from service.terminal.listing import file_names
 from service.terminal.paths import STANDARD, Identity, as_file, check_targets, place_of, publish, work_folder
 from service.terminal.stopping import Failure, end_if_stopped, writing
 
@@ -96,6 +97,7 @@ def staged(treatment: Treatment, files: Sequence[Path], output: Path | None, plo
             "calibration": treatment.calibration and str(treatment.calibration),
             "split": treatment.split,
             "files": readable,
+            "names": file_names(files),
             "output": [str(made), place_of(work, beside)],
             "picture": plot and picture and [str(picture), place_of(picture.parent, plot)],
         }

@@ -21,6 +21,7 @@ _IN_THE_SUMMARY = {
 _FLAGS = {"n_sources": "--sources", "output_bits": "--bits", "sample_rate": "--rate"} | {
     name: f"--{name.replace('_', '-')}" for name in ("audio_stream", "fit_peaks", "remove_bleed", "repair_unsure")
 }
+_FLAGS["set align"] = "add --align"
 _PARAM_WITH_A_FLAG = re.compile(rf"\b(?:{'|'.join(_FLAGS)})\b")
 
 
@@ -40,7 +41,7 @@ def describe_result(result: Mapping[str, Any]) -> list[str]:
 
 
 def describe_audio(task: str, params: Mapping[str, Any], calibrated: bool, made: Stream, outcome: Outcome) -> list[str]:
-    report, channels = made.inspection, count(made.audio.channels, "channel")
+    report = made.inspection
     if calibrated:
         done = ["Applied the calibration."]
     elif report is None:
@@ -49,8 +50,7 @@ def describe_audio(task: str, params: Mapping[str, Any], calibrated: bool, made:
         done = list(_repairs(report, params))
     if task == "separate":
         done = done if report is None or report.verdict != "clean" else []
-        sources = count(made.audio.channels, "source")
-        done.append(f"Removed the bleed from {channels}." if params.get("remove_bleed") else f"Separated {sources}.")
+        done.append(describe_removal(made, bool(params.get("remove_bleed"))))
     elif params.get("changes_only"):
         done.append("The output holds only what the repair adds.")
     untouched = task == "linearize" and report is not None and not calibrated and not was_repaired(report, params)
@@ -59,6 +59,20 @@ def describe_audio(task: str, params: Mapping[str, Any], calibrated: bool, made:
         done.insert(0, report.summary if untouched else report.summary.removesuffix(" It can be repaired."))
     first, *rest = done
     return [first, *(f"  {line}" for line in rest)]
+
+
+def describe_removal(made: Stream, of_bleed: bool) -> str:
+    """It claims only what was measured."""
+    decibels, doubts = made.removal()
+    outputs = count(made.audio.channels, "channel" if of_bleed else "source")
+    if decibels is None:
+        return f"There is only {outputs}, so nothing was taken out."
+    if doubts or any(each.code == "not_aligned" for each in made.warnings):
+        what = f"The bleed in {outputs} fell" if of_bleed else f"In one of {outputs} the others are down"
+        return f"{what} by only {decibels:.0f} dB{' in one of them' * of_bleed}."
+    if of_bleed:
+        return f"Removed the bleed from {outputs}: it fell by {decibels:.0f} dB or more."
+    return f"Separated {outputs}. In each, the others are {decibels:.0f} dB down or more."
 
 
 def worth_telling(warnings: Iterable[Mapping[str, str]], verdict: str | None) -> list[Mapping[str, str]]:

@@ -61,6 +61,7 @@ def produce(request: Message, progress: Progress) -> Message:
             progress=report,
             split=request["split"],
             on_stream=streams.append,
+            names=request["names"],
         )
         reply: Message = {"summary": [], "state": None, "warnings": worth_telling(outcome.warnings, outcome.verdict)}
         if streams:

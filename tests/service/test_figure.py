@@ -209,8 +209,8 @@ def test_eight_channels_are_labelled_and_fit_the_page():
 
 
 def test_data_of_another_version_are_refused(tmp_path):
-    np.savez(tmp_path / "data.npz", version=4)
-    with pytest.raises(ValueError, match="version 4"):
+    np.savez(tmp_path / "data.npz", version=99)
+    with pytest.raises(ValueError, match="version 99"):
         draw(tmp_path / "data.npz", tmp_path / "png")
 
 

@@ -126,7 +126,7 @@ def test_a_generated_client_works(service, mix, tmp_path, language):
     summary = json.loads(run(*program, service.api.url, KEY, recording, sources, PYTHONPATH=ROOT / "build/sdk/python"))
     assert "ignored_params" not in summary.pop("warnings")
     either = {"verdict": "damaged", "refused": "invalid_param", "linearized": "RIFF", "job": "succeeded"}
-    either |= {"agree": [True, True], "differs": False}
+    either |= {"agree": [True, True], "differs": False, "matched": [True, True]}
     assert summary == either | {"damaged_channels": [0, 1], "sources": 3, "points": 11}
     assert (soundfile.info(sources).channels, soundfile.info(sources).frames) == (3, soundfile.info(recording).frames)
     recording.write_bytes(clipped_take())

@@ -16,6 +16,8 @@ import soundfile
 from benchmarks.deployment import Deployment, client, until
 from service.example.mixture import example_sources
 from service.example.take import take_wav
+from benchmarks.devices import Clock
+from tests.pnlcore.events import likeness_db, recorded
 from tests.service.audio.files import by_ffmpeg
 from tests.service.calls import KEY, OTHER_KEY, clipped_take, encode, post, problem, reach
 
@@ -286,7 +288,7 @@ def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_
     expect(page.locator("#outcome")).to_contain_text("nothing to repair")
     assert page.locator("#take :is([role=alert]:not(:empty), .warnings li, #download):visible").count() == 0
 
-    page.get_by_text("Are these channels of one recording?").click()
+    page.get_by_text("Were these recorded together?").click()
     page.get_by_role("checkbox", name="quiet.wav").uncheck()
     button(page, "Open as one recording").click()
     expect(page.locator("#take-name")).to_have_text("mic 9.wav + mic 10.wav")
@@ -311,6 +313,27 @@ def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_
         np.reshape(each, (2, 2, -1)).std(axis=2) for each in ([*map(read, (left, right))], [*tracks.values()])
     )
     assert ((after / before > 0.5) == np.eye(2)).all(), after / before  # each microphone keeps its own solo
+
+
+def test_three_devices_at_three_rates_are_lined_up_and_come_back_as_tracks(visit):
+    clocks = [Clock(1, 20, 22_050, 60), Clock(0, 18, 32_000), Clock(2.5, 19, 16_000, -90)]
+    files, own = recorded(clocks)
+    names = "anna.wav", "<b>ben.wav", "cleo.wav"
+    page = visit()
+    expect(page.locator(".welcome").first).to_contain_text("line them up")
+    choose(page, {name: encode(x, clock.rate) for name, x, clock in zip(names, files, clocks, strict=True)})
+    expect(page.locator("#tally")).to_have_text("3 clean")
+    page.get_by_text("Were these recorded together?").click()
+    button(page, "Open as one recording").click()
+    expect(page.locator("#timeline-files b")).to_have_text(["<b>ben.wav", "anna.wav", "cleo.wav"])
+    expect(page.locator("#timeline-files li").nth(2)).to_contain_text(re.compile(r"0:02.5 to 0:19.0, drifts by [89]\d"))
+    wait_for_output(page, "lined up")
+    page.get_by_role("radio", name="Remove bleed").check()
+    wait_for_output(page, "Removed the bleed")
+    tracks = unzip(download(page)[1])
+    assert list(tracks) == ["<b>ben-no-bleed.wav", "anna-no-bleed.wav", "cleo-no-bleed.wav"]
+    assert len({len(each) for each in tracks.values()}) == 1 and len(tracks["anna-no-bleed.wav"]) // 3200 in (199, 200)
+    assert likeness_db(tracks["<b>ben-no-bleed.wav"][::2], own[1]) > likeness_db(files[1][::2], own[1]) + 6
 
 
 def test_a_video_comes_back_as_one_and_a_format_that_cannot_be_written_as_wav(visit):

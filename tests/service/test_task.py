@@ -136,7 +136,7 @@ def test_an_unknown_stage_holds_the_progress_still():
     assert seen[0] == seen[1] == seen[2] < seen[3] < 1
 
 
-@pytest.mark.parametrize("name", ["x", "sample_rate", "progress", "calibration", "task", "sources"])
+@pytest.mark.parametrize("name", ["x", "progress", "calibration", "task", "sources"])
 @pytest.mark.parametrize("task", ["identify", "separate"])
 def test_params_are_checked_before_the_audio_is_opened(tmp_path, task, name):
     with pytest.raises(pnlcore.InputError, match=name) as caught:

@@ -68,6 +68,8 @@ class Job(Schema):
     """After linearize and separate: what all channels were multiplied by to fit 16 or 24 bits, or 1."""
     limited_db: float | None = None
     """After linearize and separate: the most that the limiter turned a peak down, or 0."""
+    removed_db: float | None = None
+    """After separate: how much fainter the other sources have become, in the output that kept most of them."""
     also: list[str] | None = None
     """The further tasks that have a result. One that was refused is among the warnings."""
     error: Problem | None = None
@@ -97,6 +99,7 @@ class Job(Schema):
             peak=job.outcome.peak if job.outcome else None,
             gain=job.outcome.gain if job.outcome else None,
             limited_db=job.outcome.limited_db if job.outcome else None,
+            removed_db=job.outcome.removed_db if job.outcome else None,
             also=list(job.outcome.also) if job.outcome and job.order.also else None,
             error=Problem.of(job.failure.error(), job.request_id) if job.failure else None,
             webhook_url=job.webhook.url if job.webhook else None,

@@ -1,0 +1,1 @@
+"""Put the files of several devices on one clock."""
