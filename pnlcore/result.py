@@ -365,7 +365,7 @@ class Removal(NamedTuple):
     """What `separate` took out."""
 
     decibels: float | None = None
-    """How much fainter the other sources have become, in the output that kept most of them. None for one output."""
+    """By how much the bleed fell, or how far the sound that sources share is down, in the worst of several outputs."""
     warnings: tuple[Notice, ...] = ()
 
 

@@ -16,7 +16,8 @@ from pnlcore.result import Notice
 _SECONDS = 45.0  # of the loudest passage
 _FAR = 0.04  # seconds: sound takes longer than this only between microphones 14 m apart
 _SLIP = 30e-6  # seconds
-_CLEARER = 1.1  # how much better the channels must add up once the slip is taken out. One talker's sway gains less
+_CLEARER = 1.1  # how much better the channels must add up once the slip is taken out
+_UNSMEARED = 1.15  # times what the slip should leave of their likeness
 
 
 def alignment_warnings(recording: Recording, channels: Sequence[int]) -> Iterator[Notice]:
@@ -43,11 +44,16 @@ def _fault(first: Heard, other: Heard) -> str | None:
     lags = np.concatenate([each.lags for each in segments])
     if np.abs(lags).max() > _FAR:
         return f"lie {np.abs(lags).max():.2f} s apart from"
-    return "drift against" if np.ptp(lags) > _SLIP and _gain(first, other, segments) > _CLEARER else None
+    return "drift against" if np.ptp(lags) > _SLIP and _all_slips(first, other, segments) else None
 
 
-def _gain(first: Heard, other: Heard, segments: Sequence[Segment]) -> float:
+def _all_slips(first: Heard, other: Heard, segments: Sequence[Segment]) -> bool:
+    """A clock moves all sound. A talker who walks moves only their own, so less is smeared than the slip would."""
     blocks = int(other.seconds / sp.HOP_SECONDS) // 2
     cross, middles = sp.cross_spectra(first, other, 0, 0, 0, blocks, 2), (2 * np.arange(blocks) + 1) * sp.HOP_SECONDS
     lags = np.interp(middles, *np.concatenate([[each.seconds, each.lags] for each in segments], axis=1))
-    return float(squared(sp.without(cross, lags).sum(axis=0)).sum() / (squared(cross.sum(axis=0)).sum() + 1e-30))
+    chance = squared(cross).sum(axis=0)
+    as_is, held = (squared(each.sum(axis=0)) - chance for each in (cross, sp.without(cross, lags)))
+    weights = np.abs(cross)
+    smear = squared(sp.without(weights, lags).sum(axis=0)) / (weights.sum(axis=0) ** 2 + 1e-30)
+    return bool(_CLEARER * as_is.sum() < held.sum() and as_is.sum() < _UNSMEARED * (held @ smear))

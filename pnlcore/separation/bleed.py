@@ -29,6 +29,7 @@ _BAND = 400.0  # Hz, over which the leak and the trust in a filter are averaged
 _CHANCE = 2.0  # what a tap explains of unrelated sound, in steps: they overlap
 _VOICED = 2000.0  # Hz, up to which a filter always finds the bleed, if there is any
 _TONE_QUANTILE = 0.1  # of a bin's power: the room's own sound, which is kept so that it does not come and go
+_LOUDER = 4.0  # bleed can cancel a part of the own talker, so a point may rightly gain this much power
 _MUTED = 1e-9  # of a track's mean power, which is 1
 _TINY = np.float32(1e-15)
 
@@ -52,7 +53,8 @@ class BleedFilter:
         """`y` is (channels, frames), and every talker is heard in it."""
         grid = Grid.of(_FRAME_SECONDS, sample_rate, _CANCELLED)
         heard, shape = _analyzed(grid, y), (len(y), len(microphones))
-        tone = np.quantile(_power(heard), _TONE_QUANTILE, axis=2, keepdims=True).astype(np.float32)
+        power = _power(heard)
+        tone = np.quantile(power, _TONE_QUANTILE, axis=2, keepdims=True).astype(np.float32)
         taps, leak = np.zeros((grid.bins, *shape, len(_LAGS)), np.complex64), np.zeros((len(heard), *shape), np.float32)
         model = cls(grid, microphones, gains.astype(np.float32)[:, None], taps, leak, tone)
         own = model._masked(heard)
@@ -61,7 +63,7 @@ class BleedFilter:
             model = replace(model, taps=model._refitted(heard, own))
             left, ringing = model._cancelled(heard, talkers), _ringing(talkers)
             model = replace(model, leak=model._measured_leak(left, ringing))
-            own = model._turned_down(left, ringing)
+            own = model._turned_down(left, ringing, power)
         return model
 
     @property
@@ -72,10 +74,10 @@ class BleedFilter:
     def __call__(self, y: Floats) -> Floats:
         """(channels, frames), in and out."""
         heard = _analyzed(self.grid, y)
-        own = self._masked(heard)
+        own, power = self._masked(heard), _power(heard)
         for _ in range(_ROUNDS):
             talkers = own[:, self.microphones]
-            own = self._turned_down(self._cancelled(heard, talkers), _ringing(talkers))
+            own = self._turned_down(self._cancelled(heard, talkers), _ringing(talkers), power)
         return self.grid.synthesize(own.transpose(1, 2, 0))[:, : y.shape[1]]
 
     def _masked(self, heard: Complexes) -> Complexes:
@@ -133,10 +135,12 @@ class BleedFilter:
         found = np.median(squared(self.taps[: self.grid.span(_VOICED)]).sum(axis=3), axis=0)
         return np.minimum(np.exp(np.minimum(logs / (total[:, None].clip(0) + _TINY), 20)), found)
 
-    def _turned_down(self, left: Complexes, ringing: Floats) -> Complexes:
+    def _turned_down(self, left: Complexes, ringing: Floats, heard: Floats) -> Complexes:
+        """No point ends much louder than it was `heard`, or filters that feed each other could howl."""
         power = _power(left)
         gains = 1 / (1 + np.minimum(self.leak @ ringing / power, 1e6) ** 2)
-        return left * np.maximum(gains, np.sqrt(np.minimum(self.tone / power, 1)))
+        gains = np.maximum(gains, np.sqrt(np.minimum(self.tone / power, 1)))
+        return left * np.minimum(gains, np.sqrt(_LOUDER * heard / power))
 
 
 def _analyzed(grid: Grid, y: Floats) -> Complexes:

@@ -77,7 +77,7 @@ def result(description: str, *, audio: bool, json: str | None = None) -> Replies
         headers[RESTORED_HEADER] = header("Share of the samples that were clipped and were restored.", "number")
         headers[PEAK_HEADER] = header("The largest magnitude in the audio before the gain. Full scale is 1.", "number")
         headers[GAIN_HEADER] = header("What all channels were multiplied by to fit 16 or 24 bits, or 1.", "number")
-        headers[REMOVED_HEADER] = header("After separate: by how many dB the other sources fell, at least.", "number")
+        headers[REMOVED_HEADER] = header("After separate: how far the bleed, or what sources share, is down.", "number")
     return {200: {"description": description, "content": content, "headers": headers}}
 
 

@@ -48,11 +48,9 @@ function describeAudio({ channels, frames, sample_rate: rate }) {
 function describeRemoval({ removed_db: fall, warnings }, outputs) {
   const ofBleed = take.saved.treatment === "bleed";
   if (fall === undefined) return `There is only one ${ofBleed ? "track" : "source"}, so nothing was taken out.`;
-  const amount = `${Math.round(fall)} dB`;
-  if (warnings.some(({ code }) => ["little_removed", "not_aligned"].includes(code))) {
-    return ofBleed ? `In one track the bleed fell by only ${amount}.` : `In one of ${count(outputs, "source")} the others are only ${amount} down.`;
-  }
-  return ofBleed ? `Removed the bleed: it fell by ${amount} or more.` : `Separated into ${count(outputs, "source")}. In each, the others are ${amount} down or more.`;
+  const failed = warnings.some(({ code }) => ["little_removed", "not_aligned"].includes(code));
+  if (ofBleed) return `${failed ? "In one track the bleed fell by only" : "Removed the bleed. It fell by"} ${Math.round(fall)} dB.`;
+  return `${failed ? "Could hardly separate" : "Separated into"} ${count(outputs, "source")}. What they share is ${Math.round(fall)} dB down.`;
 }
 
 function describeOutcome({ job, signal: after }) {

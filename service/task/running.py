@@ -68,7 +68,7 @@ class Outcome:
     copied: bool = False
     """Whether the output is the upload itself, as there was nothing to change."""
     removed_db: float | None = None
-    """After separate: how much fainter the other sources have become, in the output that kept most of them."""
+    """After separate: by how much the bleed fell, or how far the sound that the sources share is down."""
 
     def __post_init__(self) -> None:
         if not self.extension:  # WAV, FLAC and JSON, also as earlier releases stored them

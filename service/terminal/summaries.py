@@ -67,12 +67,11 @@ def describe_removal(made: Stream, of_bleed: bool) -> str:
     outputs = count(made.audio.channels, "channel" if of_bleed else "source")
     if decibels is None:
         return f"There is only {outputs}, so nothing was taken out."
-    if doubts or any(each.code == "not_aligned" for each in made.warnings):
-        what = f"The bleed in {outputs} fell" if of_bleed else f"In one of {outputs} the others are down"
-        return f"{what} by only {decibels:.0f} dB{' in one of them' * of_bleed}."
+    failed = doubts or any(each.code == "not_aligned" for each in made.warnings)
     if of_bleed:
-        return f"Removed the bleed from {outputs}: it fell by {decibels:.0f} dB or more."
-    return f"Separated {outputs}. In each, the others are {decibels:.0f} dB down or more."
+        done = "In one channel the bleed fell by only" if failed else f"Removed the bleed from {outputs}. It fell by"
+        return f"{done} {decibels:.0f} dB."
+    return f"{'Could hardly separate' if failed else 'Separated'} {outputs}. What they share is {decibels:.0f} dB down."
 
 
 def worth_telling(warnings: Iterable[Mapping[str, str]], verdict: str | None) -> list[Mapping[str, str]]:

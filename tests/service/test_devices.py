@@ -33,10 +33,9 @@ def test_the_route_and_the_job_place_the_files_and_name_a_stranger(http):
         pytest.approx(2, abs=0.01), pytest.approx(0, abs=1e-4), None,
     ]  # fmt: skip
     assert reply.headers["pnlsca-warnings"] == "higher_rate,unmatched_file"
-    job = http.post("/v1/jobs", files=files, data={"task": "align"}).json()
-    reach(http, job["id"], "succeeded")
-    assert http.get(f"/v1/jobs/{job['id']}/result").json() == found
-    problem(http.get(f"/v1/jobs/{job['id']}/figure"), 404, "not_found")
+    reach(http, job := http.post("/v1/jobs", files=files, data={"task": "align"}).headers["location"])
+    assert http.get(f"{job}/result").json() == found
+    problem(http.get(f"{job}/figure"), 404, "not_found")
     aligned = {"params": '{"align": true}'}
     assert "<b>other</b>.wav" in problem(http.post("/v1/linearize", files=files, data=aligned), 422, "unmatched_file")
     problem(http.post("/v1/align", files=files[:1]), 422, "invalid_file_count")
@@ -46,8 +45,7 @@ def test_the_route_and_the_job_place_the_files_and_name_a_stranger(http):
 
 def test_a_job_with_align_measures_each_device_and_reports_what_it_took_out(http):
     form = {"params": '{"align": true, "remove_bleed": true}', "also": "inspect,separate"}
-    job = reach(http, http.post("/v1/jobs", files=uploads(), data=form).json()["id"], "succeeded")
-    path = f"/v1/jobs/{job['id']}"
+    reach(http, path := http.post("/v1/jobs", files=uploads(), data=form).headers["location"])
     found, tracks = http.get(f"{path}/result").json(), http.get(f"{path}/result?task=separate")
     assert (found["n_sources"], found["params"]["align"], len(found["inverse_nonlinearities"])) == (2, True, 2)
     assert float(tracks.headers["pnlsca-removed-db"]) > 12 and http.get(f"{path}/figure").is_success

@@ -430,7 +430,7 @@ def test_a_failed_or_cancelled_fetch_loses_nothing_and_is_told_on_a_phone_s_scre
     assert [job["task"] for job in jobs(http)] == ["linearize", "linearize", "inspect"]
 
     page.get_by_text("Curves and zones").click()
-    figure = page.get_by_role("img", name="A figure of the waveform and how the sound was bent.")
+    figure = page.get_by_role("img", name="A figure of the waveform, how the sound was bent,")
     expect(figure).to_have_css("filter", re.compile("invert"))
     assert figure.bounding_box()["width"] > 800
     assert page.evaluate("document.documentElement.scrollWidth") == 360

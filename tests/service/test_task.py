@@ -88,7 +88,7 @@ def test_an_order_that_also_linearises_does_without_sources(tmp_path):
 
 def test_further_tasks_and_the_jobs_of_the_page_share_one_diagnosis(tmp_path, monkeypatch):
     fits, fitted = [], analysis.fitted
-    monkeypatch.setattr(analysis, "fitted", lambda *args: fits.append(1) or fitted(*args))
+    monkeypatch.setattr(analysis, "fitted", lambda *args, **more: fits.append(more) or fitted(*args, **more))
     (tmp_path / "audio-0").write_bytes(example_wav())
     every = Order(
         task="identify", params={}, audio_files=1, calibrated=False, also=("inspect", "linearize", "separate")
@@ -99,7 +99,7 @@ def test_further_tasks_and_the_jobs_of_the_page_share_one_diagnosis(tmp_path, mo
     )
     (tmp_path / NOTES).rename(tmp_path / EARLIER_NOTES)
     repair = Order(task="linearize", params={}, audio_files=1, calibrated=False, noted=True)
-    assert (run_order(repair, tmp_path, Limits(), figure=True).verdict, len(fits)) == ("damaged", 2)
+    assert (run_order(repair, tmp_path, Limits(), figure=False).verdict, len(fits)) == ("damaged", 2)
     assert (tmp_path / "result").read_bytes() == (tmp_path / "result-linearize").read_bytes()
 
 

@@ -69,7 +69,7 @@ class Job(Schema):
     limited_db: float | None = None
     """After linearize and separate: the most that the limiter turned a peak down, or 0."""
     removed_db: float | None = None
-    """After separate: how much fainter the other sources have become, in the output that kept most of them."""
+    """After separate: by how much the bleed fell, or how far the sound that the sources share is down."""
     also: list[str] | None = None
     """The further tasks that have a result. One that was refused is among the warnings."""
     error: Problem | None = None

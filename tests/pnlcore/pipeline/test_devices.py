@@ -49,7 +49,7 @@ def test_files_are_held_together_to_microseconds(clocks):
     assert ("lost_sound" in codes(found)) == any(clock.lost for clock in clocks)
     assert (found.files[0].start_seconds * RATE) % 1 == pytest.approx(0, abs=1e-4)
     offset_ms, slip_us = errors(found, clocks)
-    assert offset_ms < 8 and (slip_us < 6 or clocks[0].lost and slip_us < 70)
+    assert offset_ms < 8 and slip_us < 6
     assert found.files[1].drift_ppm == pytest.approx(clocks[1].ppm, abs=3)
 
 
