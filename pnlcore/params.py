@@ -25,13 +25,13 @@ MIN_DATA_RATE, MAX_DATA_RATE = 10, 1e9
 INPUT_PARAMS = frozenset({"channels", "audio_stream", "sample_rate", "align"})
 """These say which audio is meant, so they hold beside a calibration too."""
 CALIBRATE_PARAMS = INPUT_PARAMS - {"align"} | {"stimulus", "linear_channels", "curve_points"}
-LINEARIZE_PARAMS = frozenset({"spans", "changes_only"})
+LINEARIZE_PARAMS = frozenset({"spans", "changes_only", "min_distortion_db"})
 SEPARATE_PARAMS = frozenset({"sum_to_reference", "remove_bleed"})
 OUTPUT_PARAMS = LINEARIZE_PARAMS | SEPARATE_PARAMS | {
-    "restore_clipping", "repair_unsure", "output_format", "output_bits", "fit_peaks"
+    "restore_clipping", "repair_unsure", "output_format", "output_bits", "fit_peaks", "loudness_lufs"
 }  # fmt: skip
 """These shape audio, never an identification."""
-FILE_PARAMS = frozenset({"audio_stream", "sample_rate", "output_format", "output_bits", "fit_peaks"})
+FILE_PARAMS = frozenset({"audio_stream", "sample_rate", "output_format", "output_bits", "fit_peaks", "loudness_lufs"})
 """These are for whoever reads and writes files. The library has none."""
 
 
@@ -46,6 +46,8 @@ class Spec:
     minimum: float | None = None
     maximum: float | None = None
     choices: tuple[Any, ...] = ()
+    word: str | None = None
+    """Is accepted in the place of a number."""
     refined_default: Any = None
     """Takes the place of `default` where the refined method fits the sensors first."""
 
@@ -134,11 +136,12 @@ class Params:
         "The input channels to use, in this order. The result and the output hold only these, counted from 0.",
         0, MAX_TRACKS - 1,
     )  # fmt: skip
-    audio_stream: int | None = _param(
+    audio_stream: int | str | None = _param(
         int, None,
         "Which audio stream of a container to read, from 0. When absent, mono streams are taken as the channels, "
-        "and otherwise the default stream is read.",
-        0, MAX_TRACKS - 1,
+        "and otherwise the default stream is read. `all` inspects every one, or repairs every one into the format "
+        "`source`, where it is the default.",
+        0, MAX_TRACKS - 1, word="all",
     )  # fmt: skip
     sample_rate: float | None = _param(
         float,
@@ -178,6 +181,9 @@ class Params:
     spans: Sequence[tuple[float, float]] | None = _param(
         tuple, None, "Linearize repairs only these stretches, each [start, stop] in seconds. The rest stays as it is."
     )
+    min_distortion_db: float | None = _param(
+        float, None, "Linearize leaves a recording as it is if the `distortion_db` of all of it is less.", -90.0, 20.0
+    )
     changes_only: bool = _param(
         bool, False, "Linearize returns only what it would add to the recording, so that you can hear the repair alone."
     )
@@ -189,10 +195,14 @@ class Params:
     )  # fmt: skip
     fit_peaks: str | None = _param(
         str, None,
-        "Where the output cannot hold the restored peaks: `lower` turns the whole file down, and `limit` keeps the "
-        "loudness and holds the true peak under -1 dB. When absent: `limit` for `source` and with `spans`, else "
-        "`lower`, and floats are left as they are.",
-        choices=("lower", "limit"),
+        "Where the output cannot hold the restored peaks: `lower` turns the whole file down, `ride` turns it down "
+        "slowly around the loud phrases, and `limit` only at the peaks. The last two hold the true peak under -1 dB. "
+        "When absent: `ride` for `source`, `limit` with `spans`, else `lower`, and floats are left as they are.",
+        choices=("lower", "limit", "ride"),
+    )  # fmt: skip
+    loudness_lufs: float | None = _param(
+        float, None,
+        "The output's integrated loudness, as ITU-R BS.1770 measures it, with the true peak under -1 dB.", -70.0, -5.0,
     )  # fmt: skip
     output_bits: int | None = _param(
         int, None,
@@ -238,6 +248,12 @@ def resolve(given: Mapping[str, Any]) -> tuple[Params, list[Notice]]:
         )
     if values.get("output_format") == "flac" and values.get("output_bits") == 32:
         raise InputError("conflicting_params", "FLAC holds no floats. Ask for 16 or 24 bits, or for WAV.")
+    if "loudness_lufs" in values and ("spans" in values or values.get("changes_only")):
+        raise InputError(
+            "conflicting_params", "loudness_lufs is of the whole recording. Leave spans and changes_only out."
+        )
+    if values.get("audio_stream") == "all" and "channels" in values:
+        raise InputError("conflicting_params", "'channels' picks from one stream. Give audio_stream its number.")
     if values.get("remove_bleed") and values.get("sum_to_reference"):
         raise InputError("conflicting_params", "remove_bleed has no reference channel. Leave sum_to_reference out.")
     if values.get("stimulus") == "sine" and (values.get("method") == "paper" or values.get("mixture") == "general"):
@@ -267,8 +283,8 @@ def _checked(name: str, value: Any) -> Any:
         close = difflib.get_close_matches(str(name)[:64], SPECS, n=1)
         hint = f"Did you mean '{close[0]}'?" if close else f"The params are: {', '.join(SPECS)}."
         raise InputError("unknown_param", f"There is no param {name!r:.80}. {hint}")
-    if value is None:
-        return None
+    if value is None or (isinstance(value, str) and value == spec.word):
+        return value
     if spec.kind is list:
         return _checked_list(name, value, spec)
     if spec.kind is tuple:
@@ -281,6 +297,7 @@ def _checked(name: str, value: Any) -> Any:
     else:
         valid = _in_range(value, spec)
         wanted = f"{'a whole number' if spec.kind is int else 'a number'} from {spec.minimum} to {spec.maximum}"
+        wanted += f", or '{spec.word}'" * bool(spec.word)
     if not valid:
         raise InputError("invalid_param", f"'{name}' must be {wanted}, not {value!r:.80}.")
     return spec.kind(value)

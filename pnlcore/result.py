@@ -322,6 +322,8 @@ class Region:
     distortion_db: float
     """An estimate of the distortion against the sound there. -10 is bad, and -40 is hard to hear."""
     repairable: bool
+    stream: int | None = None
+    """The audio stream of a file that it is in, where all were inspected."""
 
 
 @dataclass(frozen=True)
@@ -336,6 +338,8 @@ class Inspection:
     regions: tuple[Region, ...]
     """In order of time. Empty unless the verdict is `damaged`."""
     warnings: tuple[Notice, ...]
+    distortion_db: float | None = None
+    """An estimate of the distortion against the sound of the whole recording. None where it is clean."""
 
     def to_dict(self) -> dict[str, Any]:
         """The service's JSON."""

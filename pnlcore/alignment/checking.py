@@ -17,6 +17,7 @@ _SECONDS = 45.0  # of the loudest passage
 _FAR = 0.04  # seconds: sound takes longer than this only between microphones 14 m apart
 _SLIP = 30e-6  # seconds
 _CLEARER = 1.1  # how much better the channels must add up once the slip is taken out
+_STRAY = 0.05  # of their likeness once it is taken out: what a fast drift leaves by chance
 _UNSMEARED = 1.15  # times what the slip should leave of their likeness
 
 
@@ -56,4 +57,4 @@ def _all_slips(first: Heard, other: Heard, segments: Sequence[Segment]) -> bool:
     as_is, held = (squared(each.sum(axis=0)) - chance for each in (cross, sp.without(cross, lags)))
     weights = np.abs(cross)
     smear = squared(sp.without(weights, lags).sum(axis=0)) / (weights.sum(axis=0) ** 2 + 1e-30)
-    return bool(_CLEARER * as_is.sum() < held.sum() and as_is.sum() < _UNSMEARED * (held @ smear))
+    return bool(_CLEARER * as_is.sum() < held.sum() and as_is.sum() < _UNSMEARED * (held @ smear) + _STRAY * held.sum())

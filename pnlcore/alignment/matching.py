@@ -94,7 +94,7 @@ def _likeness(theirs: Floats, ours: Floats) -> Floats:
 
 def find_matches(parent: Heard, other: Heard) -> list[Match]:
     """The places at which the sound is the same, the strongest first."""
-    matches, least = [], 0.0
+    matches, least = list[Match](), 0.0
     candidates = sorted(_candidates(parent.prints, other.prints), reverse=True)[:_CANDIDATES]
     for rank, (score, first, last, lag) in enumerate(candidates):
         if score < least:

@@ -9,7 +9,7 @@ import numpy as np
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.curve import Linearizer
 from pnlcore.damage import wording
-from pnlcore.damage.damage_map import DamageMap
+from pnlcore.damage.damage_map import DamageMap, decibels
 from pnlcore.damage.diagnosis import Diagnosis, Examination, sensor_output_of, undone_throughout
 from pnlcore.estimation.fitting import SensorFit
 from pnlcore.estimation.reporting import distortions, fit_warnings
@@ -129,6 +129,10 @@ def _key(params: Params) -> str:
     return f"{params.is_sound} {params.linear_channels}"
 
 
-def inspection_of(damage: DamageMap, notices: Sequence[Notice] = ()) -> Inspection:
+def inspection_of(damage: DamageMap, energy: float, notices: Sequence[Notice] = ()) -> Inspection:
+    """`energy` is that of the whole recording, as it was overloaded."""
+    stretches = damage.sure or damage.stretches
+    distortion, own = (sum(getattr(each, name) for each in stretches) for name in ("distortion", "energy"))
+    level = decibels(distortion, max(energy, own)) if stretches else None
     doubts = wording.doubt_warnings(damage) if damage.verdict == "damaged" else ()
-    return Inspection(damage.audio, damage.verdict, wording.summary(damage), damage.regions, (*notices, *doubts))
+    return Inspection(damage.audio, damage.verdict, wording.summary(damage), damage.regions, (*notices, *doubts), level)

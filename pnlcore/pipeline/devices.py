@@ -14,12 +14,12 @@ from pnlcore.numerics.arrays import Floats, Progress, no_progress
 from pnlcore.params import FILE_PARAMS, LINEARIZE_PARAMS, MAX_CHANNELS, Params, resolve
 from pnlcore.pipeline import tasks
 from pnlcore.pipeline.event import Device, Event
-from pnlcore.pipeline.finishing import put_in
+from pnlcore.pipeline.finishing import put_in, within_reach
 from pnlcore.recording.recording import block_spans
 from pnlcore.recording.views import Repaired
 from pnlcore.result import Deferred, Identification, Inspection, InverseCurve, Notice, Region, Stream
 
-_OF_A_REPAIR = "restore_clipping", "repair_unsure", "stimulus"
+_OF_A_REPAIR = "restore_clipping", "repair_unsure", "min_distortion_db", "stimulus"
 _OF_THE_EVENT = "align", "channels", "linear_channels", "stimulus"
 _VERDICTS = "clean", "unsure", "damaged"
 
@@ -64,7 +64,8 @@ def stream(
             return repairs.with_sensors(tasks.identify(repairs.stored(), rate, no_progress, own, needs_sources=False))
 
         found = None if calibration is not None or event.info.channels > MAX_CHANNELS else Deferred(seek)
-        return Stream(blocks, event.info, repairs.restored_share, repairs.warnings, found, repairs.report)
+        warnings = *repairs.warnings, *within_reach(params, event.info, None)[1]
+        return Stream(blocks, event.info, repairs.restored_share, warnings, found, repairs.report)
     made = tasks.stream(task, repairs.stored(), rate, None, progress, _of_sources(given))
     sources = made.identification
     assert sources
@@ -196,7 +197,8 @@ def _joined_report(event: Event, reports: Sequence[Inspection], warnings: Iterab
     told = [f"{d.name}: {r.summary}" for d, r in zip(event.devices, reports, strict=True) if r.verdict != "clean"]
     verdict = max((report.verdict for report in reports), key=_VERDICTS.index)
     regions.sort(key=lambda region: (region.start, region.channel))
-    return Inspection(event.info, verdict, " ".join(told) or reports[0].summary, tuple(regions), tuple(warnings))
+    level = max((report.distortion_db for report in reports if report.distortion_db is not None), default=None)
+    return Inspection(event.info, verdict, " ".join(told) or reports[0].summary, tuple(regions), tuple(warnings), level)
 
 
 def _on_timeline(region: Region, device: Device, places: Sequence[int], event: Event) -> Region:

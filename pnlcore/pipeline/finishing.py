@@ -1,6 +1,7 @@
 """Put a repair into the recording: within its regions and the caller's spans, and nowhere else."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,9 +11,24 @@ from pnlcore.numerics.runs import merged
 from pnlcore.params import Params
 from pnlcore.recording.recording import Recording, read_frames
 from pnlcore.recording.views import Span, spans_in_frames
-from pnlcore.result import AudioInfo
+from pnlcore.result import AudioInfo, Inspection, Notice
 
+_PAST_THE_END = 0.05  # seconds, by which a length that was rounded may be off
 _SPAN_FADE_SECONDS = 0.005  # within a span, so that one which cuts through a crest makes no click
+
+
+def within_reach(params: Params, info: AudioInfo, report: Inspection | None) -> tuple[Params, list[Notice]]:
+    """The params, with no span left where the overload is too slight to repair, and what to tell of the spans."""
+    level, least = report.distortion_db if report else None, params.min_distortion_db
+    if level is not None and least is not None and level < least:
+        told = f"The distortion of the whole recording is {level:.1f} dB, under the {least:g} dB from which to repair."
+        return replace(params, spans=[]), [Notice("little_distortion", f"{told} It is left as it is.")]
+    seconds = info.frames / info.sample_rate
+    if late := [span for span in params.spans or () if span[1] > seconds + _PAST_THE_END]:
+        start, stop = max(late)
+        told = f"The span from {start:g} to {stop:g} s {'starts' if start >= seconds else 'stops'} after the recording"
+        return params, [Notice("span_past_end", f"{told}, which lasts {seconds:.2f} s. Spans count in seconds.")]
+    return params, []
 
 
 def finished(blocks: Iterable[Floats], stored: Recording, damage: DamageMap, params: Params) -> Iterator[Floats]:

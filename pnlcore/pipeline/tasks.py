@@ -14,7 +14,7 @@ from pnlcore.numerics.arrays import Progress, Samples, no_progress
 from pnlcore.params import FILE_PARAMS, LINEARIZE_PARAMS, MAX_CHANNELS, OUTPUT_PARAMS, SEPARATE_PARAMS, Params, resolve
 from pnlcore.pipeline.analysis import Analysis, analysed, inspection_of
 from pnlcore.pipeline.calibrating import calibrated, sensor_output_under
-from pnlcore.pipeline.finishing import finished
+from pnlcore.pipeline.finishing import finished, within_reach
 from pnlcore.pipeline.identifying import identified, identified_by_zones
 from pnlcore.pipeline.measuring import REPAIRED, with_tone_noticed
 from pnlcore.pipeline.rendering import render
@@ -46,7 +46,7 @@ _UNJUDGED_TONE = Notice(
 def inspect(x: Samples, sample_rate: float, progress: Progress, params: Mapping[str, Any]) -> Inspection:
     timebase, notices = _resolve("inspect", x, sample_rate, params)
     resolved = replace(timebase.params, reference_channel=0)
-    groups, channels = channel_groups(pick(x, resolved.channels)), 0
+    groups, channels, energy = channel_groups(pick(x, resolved.channels)), 0, 0.0
     stretches: list[Stretch] = []
     for k, group in enumerate(groups):
         whole = open_recording(group, timebase.analysed, to_identify=False)
@@ -57,8 +57,9 @@ def inspect(x: Samples, sample_rate: float, progress: Progress, params: Mapping[
             notices += [_UNJUDGED_TONE] if with_tone_noticed(whole, own)[1] and _UNJUDGED_TONE not in notices else []
             found = analysis.believed(resolved.repair_unsure).damage.stretches
             stretches += [replace(stretch, channel=channels + stretch.channel) for stretch in found]
-        channels += whole.info.channels
-    return inspection_of(DamageMap(timebase.audio(replace(whole.info, channels=channels)), tuple(stretches)), notices)
+        channels, energy = channels + whole.info.channels, energy + whole.energy
+    damage = DamageMap(timebase.audio(replace(whole.info, channels=channels)), tuple(stretches))
+    return inspection_of(damage, energy, notices)
 
 
 def _of_group(progress: Progress, group: int, groups: int, stage: str, done: float) -> None:
@@ -118,10 +119,13 @@ def stream(
         if own_copy:
             whole = replace(whole, samples=whole.read(0, whole.info.frames).copy())
         analysis, mixing, found, notices = _estimated(task, whole, timebase, notices, progress)
+    damage = replace(analysis.damage, audio=timebase.audio(analysis.damage.audio))
+    report = inspection_of(damage, whole.energy) if calibration is not None or resolved.fits_sensors_first else None
+    if task == "linearize":
+        resolved, left = within_reach(resolved, whole.info, report)
+        notices += left
     made = _render(task, analysis, mixing, resolved, progress)
     warnings = *notices, *renumbered(made.warnings, analysis.selection.tracks)
-    damage = replace(analysis.damage, audio=timebase.audio(analysis.damage.audio))
-    report = inspection_of(damage) if calibration is not None or resolved.fits_sensors_first else None
     made = Stream(made.blocks, timebase.audio(made.audio), made.restored_share, warnings, found, report)
     if task == "linearize":
         return made

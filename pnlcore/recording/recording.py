@@ -43,6 +43,10 @@ class Recording:
         """The largest distance from the resting level."""
         return np.maximum(self.high - self.rest, self.rest - self.low)
 
+    @property
+    def energy(self) -> float:
+        return float(self.slice_power.mean(axis=0).sum()) * self.info.frames
+
     @cached_property
     def loudness(self) -> Floats:
         """Each slice's power, with every channel at the same mean level."""

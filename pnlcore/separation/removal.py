@@ -59,7 +59,7 @@ class RemovalMeter:
         """(channels, steps, bands) of the block's whole steps."""
         size = len(self._window)
         steps = block[: len(block) // size * size].T.reshape(block.shape[1], -1, size)
-        bands = _BANDS[_BANDS < size // 2]
+        bands = _BANDS[size // 2 > _BANDS]
         return np.add.reduceat(squared(scipy.fft.rfft(steps * self._window)[:, :, : bands[-1]]), bands[:-1], axis=2)
 
     def _warning(self, decibels: float) -> Notice:

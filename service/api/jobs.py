@@ -148,8 +148,8 @@ async def get_job_figure(job_id: JobId, request: Request, runtime: Running, owne
     """Draw the recording, its overloads and its sources. The first call takes a second or two."""
     job = await _find(runtime, owner, job_id)
     _outcome(job)
-    if job.order.task == "inspect":
-        raise ServiceError("not_found", "An inspection has no figure. Submit the task identify for one.")
+    if job.order.task in ("inspect", "align"):
+        raise ServiceError("not_found", f"The task {job.order.task} has no figure. Submit the task identify for one.")
     with suppress(FileNotFoundError):
         return await stored_reply(request, runtime, job, FIGURE, "image/png", {})
     with suppress(FileNotFoundError), request.app.state.direct_gate.admit():

@@ -7,7 +7,7 @@ import asyncio
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
-from typing import BinaryIO, cast, get_args
+from typing import Any, BinaryIO, cast, get_args
 
 from fastapi import Request
 from python_multipart.exceptions import FormParserError
@@ -57,6 +57,13 @@ async def read_units(request: Request, folder: Path, max_bytes: int) -> list[str
         detail = "Send two or more results, as in: curl -F calibration=@a.json -F calibration=@b.json"
         raise ServiceError("missing_calibration", detail)
     return names
+
+
+async def read_object(request: Request, max_bytes: int) -> dict[str, Any]:
+    """A body of JSON."""
+    body = bytearray()
+    await _pour(request, body.extend, max_bytes)
+    return parse_json_object(bytes(body), "params")
 
 
 async def _read_form(request: Request, folder: Path, max_bytes: int, fields: tuple[str, ...], most: int) -> "_Form":

@@ -1,9 +1,9 @@
 """One recording from one file, or from one file for each channel. The content decides the format, never the name."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
 
@@ -55,6 +55,10 @@ class Audio:
     """Where it was opened to be written again."""
     is_data: bool = False
     has_picture: bool = False
+    streams: tuple[int, ...] = (0,)
+    """The audio stream that it is, or that of each channel."""
+    unread: Mapping[int, bool] = field(default_factory=dict)
+    """The other audio streams of its one file, unless one was asked for, and whether each can be decoded."""
 
 
 @contextmanager
@@ -65,7 +69,7 @@ def open_audio(
     progress: Progress = no_progress,
     *,
     channels: Sequence[int] | None = None,
-    audio_stream: int | None = None,
+    audio_stream: int | str | None = None,
     sample_rate: float | None = None,
     most_channels: int = MAX_CHANNELS,
     to_rewrite: bool = False,
@@ -74,6 +78,7 @@ def open_audio(
     if not paths:
         raise InputError("empty_audio", "No audio file was given. Send one file, or one for each channel.")
     several = len(paths) > 1
+    audio_stream = audio_stream if isinstance(audio_stream, int) else None  # `all` starts with the default one
     if several:
         _check_channels(len(paths), channels, most_channels)
     names = [f"The file for channel {c}" if several else "The file" for c in range(len(paths))]
@@ -113,7 +118,9 @@ def open_audio(
             every = range(samples.shape[1])
             upload = Upload(paths[0], wholes[0], skip_id3(wholes[0]), tracks, lengths, samples, picks or every)
             samples = pick(samples, picks)
-        yield Audio(samples, rate, tuple(dict.fromkeys(notices)), labels, upload, is_data, tracks[0].has_picture)
+        told, first = tuple(dict.fromkeys(notices)), tracks[0]
+        streams, unread = ((0,), {}) if several else (tuple(track.stream for track in tracks), first.unread)
+        yield Audio(samples, rate, told, labels, upload, is_data, first.has_picture, streams, unread)
 
 
 def _window(path: Path, stack: ExitStack) -> Window:

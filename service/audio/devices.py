@@ -41,7 +41,7 @@ def open_devices(
     max_samples: int,
     scratch: Path | None,
     progress: Progress,
-    audio_stream: int | None = None,
+    audio_stream: int | str | None = None,
 ) -> Iterator[Audio]:
     """Its samples are an `Event`, in which a file may have no place. `audio_stream` is that of the first file."""
     if not 2 <= len(paths) <= MAX_DEVICES:

@@ -12,7 +12,7 @@ from pnlcore.errors import InputError
 from pnlcore.hosting import Floats, Samples
 from pnlcore.result import AudioInfo
 from service.audio.labels import Labels
-from service.audio.levels import Fit, Held, Level, Meter, Rounder, lowering, scaled
+from service.audio.levels import Fit, Held, Level, Meter, Rounder, lowering
 from service.audio.store import blocks_of
 from service.audio.wav_writer import write_wav
 
@@ -41,26 +41,24 @@ def write_audio(
         )
     # Only the limiter leaves what is outside the spans as it was.
     how = fit.how or (None if bits == 32 else "lower" if fit.spans is None else "limit")
-    if how is None and not split:
+    if how is None and fit.loudness is None and not split:
         meter = Meter(info.channels, Fit())
         _write(output, info, meter.measure(blocks), output_format, bits, labels)
         return Level(meter.peak)
     with ExitStack() as stack:
-        held = Held(info, blocks, fit, scratch, stack)
-        meter = held.meter
-        gain = lowering(meter.peak, bits) if how == "lower" else 1.0
-        limited = None
-        if how == "limit" and (meter.changed.any() or (meter.peak > 1 and bits < 32)):
-            limited = held.limited(holds_overs=bits == 32)
-        if meter.changed.any() or gain != 1 or limited:
+        held = Held(info, blocks, fit, labels.mask, scratch, stack)
+        changed, peak = held.meter.changed.any(), held.meter.peak
+        if how != "lower" and not changed and (peak <= 1 or bits == 32):
+            how = None
+        samples, level = held.fitted(how, lowering(peak, bits), holds_overs=bits == 32)
+        if changed or samples is not held.samples:
             labels = labels.unmeasured()
-        samples = limited or scaled(held.samples, gain)
         if not split:
             write_samples(output, info, samples, labels, output_format, bits)
         for c in range(info.channels) if split else ():
             one = replace(info, channels=1)
             _write(numbered(output, c), one, _rounded(samples, [c], bits), output_format, bits, labels.of_others(1))
-    return Level(meter.peak, gain, limited.deepest_db if limited else 0.0)
+    return level()
 
 
 def write_samples(output: Path, info: AudioInfo, samples: Samples, labels: Labels, kind: str, bits: int) -> None:

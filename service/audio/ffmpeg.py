@@ -59,9 +59,10 @@ def open_tracks(file: Window, asked: int | None, max_samples: int, to_rewrite: b
     try:
         with open_container(file) as container:
             chosen = streams.choose(container, asked)[: MAX_TRACKS + 1]
-            others = [index for index in range(len(container.streams.audio)) if asked is None and index not in chosen]
+            usable = map(streams.is_usable, container.streams.audio)
+            others = {index: own for index, own in enumerate(usable) if asked is None and index not in chosen}
             unused = (
-                f"Stream {chosen[0]} was used, and not {streams.describe(container, others)}"
+                f"Stream {chosen[0]} was used, and not {streams.describe(container, list(others))}"
                 if chosen and others
                 else ""
             )
@@ -84,7 +85,7 @@ def open_tracks(file: Window, asked: int | None, max_samples: int, to_rewrite: b
             least_gap = ROUNDING_SECONDS if len(probe.edits) > 1 else least_gap
             timeline = Timeline(origin, track.sample_rate, least_gap, name.startswith("mpeg"))
         track.frames, track.unused_streams, track.early = count, unused, early
-        track.has_picture = picture is not None
+        track.has_picture, track.stream, track.unread = picture is not None, probe.position, others
         track.blocks = _decode(file, probe, timeline, to_rewrite)
         if 0 < early <= _MOST_LEAD_SECONDS * track.sample_rate:
             track.blocks = without_lead(track.blocks, track, early)

@@ -1,7 +1,8 @@
-"""The true peak, and a limiter that holds it down. Both take any stretch of a recording on its own."""
+"""The true peak, and gains that hold it down. They take any stretch of a recording on its own."""
 
 from collections.abc import Iterable, Sequence
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,13 +14,24 @@ Spans = Sequence[tuple[int, int]]
 """Frames from a start up to a stop, in order and apart."""
 
 _TAPS, _PHASES = 64, 8
-_ATTACK_SECONDS = 0.005
-_HOLD_SECONDS = 0.012  # the pitch period of a deep voice: a gain that moved within one would distort it again
-_RELEASE_DB_PER_SECOND = 200.0
-_HISTORY_SECONDS = 0.5  # in which 100 dB are released
-_EDGE_SECONDS = 0.002  # over which the gain returns to 1 at the edge of a span
 _LEAST_DB = 1e-6
 _PIECE = 1 << 13
+
+
+class Pace(NamedTuple):
+    """How fast a gain moves, in seconds."""
+
+    attack: float
+    hold: float
+    release_db_per_second: float
+    edge: float
+    """Over which it returns to 1 at the edge of a span."""
+
+
+# The hold is the pitch period of a deep voice: a gain that moved within one would distort it again.
+LIMIT = Pace(0.005, 0.012, 200.0, 0.002)
+RIDE = Pace(0.6, 0.3, 200.0, 0.15)
+_RELEASED_DB = 100.0  # what lies further back than this takes has no say
 
 
 def _interpolator() -> Floats:
@@ -87,30 +99,44 @@ def within(spans: Spans | None, start: int, stop: int, edge: int = 1) -> Floats:
 class Limited:
     """`samples`, turned down around each true peak above `ceiling` and unchanged elsewhere.
 
-    Each channel has its own gain, so that one talker's peak does not duck another.
+    Each channel has its own gain, so that one talker's peak does not duck another, unless they are `linked`.
     """
 
-    def __init__(self, samples: Samples, sample_rate: int, ceiling: float, spans: Spans | None = None) -> None:
+    def __init__(
+        self,
+        samples: Samples,
+        sample_rate: int,
+        ceiling: float,
+        spans: Spans | None = None,
+        pace: Pace = LIMIT,
+        linked: bool = False,
+    ) -> None:
         self.shape = samples.shape
         self.deepest_db = 0.0
         """The largest reduction in what has been read."""
         self._samples, self._rate, self._ceiling, self._spans = samples, sample_rate, ceiling, spans
-        self._ramp = max(round(_ATTACK_SECONDS * sample_rate / 4), _TAPS // 8)
+        self._pace, self._linked = pace, linked
+        self._ramp = max(round(pace.attack * sample_rate / 4), _TAPS // 8)
 
     def __getitem__(self, frames: slice, /) -> Floats:
         start, stop, _ = frames.indices(self.shape[0])
-        first = max(start - round(_HISTORY_SECONDS * self._rate) - _TAPS, 0)
-        last = min(stop + 4 * self._ramp + _TAPS, self.shape[0])
+        pace = self._pace
+        history = round((pace.hold + _RELEASED_DB / pace.release_db_per_second) * self._rate)
+        first, last = (
+            max(start - history - 2 * self._ramp - _TAPS, 0),
+            min(stop + 4 * self._ramp + _TAPS, self.shape[0]),
+        )
         around, asked = self._samples[first:last], slice(start - first, stop - first)
         block = around[asked].copy()
-        weights = within(self._spans, first, last, max(round(_EDGE_SECONDS * self._rate), 1))
-        for c in range(self.shape[1]):
-            peaks = true_peaks(around[:, c], self._ceiling) * (weights > 0)
+        weights = within(self._spans, first, last, max(round(pace.edge * self._rate), 1))
+        for group in [range(self.shape[1])] if self._linked else [[c] for c in range(self.shape[1])]:
+            peaks = np.max([true_peaks(around[:, c], self._ceiling) for c in group], axis=0) * (weights > 0)
             if peaks.max(initial=0) > self._ceiling:
                 reduction = (self._reduction(peaks) * weights)[asked]
                 touched = np.flatnonzero(reduction > _LEAST_DB)
-                lowered = block[touched, c] * 10 ** (reduction[touched] / -20)
-                block[touched, c] = lowered.clip(-self._ceiling, self._ceiling)  # which acts only at a span's edge
+                gains, most = 10 ** (reduction[touched] / -20), self._ceiling if pace is LIMIT else np.inf
+                for c in group:  # the clip acts only at a span's edge
+                    block[touched, c] = (block[touched, c] * gains).clip(-most, most)
                 self.deepest_db = max(self.deepest_db, float(reduction.max(initial=0)))
         return block
 
@@ -120,10 +146,10 @@ class Limited:
 
         needed = 20 * np.log10(np.maximum(peaks / self._ceiling, 1), dtype=float)
         ahead = 2 * self._ramp + 1
-        behind = max(round(_HOLD_SECONDS * self._rate), ahead)
+        behind = max(round(self._pace.hold * self._rate), ahead)
         size = ahead + behind + 1
         held = maximum_filter1d(needed, size, origin=behind - size // 2, mode="nearest")
-        fall = np.arange(len(held)) * (_RELEASE_DB_PER_SECOND / self._rate)
+        fall = np.arange(len(held)) * (self._pace.release_db_per_second / self._rate)
         reduction: Floats = np.maximum.accumulate(held + fall) - fall
         for _ in range(2):
             reduction = uniform_filter1d(reduction, 2 * self._ramp + 1, mode="nearest")

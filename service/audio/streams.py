@@ -31,7 +31,7 @@ _ALAC_MAX_RUN = slice(-14, -12)  # of the codec's header: Apple's encoder writes
 def choose(container: InputContainer, asked: int | None) -> list[int]:
     """Positions among the audio streams: the one asked for, all of them if they are mono, or else the default one."""
     streams = container.streams.audio
-    usable = [index for index, stream in enumerate(streams) if _is_usable(stream)]
+    usable = [index for index, stream in enumerate(streams) if is_usable(stream)]
     if asked is not None and usable:
         if asked not in usable:
             raise InputError(
@@ -49,7 +49,7 @@ def choose(container: InputContainer, asked: int | None) -> list[int]:
 def describe(container: InputContainer, indices: Sequence[int]) -> str:
     def one(index: int) -> str:
         stream = container.streams.audio[index]
-        if not _is_usable(stream):
+        if not is_usable(stream):
             return f"{index} (an unknown codec)"
         facts = [f"{stream.channels} channel{'s' * (stream.channels > 1)}", f"{stream.sample_rate} Hz"]
         names = [stream.metadata.get(key, "") for key in ("language", "title")]
@@ -121,7 +121,7 @@ def open_order(container: InputContainer, stream: av.AudioStream) -> str | None:
     return None
 
 
-def _is_usable(stream: av.AudioStream) -> bool:
+def is_usable(stream: av.AudioStream) -> bool:
     codec = stream.codec_context
     if codec is None or not codec.name.startswith(AUDIO_CODECS):
         return False

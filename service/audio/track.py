@@ -1,7 +1,7 @@
 """What both decoders give for one file, or for one stream of it."""
 
 from array import array
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
 
 from pnlcore.hosting import Floats, Samples
@@ -60,8 +60,12 @@ class Track:
     labels: Labels = field(default_factory=Labels)
     open_order: str | None = None
     """The codec, where the file leaves open whether its channels are in that codec's order."""
+    stream: int = 0
+    """Its place among the file's audio streams."""
+    unread: Mapping[int, bool] = field(default_factory=dict)
+    """The others, unless one was asked for, and whether each can be decoded."""
     unused_streams: str = ""
-    """Names the container's other audio streams."""
+    """Names those."""
     gaps: list[tuple[int, int]] = field(default_factory=list)
     """The first frame and the length of each stretch of silence that was put in."""
     has_picture: bool = False

@@ -33,8 +33,8 @@ class DataWriter:
     def media_type(self) -> str:
         return _MEDIA_TYPES[self.extension]
 
-    def write(self, output: Path, blocks: Iterable[Floats], fit: Fit, scratch: Path | None = None) -> Level:
-        made = np.concatenate(list(blocks))
+    def write(self, output: Path, repairs: Sequence[Iterable[Floats]], fit: Fit, scratch: Path | None = None) -> Level:
+        made = np.concatenate(list(*repairs))
         peak, values = float(np.abs(made).max()), made.astype(float)
         if self.same_channels:
             before, values = self.table.values[:, self.picks], self.table.values.copy()

@@ -9,15 +9,15 @@ const sum = (values) => values.reduce((total, value) => total + value, 0);
 
 export class Comparison {
   /**
-   * `before` and `after` each have a `signal` and the `channels` of it to hear; `after` may be null. Outside `span`, in
-   * frames, after is before. `isRepair` says that the two hold the same sound, so that their loudness can be matched
+   * `before` and `after` each have a `signal` and the `channels` of it to hear; `after` may be null.
+   * `isRepair` says that the two hold the same sound, so that their loudness can be matched
    * second by second. It is always before that is turned up or down, so after is heard as it will be saved.
    */
-  constructor({ before, after, span, isRepair }) {
+  constructor({ before, after, isRepair }) {
     const { rate, frames, chunkFrames, channels } = before.signal;
-    Object.assign(this, { before, after: after ?? before, span: span ?? [0, frames], rate, frames, chunkFrames });
+    Object.assign(this, { before, after: after ?? before, rate, frames, chunkFrames });
     this.stereo = isRepair && channels === 2 && before.channels.length === 2;
-    const [old, made] = [this.#measure(() => before), this.#measure((frame) => (this.#within(frame) ? this.after : before))];
+    const [old, made] = [before, this.after].map((version) => this.#measure(version));
     const match = (first, stop) => {
       const ratio = Math.sqrt(sum(made.powers.slice(first, stop)) / sum(old.powers.slice(first, stop)));
       return Math.min(Math.max(ratio || 1, 1 / MAX_MATCH), MAX_MATCH);
@@ -35,13 +35,12 @@ export class Comparison {
   async read(start, stop) {
     const index = Math.floor(start / this.chunkFrames);
     const first = index * this.chunkFrames;
-    const chunks = await Promise.all([this.before, this.after].map(({ signal }) => signal.chunk(index)));
+    const chunks = await Promise.all([this.before, this.after].map(({ signal }) => (first < signal.frames ? signal.chunk(index) : [])));
     const sides = [0, 1].map((side) => {
       const [before, after] = [this.before, this.after].map((version, v) => this.#mix(version, chunks[v], side, start - first, stop - first));
       const changes = new Float32Array(before.length);
       const slope = (this.gains[index + 1] - this.gains[index]) / this.chunkFrames;
       for (let t = 0; t < before.length; t++) {
-        if (!this.#within(start + t)) after[t] = before[t];
         changes[t] = after[t] - before[t];
         before[t] *= this.gains[index] + slope * (start - first + t);
       }
@@ -50,37 +49,24 @@ export class Comparison {
     return Object.fromEntries(Object.keys(sides[0]).map((version) => [version, sides.map((side) => side[version])]));
   }
 
-  #within(frame) {
-    return frame >= this.span[0] && frame < this.span[1];
-  }
-
   #mix({ signal, channels }, samples, side, start, stop) {
     const mixed = new Float32Array(stop - start);
     for (const c of this.stereo ? [side] : channels) {
-      for (let t = start; t < stop; t++) mixed[t - start] += this.volume * samples[t * signal.channels + c];
+      for (let t = start; t < stop; t++) mixed[t - start] += this.volume * (samples[t * signal.channels + c] ?? 0);
     }
     return mixed;
   }
 
-  /** The mean power and a bound on the peak of each chunk, where `versionAt` gives the version that sounds at a frame. */
-  #measure(versionAt) {
-    const { bucket, buckets } = this.before.signal;
-    const perChunk = this.chunkFrames / bucket;
+  /** The mean power and a bound on the peak of each chunk. An encoder may leave after a little shorter than before. */
+  #measure({ signal, channels }) {
+    const perChunk = this.chunkFrames / signal.bucket;
     const [powers, peaks] = [[], []];
-    for (let first = 0; first < buckets; first += perChunk) {
+    for (let first = 0; first < this.before.signal.buckets; first += perChunk) {
       let power = 0;
-      const heard = new Set();
-      for (let b = first; b < Math.min(first + perChunk, buckets); b++) {
-        const version = versionAt(b * bucket);
-        heard.add(version);
-        for (const c of version.channels) power += version.signal.power(c, b);
-      }
-      const bounds = [...heard].map(({ signal, channels }) => {
-        const each = channels.map((c) => Math.max(...signal.extremes(c, first, first + perChunk).map(Math.abs)));
-        return this.stereo ? Math.max(...each) : sum(each);
-      });
+      for (let b = first; b < Math.min(first + perChunk, signal.buckets); b++) for (const c of channels) power += signal.power(c, b);
+      const each = channels.map((c) => (first < signal.buckets ? Math.max(...signal.extremes(c, first, first + perChunk).map(Math.abs)) : 0));
       powers.push(power / perChunk / (this.stereo ? 2 : 1));
-      peaks.push(Math.max(...bounds));
+      peaks.push(this.stereo ? Math.max(...each) : sum(each));
     }
     return { powers, peaks };
   }

@@ -4,7 +4,7 @@ import { access } from "./api.js";
 import { curlCommand } from "./curl.js";
 import { $, fill, make, save, setText } from "./dom.js";
 import { StepView, changed } from "./step.js";
-import { count, splitName } from "./words.js";
+import { count } from "./words.js";
 
 const NO_DISTORTION = 1e-6; // what rounding leaves of a straight line
 
@@ -19,21 +19,22 @@ export function showDetails(shown) {
   const step = take.identification($("curves").open);
   view.show(step);
   fill($("identification"), step?.value ?? null, () => (step?.value ? describe(step.value) : []));
-  const orders = [[take.inspectOrder, "verdict.json"], take.outputOrder && [take.downloadOrder, take.outputName], [take.identifyOrder, "curves.json"]];
+  const orders = [[take.inspectOrder, "verdict.json"], take.outputOrder && [take.outputOrder, take.outputName], [take.identifyOrder, "curves.json"]];
+  $("curl-key").hidden = !access.key;
   setText($("curl"), orders.filter(Boolean).map(([order, output]) => curlCommand(take.saved.names, order, output, Boolean(access.key))).join("\n\n"));
 }
 
 function describe({ result, text, figure }) {
   URL.revokeObjectURL(figureUrl);
   figureUrl = URL.createObjectURL(figure);
-  const [stem] = splitName(take.saved.names[0]);
+  const { stem } = take;
   const button = (label, blob, name) => make("button", { type: "button", onclick: () => save(blob, name) }, label);
   const room = result.params.mixture === "convolutive" ? ", in a room" : "";
   const sources = result.n_sources ? [`Found ${count(result.n_sources, "source")} in ${count(result.audio.channels, "channel")}${room}.`] : [];
   const hint = result.clusters.some((cluster) => cluster.curves.length) ? "The fit is good where each curve runs through the dots of its colour." : "";
   return [
     make("ul", { className: "findings" }, ...[...sources, ...describeSensors(result), ...result.clusters.flatMap(describeSource)].map((line) => make("li", {}, line))),
-    make("ul", { className: "warnings" }, ...result.warnings.map(({ message }) => make("li", {}, message))),
+    make("ul", { className: "warnings" }, ...result.warnings.map(({ message }) => make("li", {}, take.inOwnWords(message)))),
     make("div", { className: "figure", tabIndex: 0, role: "group", ariaLabel: "The figure, which scrolls sideways" }, make("img", { src: figureUrl, alt: describeFigure(result) })),
     make("p", { className: "hint" }, hint),
     make("div", { className: "row" }, button("Save the curves as JSON", text, `${stem}-curves.json`), button("Save the figure", figure, `${stem}-figure.png`)),

@@ -18,7 +18,7 @@ export function chunksFor(signal, [start, stop], width) {
 
 /**
  * A scene has `rate`, `frames`, `peak` and `lanes`. A lane has a `name`, `regions`, and `layers` from back to front. A
- * layer has a `signal`, a `channel`, a `colour`, and may have a `span` outside which it is not drawn.
+ * layer has a `signal`, a `channel` and a `colour`.
  */
 export function drawScene(canvas, scene, view) {
   const pen = new Pen(canvas, view);
@@ -99,9 +99,9 @@ class Pen {
     path(4);
   }
 
-  wave({ signal, channel, colour, span = [0, signal.frames] }, middle, scale) {
+  wave({ signal, channel, colour }, middle, scale) {
     const { context, perPixel } = this;
-    const [start, stop] = [Math.max(this.view[0], span[0]), Math.min(this.view[1], span[1], signal.frames)];
+    const [start, stop] = [this.view[0], Math.min(this.view[1], signal.frames)];
     const needed = chunksFor(signal, this.view, this.width);
     const chunks = needed.map((index) => signal.chunkAtHand(index));
     const close = chunks.length > 0 && chunks.every(Boolean);

@@ -1,8 +1,8 @@
 // The list of takes, each with its verdict, and the form that joins takes of one event.
 
 import { $, fill, make, setText } from "./dom.js";
-import { VERDICTS } from "./verdict.js";
-import { byName, count } from "./words.js";
+import { VERDICTS, summaryOf, verdictOf } from "./verdict.js";
+import { byName, count, splitName } from "./words.js";
 
 const MAX_CHANNELS = 8;
 const STATES = { ...VERDICTS, done: "Waiting", failed: "Failed", cancelled: "Cancelled", active: "Checking", waiting: "Waiting" };
@@ -11,9 +11,24 @@ const SETTLED = ["damaged", "unsure", "clean", "failed", "cancelled"];
 const rows = new WeakMap();
 const stateOf = (take) => take.found?.report.verdict ?? (take.step("inspection") ?? take.step("alignment"))?.state ?? "waiting";
 
-/** Sorts the takes that need the user to the top. Only once all have a verdict, so that the rows do not jump about. */
+/** Sorts the worst takes to the top, and says whether it did. Only once all have a verdict, so that the rows do not jump about. */
 export function putDamagedFirst(takes) {
-  if (takes.every((take) => SETTLED.includes(stateOf(take)))) takes.sort((a, b) => SETTLED.indexOf(stateOf(a)) - SETTLED.indexOf(stateOf(b)));
+  const [rank, level] = [(take) => SETTLED.indexOf(stateOf(take)), (take) => take.found?.report.distortion_db ?? 0];
+  return takes.every((take) => rank(take) >= 0) && Boolean(takes.sort((a, b) => rank(a) - rank(b) || level(b) - level(a)));
+}
+
+/** Takes of one name download under their folders' names too, or else with a number. */
+export function nameApart(takes) {
+  const singles = takes.filter((take) => take.saved.names.length === 1).sort((a, b) => byName(a, b) || a.saved.number - b.saved.number);
+  const stemOf = (take, folders) => [...(folders ? take.name.split("/").slice(0, -1) : []), splitName(take.name)[0]].join("-");
+  const tally = (stems) => stems.reduce((uses, stem) => uses.set(stem.toLowerCase(), (uses.get(stem.toLowerCase()) ?? 0) + 1), new Map());
+  const [uses, taken] = [tally(singles.map((take) => stemOf(take, false))), new Set()];
+  for (const take of singles) {
+    const stem = stemOf(take, uses.get(stemOf(take, false).toLowerCase()) > 1);
+    take.ownStem = stem;
+    for (let number = 2; taken.has(take.ownStem.toLowerCase()); number++) take.ownStem = `${stem}-${number}`;
+    taken.add(take.ownStem.toLowerCase());
+  }
 }
 
 export function showList(takes, current, { open, join }) {
@@ -29,9 +44,9 @@ export function showList(takes, current, { open, join }) {
     const [, badge, note] = button.children;
     const step = take.step("inspection") ?? take.step("alignment");
     button.ariaCurrent = take === current ? "true" : null;
-    button.dataset.verdict = stateOf(take);
-    setText(badge, STATES[stateOf(take)]);
-    setText(note, take.found?.report.summary ?? step?.error?.message ?? (step?.state === "active" ? `${step.text}…` : ""));
+    button.dataset.verdict = verdictOf(take) ?? stateOf(take);
+    setText(badge, STATES[button.dataset.verdict]);
+    setText(note, summaryOf(take) ?? step?.error?.message ?? (step?.state === "active" ? `${step.text}…` : ""));
   }
   const tally = (...states) => takes.filter((take) => states.includes(stateOf(take))).length;
   const parts = SETTLED.filter((state) => tally(state)).map((state) => `${tally(state)} ${state}`);

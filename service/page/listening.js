@@ -4,6 +4,7 @@ import { Comparison } from "./comparison.js";
 import { $, announce, fill, make, setText } from "./dom.js";
 import { Player } from "./player.js";
 import { changed } from "./step.js";
+import { worstOf } from "./take.js";
 import { Waveform } from "./waveform.js";
 import { clock, count, describeRegion, parseClock } from "./words.js";
 
@@ -45,11 +46,10 @@ export function showListening(shown) {
     track = isRepair() || !output ? "all" : "0";
     player.hear(output ? "after" : "before");
   }
-  const span = inFrames(take.span);
   const loop = inFrames(take.saved.selection);
   if (isNew("loop", String(loop))) (player.loop = loop), player.seek(player.frame);
-  if (isNew("sound", signal, output, track, String(span))) player.load(comparison(span));
-  if (isNew("scene", signal, output, take.regions, player.version, String(span))) waveform.show(scene(span), fresh ? [0, signal.frames] : undefined);
+  if (isNew("sound", signal, output, track)) player.load(comparison());
+  if (isNew("scene", signal, output, take.regions, player.version)) waveform.show(scene(), fresh ? [0, signal.frames] : undefined);
   showControls();
   showRegions();
   if (!animating) showCursor();
@@ -58,24 +58,23 @@ export function showListening(shown) {
 const showsSources = () => output && take.saved.treatment === "sources";
 const trackNames = () => (showsSources() ? range(output.channels).map((c) => `Source ${c}`) : range(signal.channels).map((c) => take.channelName(c)));
 
-function comparison(span) {
+function comparison() {
   const heard = (of) => (track === "all" ? range(of.channels) : [Number(track)]);
   const reference = Math.min(take.saved.settings.reference_channel ?? 0, signal.channels - 1);
   return new Comparison({
     before: { signal, channels: showsSources() ? [reference] : heard(signal) },
     after: output && { signal: output, channels: heard(output) },
-    span,
     isRepair: isRepair() || !output,
   });
 }
 
-/** A repair adds peaks, so it is drawn behind the take. A separation takes sound away, so it is drawn in front. */
-function scene(span) {
+/** The larger is drawn behind: a repair adds peaks, unless it is turned down to fit, and a separation takes sound away. */
+function scene() {
   const lanes = trackNames().map((name, channel) => {
     const before = { signal, channel, colour: "before" };
-    const after = { signal: output, channel, colour: player.version === "before" ? "after-faint" : "after", span: span ?? undefined };
+    const after = { signal: output, channel, colour: player.version === "before" ? "after-faint" : "after" };
     if (showsSources()) return { name, regions: [], layers: [after] };
-    const layers = !output ? [before] : isRepair() ? [after, before] : [before, after];
+    const layers = !output ? [before] : isRepair() && output.peak > signal.peak ? [after, before] : [before, after];
     return { name, regions: take.regions.filter((region) => region.channel === channel), layers };
   });
   return { rate: signal.rate, frames: signal.frames, peak: Math.max(showsSources() ? 0 : signal.peak, output?.peak ?? 0), lanes };
@@ -92,12 +91,19 @@ function showControls() {
   fill($("track"), names.join("\n"), () => [new Option("All together", "all"), ...names.map((name, c) => new Option(name, c))]);
   $("track").value = track;
   $("track-field").hidden = names.length < 2;
-  setText($("play-note"), player.error ? `${player.error.message} Press Play to try again.` : player.waiting ? "Waiting for the sound…" : "");
-  const { selection, onlySelection } = take.saved;
+  setText($("play-note"), player.error ? describeFault(player.error) : player.waiting ? "Waiting for the sound…" : "");
+  const { selection } = take.saved;
   if (isNew("selection", take, selection)) showSelection();
-  $("clear-selection").hidden = !selection;
-  $("only-field").hidden = !selection || !output || !isRepair();
-  $("only-selection").checked = onlySelection;
+  // These keep their room. They change as a field is left, and the button that is being clicked must not move.
+  $("clear-selection").classList.toggle("absent", !selection);
+  $("only-field").classList.toggle("absent", !take.span && !(selection && take.outputOrder && isRepair()));
+  $("only-instead").classList.toggle("absent", !take.span || !selection || String(selection) === String(take.span));
+  $("only-selection").checked = Boolean(take.span);
+  setText($("only-what"), take.span && String(selection) !== String(take.span) ? `${clock(take.span[0])} to ${clock(take.span[1])}` : "the selection");
+}
+
+function describeFault({ status, message }) {
+  return [404, 410].includes(status) ? "The service does not have this take any more. Add the file again." : `${message} Press Play to try again.`;
 }
 
 function showSelection() {
@@ -132,15 +138,19 @@ function showRegions() {
   setText($("regions-note"), regions.length > LISTED_REGIONS ? `These are the worst ${LISTED_REGIONS}. “Next damage” visits them all.` : "");
   fill($("region-list"), regions, () => {
     const worst = new Set([...regions].sort((a, b) => b.distortion_db - a.distortion_db).slice(0, LISTED_REGIONS));
-    return regions.filter((region) => worst.has(region)).map((region) => {
-      const onclick = () => {
-        select([region.start / signal.rate, region.stop / signal.rate]);
-        waveform.fit(region.start, region.stop, LEAD_IN_SECONDS * signal.rate);
-        $("wave").focus();
-      };
-      return make("li", {}, make("button", { type: "button", onclick }, make("b", {}, placeOf(region)), " ", aboutRegion(region)));
-    });
+    const item = (region) => make("button", { type: "button", onclick: () => visit(region) }, make("b", {}, placeOf(region)), " ", aboutRegion(region));
+    return regions.filter((region) => worst.has(region)).map((region) => make("li", {}, item(region)));
   });
+  const worst = unsure || showsSources() ? null : worstOf(regions);
+  $("worst").hidden = !worst;
+  setText($("worst"), worst ? `Worst from ${placeOf(worst)}: ${aboutRegion(worst)}` : "");
+  waveform.worst = worst ? [worst.start, worst.stop] : null;
+}
+
+function visit(region) {
+  select([region.start / signal.rate, region.stop / signal.rate]);
+  waveform.fit(region.start, region.stop, LEAD_IN_SECONDS * signal.rate);
+  $("wave").focus();
 }
 
 const placeOf = ({ start, stop }) => `${clock(start / signal.rate, 2)} to ${clock(stop / signal.rate, 2)}`;
@@ -172,7 +182,7 @@ function seek(frame) {
 
 function select(span) {
   const selection = span?.map((seconds) => Number(Math.min(seconds, signal.frames / signal.rate).toFixed(3)));
-  if (!selection || selection[1] - selection[0] < SHORTEST_SELECTION - 1e-9) return take.choose({ selection: null, onlySelection: false });
+  if (!selection || selection[1] - selection[0] < SHORTEST_SELECTION - 1e-9) return take.choose({ selection: null });
   take.choose({ selection });
   seek(inFrames(selection)[0]);
   announce(`Selected ${clock(selection[0])} to ${clock(selection[1])}.`);
@@ -264,4 +274,6 @@ for (const [id, act] of Object.entries(BUTTONS)) {
 $("versions").onchange = ({ target }) => player.hear(target.value);
 $("track").onchange = ({ target }) => ((track = target.value), changed());
 $("from").onchange = $("to").onchange = selectTyped;
-$("only-selection").onchange = ({ target }) => take.choose({ onlySelection: target.checked });
+$("only-selection").onchange = ({ target }) => take.choose({ span: target.checked ? take.saved.selection : null });
+$("only-instead").onclick = () => take.choose({ span: take.saved.selection });
+$("worst").onclick = () => visit(worstOf(places));

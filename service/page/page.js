@@ -4,8 +4,9 @@ import { access, request, session } from "./api.js";
 import { showDetails } from "./details.js";
 import { $, announce, setText } from "./dom.js";
 import { showDownload } from "./download.js";
+import { showEverything } from "./everything.js";
 import { receiveFiles } from "./files.js";
-import { putDamagedFirst, showList } from "./list.js";
+import { nameApart, putDamagedFirst, showList } from "./list.js";
 import { showListening } from "./listening.js";
 import { showSettings } from "./settings.js";
 import { changed, changes } from "./step.js";
@@ -23,24 +24,27 @@ let takes = stored?.takes.map((saved) => new Take(saved)) ?? [];
 let current = takes[stored?.current] ?? null;
 let pending = false;
 let announced = null;
+let unseen = []; // takes that came together. The worst is opened, unless the user turns to one first
 
 function render() {
+  nameApart(takes);
+  if (putDamagedFirst(takes) && unseen.length) [current, unseen] = [takes.find((take) => unseen.includes(take)) ?? current, []];
   if (current) current.inspection(), current.output(), current.suspects();
   let active = takes.filter((take) => take.step("inspection")?.state === "active").length;
   for (const take of takes) if (!take.step("inspection") && active++ < AT_ONCE) take.inspection();
-  putDamagedFirst(takes);
-  session.set(TAKES_ITEM, { takes: takes.map((take) => take.saved), current: takes.indexOf(current) });
+  session.set(TAKES_ITEM, { takes, current: takes.indexOf(current) });
   document.body.dataset.takes = Math.min(takes.length, 2);
   document.title = current ? `${current.name} · pnl-sca` : TITLE;
   $("take").hidden = !current;
   showList(takes, current, { open, join });
+  showEverything(takes);
   if (current) for (const show of [showTimeline, showVerdict, showDownload, showDetails, showSettings]) show(current);
   showListening(current);
   if (current?.found && announced !== current.found) announce(`${current.name}: ${(announced = current.found).report.summary}`);
 }
 
-function open(take) {
-  current = take;
+function open(take, others = []) {
+  [current, unseen] = [take, others];
   render();
   if (!$("key-form").hidden) return $("key").focus();
   (take ? $("take") : $("choose-files")).focus({ preventScroll: true });
@@ -51,10 +55,11 @@ function open(take) {
 function add(files) {
   setText($("add-error"), files.length ? "" : "There are no files in that folder.");
   if (!files.length) return;
-  const added = files.sort(byName).map(({ name, file }) => new Take({ names: [name] }, file));
+  let last = takes.reduce((most, take) => Math.max(most, take.saved.number), 0);
+  const added = files.sort(byName).map(({ name, file }) => new Take({ names: [name], number: ++last }, file));
   takes.push(...added);
   announce(`Added ${count(added.length, "take")}.`);
-  open(added[0]);
+  open(added[0], added);
 }
 
 function join(parts) {
@@ -111,6 +116,7 @@ $("clipped").onclick = () => addExample($("clipped"), "page/example", "take.wav"
 $("example").onclick = () => addExample($("example"), "v1/example", "example.wav");
 $("room").onclick = () => addExample($("room"), "v1/example?room=true", "room.wav");
 $("remove").onclick = ({ detail }) => detail < 2 && remove([current]); // a double click would take the next one too
-$("remove-all").onclick = () => remove(takes);
+$("remove-all").onclick = () => confirm(`Remove all ${count(takes.length, "take")}, with their repairs? Your own files stay as they are.`) && remove(takes);
+for (const type of ["pointerdown", "keydown"]) $("take").addEventListener(type, () => (unseen = []));
 checkKey();
 changed();

@@ -8,6 +8,15 @@ const AHEAD_SECONDS = 3;
 const LEAD_SECONDS = 0.05;
 const FADE_SECONDS = 0.004; // a time constant: too short to hear, and long enough to leave no click
 
+/** A browser may refuse a rate. It then runs at its own, and each piece is played faster or slower to match. */
+function contextFor(rate) {
+  try {
+    return new AudioContext({ sampleRate: rate });
+  } catch {
+    return new AudioContext();
+  }
+}
+
 export class Player {
   comparison = null;
   version = "after";
@@ -77,8 +86,9 @@ export class Player {
 
   /** At the recording's own rate the pieces join exactly, and the browser resamples them as one stream. */
   #connect(rate) {
+    if (navigator.audioSession) navigator.audioSession.type = "playback"; // or an iPhone's silent switch mutes it
     if (this.#rate !== rate) {
-      const context = new AudioContext({ sampleRate: rate });
+      const context = contextFor(rate);
       this.#context?.close();
       [this.#context, this.#rate] = [context, rate];
       this.#volumes = Object.fromEntries(VERSIONS.map((name) => [name, new GainNode(context, { gain: Number(name === this.version) })]));
@@ -117,9 +127,10 @@ export class Player {
   }
 
   #schedule(sides, volume, time) {
-    const buffer = new AudioBuffer({ numberOfChannels: 2, length: sides[0].length, sampleRate: this.#rate });
+    const { sampleRate } = this.#context;
+    const buffer = new AudioBuffer({ numberOfChannels: 2, length: sides[0].length, sampleRate });
     sides.forEach((samples, side) => buffer.copyToChannel(samples, side));
-    const source = new AudioBufferSourceNode(this.#context, { buffer });
+    const source = new AudioBufferSourceNode(this.#context, { buffer, playbackRate: this.#rate / sampleRate });
     source.connect(volume);
     source.start(time);
     return source;

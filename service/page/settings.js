@@ -3,7 +3,7 @@
 import { request } from "./api.js";
 import { $, make } from "./dom.js";
 
-const ELSEWHERE = ["align", "n_sources", "sum_to_reference", "remove_bleed", "repair_unsure", "spans", "changes_only", "output_format", "output_bits", "fit_peaks"];
+const ELSEWHERE = ["align", "n_sources", "sum_to_reference", "remove_bleed", "repair_unsure", "spans", "changes_only", "output_format", "output_bits", "fit_peaks", "min_distortion_db"];
 const FIRST = ["channels", "audio_stream", "restore_clipping"];
 
 let take = null;
@@ -24,7 +24,7 @@ async function addFields() {
   const { properties } = (await request("openapi.json")).components.schemas.Params;
   for (const name of new Set([...FIRST, ...Object.keys(properties)])) {
     if (ELSEWHERE.includes(name)) continue;
-    const spec = properties[name];
+    const spec = { ...properties[name].anyOf?.[0], ...properties[name] };
     const choices = spec.type === "boolean" ? [true, false] : spec.enum;
     const input = spec.type === "array"
       ? { type: "text", placeholder: "all, or such as 0, 2", pattern: " *\\d+([, ]+\\d+)* *" }

@@ -1,7 +1,7 @@
 // A recording that stays on the service: its overview, and any second of its samples on demand.
 // service/task/listening.py describes both formats.
 
-import { jobPath, request } from "./api.js";
+import { request } from "./api.js";
 
 const HEAD_BYTES = 48;
 const CACHE_BYTES = 48 << 20;
@@ -12,11 +12,11 @@ export class Signal {
   static async load(job, options) {
     const files = `page/jobs/${job.id}`;
     const overview = await request(`${files}/overview`, { ...options, type: "arraybuffer" });
-    return new Signal(overview, job.task === "inspect" ? `${files}/samples` : `${jobPath(job.id)}/result`);
+    return new Signal(overview, `${files}/samples`);
   }
 
   constructor(overview, path) {
-    [this.rate, this.channels, this.frames, this.bucket, this.step, this.firstByte] = new Float64Array(overview, 0, 6);
+    [this.rate, this.channels, this.frames, this.bucket, this.step, this.streams] = new Float64Array(overview, 0, 6);
     this.table = new Int16Array(overview, HEAD_BYTES);
     this.path = path;
     this.buckets = Math.ceil(this.frames / this.bucket);
@@ -24,6 +24,11 @@ export class Signal {
     this.peak = Math.max(0, ...Array.from({ length: this.channels }, (_, c) => this.extremes(c, 0, this.buckets).map(Math.abs)).flat());
     /** Whether two channels or more hold sound of their own: not silence, and not a copy of another. */
     this.canBeSeparated = this.#channelsDiffer();
+  }
+
+  /** Whether it holds this audio stream of its file. */
+  holds(stream = 0) {
+    return Math.floor(this.streams / 2 ** stream) % 2 === 1;
   }
 
   #channelsDiffer() {
@@ -68,7 +73,7 @@ export class Signal {
   }
 
   #fetch(key, index) {
-    const [start, stop] = [index, index + 1].map((i) => this.firstByte + 4 * this.channels * Math.min(i * this.chunkFrames, this.frames));
+    const [start, stop] = [index, index + 1].map((i) => 4 * this.channels * Math.min(i * this.chunkFrames, this.frames));
     const headers = { Range: `bytes=${start}-${stop - 1}`, "Cache-Control": "no-store" };
     const entry = { bytes: stop - start };
     entry.promise = request(this.path, { headers, type: "arraybuffer", patience: PATIENCE_MS }).then((bytes) => (entry.samples = new Float32Array(bytes)));

@@ -15,9 +15,10 @@ export class Step {
   #control;
 
   /** `body` gets a signal, and a function that takes its progress in words and as a share. */
-  constructor(body) {
+  constructor(body, isCancelled = false) {
     this.#body = body;
-    this.start();
+    if (isCancelled) this.state = "cancelled";
+    else this.start();
   }
 
   async start() {
@@ -46,7 +47,8 @@ export class StepView {
   constructor(id, what, retry = (step) => step.start()) {
     const root = (this.root = Object.assign($(id), { tabIndex: -1, className: "step", hidden: true }));
     // The focus goes to the box and never to its other button, so that a key pressed twice undoes nothing.
-    const button = (label, act) => make("button", { type: "button", ariaLabel: `${label}: ${what}`, onclick: () => (root.focus(), act(this.#step)) }, label);
+    // Neither does a double click, whose second half lands on that button.
+    const button = (label, act) => make("button", { type: "button", ariaLabel: `${label}: ${what}`, onclick: ({ detail }) => detail < 2 && (root.focus(), act(this.#step)) }, label);
     this.text = make("span", { role: "status" });
     this.error = make("span", { role: "alert" });
     this.bar = make("progress", { ariaLabel: `Progress: ${what}` });
@@ -58,7 +60,7 @@ export class StepView {
   show(step) {
     this.#step = step;
     const state = step?.state ?? "done";
-    if (state === "done" && this.root.contains(document.activeElement)) this.root.closest("section[tabindex], details").focus({ preventScroll: true });
+    if (state === "done" && this.root.contains(document.activeElement)) this.root.closest("section[tabindex], details, nav").focus({ preventScroll: true });
     this.root.hidden = state === "done";
     this.root.dataset.state = state;
     setText(this.text, state === "active" ? `${step.text}…` : state === "cancelled" ? "Cancelled." : "");

@@ -1,82 +1,47 @@
-// One recording: what the user chose for it, and the jobs that follow from those choices.
+// One recording, and the jobs that follow from what the user chose for it.
 
-import { Problem, erase, follow, jobPath, request } from "./api.js";
+import { Problem, erase, follow, jobPath, pause, request } from "./api.js";
+import { Orders } from "./orders.js";
 import { Signal } from "./signal.js";
 import { Step, changed } from "./step.js";
-import { splitName } from "./words.js";
 
-const INPUT_PARAMS = ["channels", "audio_stream", "sample_rate", "align"];
-const SAME_CLOCK = { seconds: 0.04, ppm: 0.5 }; // microphones on one recorder seem no further apart than this
 const GONE = ["job_not_found", "files_missing"];
-const TREATMENTS = {
-  repair: { task: "linearize", doing: "Repairing", suffix: "repaired" },
-  bleed: { task: "separate", doing: "Removing the bleed", suffix: "no-bleed", params: { remove_bleed: true } },
-  sources: { task: "separate", doing: "Separating", suffix: "sources", params: { sum_to_reference: true } },
-};
 
-const only = (params, keep) => Object.fromEntries(Object.entries(params).filter(([name]) => keep(name)));
+export const worstOf = (regions) => regions.reduce((worst, each) => (each.distortion_db > worst.distortion_db ? each : worst), regions[0]);
 
-export class Take {
-  /** All of these outlive a reload. */
-  saved = {
-    names: [], // of its files; several are its channels, or devices that recorded one event
-    shapes: [], // of several files: each one's channels and rate
-    uploads: [], // the jobs that keep those files
-    jobs: {}, // the id of each job, by its task and params
-    settings: {}, // the API's other params
-    treatment: "repair",
-    sourceCount: null,
-    repairUnsure: false,
-    selection: null, // [start, stop] in seconds
-    onlySelection: false,
-    format: "source",
-    fitPeaks: "limit",
-    split: null, // a file for each channel; null leaves it to `splits`
-    unwritable: null, // why the take's own format cannot be written, once the service has said so
-  };
+export class Take extends Orders {
   #file;
   #steps = {};
   #spent = new Set(); // the keys of the jobs that failed
 
   constructor(saved, file) {
+    super();
     Object.assign(this.saved, saved);
     this.#file = file;
   }
 
-  get name() {
-    return this.saved.names.join(" + ");
-  }
-
-  get treatment() {
-    return TREATMENTS[this.saved.treatment];
-  }
-
-  /** `{ report, signal, job }`, once it has been inspected. */
+  /**
+   * `{ report, job, signal, regions, stream }`, once it has been inspected. The report is of the whole file. The signal and
+   * the regions are of its worst audio stream, which `stream` names unless it is the default one.
+   */
   get found() {
     return this.step("inspection")?.value;
   }
 
-  /** Whether its files must be lined up. Mono files that share a clock, or no sound, are taken as they are. */
-  get aligns() {
-    const files = this.step("alignment")?.value?.files;
-    if (!files) return false;
-    if (this.saved.shapes.some(({ channels, rate }) => channels > 1 || rate !== this.saved.shapes[0].rate)) return true;
-    const isApart = ({ start_seconds: start, drift_ppm: drift, gaps }) => start > SAME_CLOCK.seconds || Math.abs(drift) > SAME_CLOCK.ppm || gaps.length;
-    return files.slice(1).some(({ matched }) => matched) && files.some((file) => !file.matched || isApart(file));
+  get placed() {
+    return this.step("alignment")?.value;
   }
 
-  /** The params that every order has. */
-  get #settings() {
-    return { ...this.saved.settings, ...(this.aligns && { align: true }) };
+  get regions() {
+    return this.step("suspects")?.value ?? this.found.regions;
   }
 
-  /** The warning that a damaged take also has places where the signs are too weak to act on. */
-  get doubt() {
-    return this.found?.report.warnings.find(({ code }) => code === "distortion_remains");
-  }
-
-  get inDoubt() {
-    return this.found?.report.verdict === "unsure" || Boolean(this.doubt);
+  /** Whether the file that it has made leaves none of the overloads. */
+  get isRepaired() {
+    const whole = !this.span && this.saved.settings.restore_clipping !== false && this.found?.report.regions.every(({ repairable }) => repairable);
+    const allTracks = this.found?.report.regions.length === this.found?.regions.length || (this.format === "source" && this.saved.treatment === "repair");
+    const made = this.step("output")?.value;
+    return Boolean(made) && this.found.report.verdict === "damaged" && whole && allTracks && !made.job.warnings.some(({ code }) => code === "not_repairable");
   }
 
   step(name) {
@@ -88,93 +53,10 @@ export class Take {
     changed();
   }
 
-  channelName(channel) {
-    const { names, settings } = this.saved;
-    if (names.length > 1) return this.#channels.at(settings.channels?.[channel] ?? channel).join(" ").trim();
-    if (this.found.signal.channels === 1) return "Mono";
-    const side = this.found.signal.channels === 2 && !settings.channels ? [" (left)", " (right)"][channel] : "";
-    return `Channel ${channel}${side}`;
-  }
-
-  /** Of several files, each channel as its file's name and what tells it from that file's others. */
-  get #channels() {
-    const { names, shapes } = this.saved;
-    const sides = (count) => ({ 1: [""], 2: ["left", "right"] })[count] ?? [...Array(count).keys()].map(String);
-    return names.flatMap((name, k) => sides(shapes[k]?.channels ?? 1).map((side) => [name, side]));
-  }
-
-  // What is asked of the service, as [task, params], and for a ZIP the names of its files
-
-  get inspectOrder() {
-    return ["inspect", only(this.#settings, (name) => INPUT_PARAMS.includes(name))];
-  }
-
-  get identifyOrder() {
-    const { sourceCount } = this.saved;
-    return ["identify", { ...only(this.#settings, (name) => name !== "restore_clipping"), ...(sourceCount && { n_sources: sourceCount }) }];
-  }
-
-  /** Null where there is nothing to do. */
-  get outputOrder() {
-    const { treatment, sourceCount, repairUnsure } = this.saved;
-    const verdict = this.found?.report.verdict;
-    const unsure = repairUnsure && this.inDoubt;
-    if (!verdict || (treatment === "repair" && verdict !== "damaged" && !unsure && !this.aligns)) return null;
-    const more = { ...(unsure && { repair_unsure: true }), ...(treatment === "sources" && sourceCount && { n_sources: sourceCount }) };
-    return [this.treatment.task, { ...this.#settings, ...this.treatment.params, ...more }];
-  }
-
-  /** The stretch to which the repair is confined, if it is. */
-  get span() {
-    const { treatment, onlySelection, selection } = this.saved;
-    return treatment === "repair" && onlySelection ? selection : null;
-  }
-
-  get keepsContainer() {
-    return this.saved.names.length === 1 && this.saved.treatment !== "sources" && !this.saved.unwritable;
-  }
-
-  get canSplit() {
-    return this.format !== "source" && this.step("output")?.value?.signal.channels > 1;
-  }
-
-  /** What came as several files goes back so, and each source gets a file, unless the user says otherwise. */
-  get splits() {
-    const { split, names, treatment } = this.saved;
-    return this.canSplit && (split ?? (names.length > 1 || treatment === "sources"));
-  }
-
-  get format() {
-    return this.saved.format === "source" && !this.keepsContainer ? "wav 24" : this.saved.format;
-  }
-
-  get downloadOrder() {
-    const [task, params] = this.outputOrder;
-    const [kind, bits] = this.format.split(" ");
-    const file = bits === "32" ? {} : { output_format: kind, ...(bits && { output_bits: Number(bits) }), fit_peaks: this.saved.fitPeaks };
-    return [task, { ...params, ...(this.span && { spans: [this.span] }), ...file }, ...(this.splits ? [this.#channelStems()] : [])];
-  }
-
-  #channelStems() {
-    const { names, treatment, settings } = this.saved;
-    const stemOf = (name) => splitName(name)[0].replace(/[\\:\x00-\x1f]/g, "_").slice(0, 150);
-    const channels = [...Array(this.step("output").value.signal.channels).keys()];
-    if (treatment === "sources") return channels.map((c) => `${stemOf(names[0])}-source-${c}`);
-    const own = channels.map((c) => (names.length > 1 ? this.#channels[settings.channels?.[c] ?? c] : [names[0], ""]));
-    const stems = own.map(([name, side]) => `${stemOf(name)}${side && `-${side}`}`);
-    const distinct = new Set(stems.map((stem) => stem.toLowerCase())).size === stems.length;
-    return stems.map((stem, c) => `${stem}${distinct ? "" : `-${c}`}-${this.treatment.suffix}`);
-  }
-
-  get downloadName() {
-    return this.splits ? `${splitName(this.outputName)[0]}.zip` : this.outputName;
-  }
-
-  /** Of the result as one file. */
-  get outputName() {
-    const [stem, own] = splitName(this.saved.names[0]);
-    const extension = this.format === "source" ? own : this.format.split(" ")[0];
-    return `${stem}-${this.treatment.suffix}${extension && `.${extension}`}`;
+  /** What to store, so that a reload neither loses work nor starts again what was cancelled. */
+  toJSON() {
+    for (const [name, { key, step }] of Object.entries(this.#steps)) this.saved.cancelled[name] = step.state === "cancelled" ? key : undefined;
+    return this.saved;
   }
 
   // The steps. Each is started at its first call, and again whenever its order has changed.
@@ -189,32 +71,48 @@ export class Take {
   inspection() {
     const ready = (this.alignment()?.state ?? "done") === "done";
     return this.#current("inspection", ready ? this.inspectOrder : null, async (order, run) => {
-      const job = await this.#job(order, true, "Looking for overloads", run);
-      this.saved.uploads = [job.id];
-      const [report, signal] = await Promise.all([request(`${jobPath(job.id)}/result`, run.options), Signal.load(job, run.options)]);
-      return { job, report, signal };
+      const inspect = async (order) => {
+        const job = await this.#job(order, true, "Looking for overloads", run);
+        this.saved.uploads = [job.id];
+        const [report, signal] = await Promise.all([request(`${jobPath(job.id)}/result`, run.options), Signal.load(job, run.options)]);
+        return { job, report, signal };
+      };
+      const whole = await inspect(order);
+      const isShown = ({ stream }) => stream === undefined || whole.signal.holds(stream);
+      const worst = worstOf(whole.report.regions);
+      if (!worst || isShown(worst)) return { ...whole, regions: whole.report.regions.filter(isShown) };
+      const { signal, report } = await inspect(["inspect", { ...order[1], audio_stream: worst.stream }]);
+      return { ...whole, signal, regions: report.regions, stream: worst.stream };
     });
   }
 
   /** The regions if weak signs are taken for damage. An unsure take shows them at once, so that one can listen there. */
   suspects() {
-    const wanted = this.found?.report.verdict === "unsure" || this.outputOrder?.[1].repair_unsure;
-    const order = wanted ? ["inspect", { ...this.inspectOrder[1], repair_unsure: true }] : null;
-    return this.#current("suspects", order, async (order, run) => {
+    const wanted = (this.found?.report.verdict === "unsure" && this.inDoubt) || this.outputOrder?.[1].repair_unsure;
+    return this.#current("suspects", wanted ? this.suspectsOrder : null, async (order, run) => {
       const job = await this.#job(order, false, "Looking for overloads", run);
       return (await request(`${jobPath(job.id)}/result`, run.options)).regions;
     });
   }
 
-  get regions() {
-    return this.step("suspects")?.value ?? this.found.report.regions;
-  }
-
+  /** It makes the file, and what is heard of it is that file. */
   output() {
     return this.#current("output", this.outputOrder, async (order, run) => {
-      const job = await this.#job(order, true, this.treatment.doing, run);
-      return { job, signal: await Signal.load(job, run.options) };
+      const name = this.downloadName;
+      const job = await this.#job(order, true, this.treatment.doing, run).catch((error) => {
+        if (error.code === "unwritable_format") this.choose({ unwritable: error.message });
+        throw error;
+      });
+      return { job, name, signal: await Signal.load(job, run.options) };
     });
+  }
+
+  /** The value of `output` for whatever has been chosen by the time that it is done. */
+  async made(signal, tell) {
+    if (this.output()?.state === "cancelled") this.output().start();
+    for (let step; (step = this.output())?.state === "active"; await pause(50, signal)) tell(step.text, step.share);
+    if (!this.output()?.value) throw this.output()?.error ?? new Problem({ detail: "The file was not made, as the work on it was stopped." });
+    return this.output().value;
   }
 
   identification(wanted) {
@@ -226,18 +124,13 @@ export class Take {
     });
   }
 
-  /** Starts only where `deliver` is given, which then gets the file and its name. */
+  /** `deliver` gets the file and its name. Whatever else the user does meanwhile, the download goes on. */
   download(deliver) {
-    const order = this.step("output")?.value ? this.downloadOrder : null;
-    const current = this.#steps.download?.key === JSON.stringify(order) ? this.step("download") : null;
-    if (!deliver) return current ?? this.#current("download", null);
-    if (current && current.state !== "active") current.start();
-    return this.#current("download", order, async (order, run) => {
-      const name = this.downloadName;
-      const job = await this.#job(order, false, "Making the file", run).catch((error) => {
-        if (error.code === "unwritable_format") this.choose({ unwritable: error.message });
-        throw error;
-      });
+    if (this.step("download")?.state === "active") return;
+    delete this.#steps.download;
+    delete this.saved.cancelled.download;
+    this.#current("download", ["download"], async (_, run) => {
+      const { job, name } = await this.made(run.options.signal, run.tell);
       const onProgress = (share) => run.tell("Fetching the file", share);
       deliver(await request(`${jobPath(job.id)}/result`, { ...run.options, type: "blob", patience: 2000, onProgress }), name);
       return { job, name };
@@ -248,7 +141,7 @@ export class Take {
   retry(step) {
     if (!GONE.includes(step.error?.code)) return step.start();
     this.discard();
-    this.choose({ jobs: {}, uploads: [] });
+    this.choose({ jobs: {}, uploads: [], cancelled: {} });
   }
 
   discard() {
@@ -259,14 +152,20 @@ export class Take {
 
   #current(name, order, body) {
     const key = order && JSON.stringify(order);
-    if ((this.#steps[name]?.key ?? null) === key) return this.step(name);
-    this.step(name)?.cancel();
-    const old = this.#steps[name]?.key;
-    if (name === "download" && old && old !== this.#steps.output?.key) this.#forget(old);
+    const old = this.#steps[name];
+    if ((old?.key ?? null) === key) return this.step(name);
+    old?.step.cancel();
+    // A file in another format is seldom wanted again, and takes much room. One from another treatment is kept.
+    const isFetched = this.step("download")?.state === "active" && old?.step.value;
+    if (name === "output" && key && old?.treatment === this.saved.treatment && !isFetched) this.#forget(old.key);
+    if (old) delete this.saved.cancelled[name];
     delete this.#steps[name];
     if (!order) return null;
-    const step = new Step(({ signal, tell }) => body(order, { tell, options: { signal, onWait: tell } }));
-    this.#steps[name] = { key, step };
+    const run = ({ signal, tell }) => body(order, { tell, options: { signal, onWait: tell } }).catch((error) => {
+      throw GONE.includes(error.code) ? this.#gone() : error;
+    });
+    const step = new Step(run, this.saved.cancelled[name] === key);
+    this.#steps[name] = { key, step, treatment: this.saved.treatment };
     return step;
   }
 
@@ -291,9 +190,7 @@ export class Take {
     signal.addEventListener("abort", () => unfinished && !this.saved.uploads.includes(this.saved.jobs[key]) && this.#forget(key));
     tell(doing);
     const onJob = ({ status, progress }) => (status === "queued" ? tell("Waiting for its turn") : tell(doing, progress));
-    const job = await follow(this.saved.jobs[key], onJob, options).catch((error) => {
-      throw error.code === "job_not_found" ? this.#gone() : error;
-    });
+    const job = await follow(this.saved.jobs[key], onJob, options);
     unfinished = false;
     if (job.status === "succeeded") return job;
     this.#spent.add(key);
@@ -303,17 +200,16 @@ export class Take {
   #submit([task, params, stems = []], listen, options) {
     const query = new URLSearchParams([...this.saved.uploads.map((id) => ["take", id]), ["task", task], ["params", JSON.stringify(params)], ["listen", listen]]);
     for (const name of this.saved.names) query.append("name", name.slice(-200));
+    if (task !== "inspect" && this.found?.stream !== undefined) query.append("stream", this.found.stream);
     for (const stem of stems) query.append("zip_as", stem);
     // Never aborted: only its reply tells which job to erase.
-    return request(`page/jobs?${query}`, { method: "POST", onWait: options.onWait }).catch((error) => {
-      throw error.code === "job_not_found" ? this.#gone() : error;
-    });
+    return request(`page/jobs?${query}`, { method: "POST", onWait: options.onWait });
   }
 
   async #upload([, params], tell, options) {
     if (!this.#file) throw this.#gone();
     await this.#file.slice(0, 1).arrayBuffer().catch(() => {
-      throw new Problem({ detail: "The file cannot be read. It may have been moved or changed. Add it again." });
+      throw Object.assign(new Problem({ detail: "The file cannot be read. It may have been moved or changed. Add it again." }), { isFinal: true });
     });
     await request("v1/jobs?limit=1", options); // learn of a wrong key before a long upload
     return request(`page/takes?${new URLSearchParams({ params: JSON.stringify(params) })}`, {
@@ -328,6 +224,7 @@ export class Take {
 
   #gone() {
     const advice = this.#file ? "Try again to send it anew." : "Add the file again.";
-    return new Problem({ code: "job_not_found", detail: `The service does not have this take any more. ${advice}` });
+    const problem = new Problem({ code: "job_not_found", detail: `The service does not have this take any more. ${advice}` });
+    return Object.assign(problem, { isFinal: !this.#file });
   }
 }

@@ -4,12 +4,19 @@ import { $, fill, make, setText } from "./dom.js";
 import { StepView } from "./step.js";
 import { count, decibels, duration } from "./words.js";
 
-export const VERDICTS = { clean: "Clean", damaged: "Damaged", unsure: "Unsure" };
+export const VERDICTS = { clean: "Clean", damaged: "Damaged", unsure: "Unsure", repaired: "Repaired" };
 const TOLD_BY_VERDICT = ["clipped_samples", "no_distortion", "wrap_around", "distortion_remains", "not_repairable"];
 
 let take = null;
 const inspectionView = new StepView("inspection-step", "inspecting the take", (step) => take.retry(step));
 const outputView = new StepView("output-step", "treating the take", (step) => take.retry(step));
+
+export const verdictOf = (take) => (take.isRepaired ? "repaired" : take.found?.report.verdict);
+
+export function summaryOf(take) {
+  const summary = take.found && take.inOwnWords(take.found.report.summary);
+  return take.isRepaired ? summary.replaceAll(" It can be repaired.", "") : summary;
+}
 
 export function showVerdict(shown) {
   take = shown;
@@ -19,10 +26,10 @@ export function showVerdict(shown) {
   inspectionView.show(take.step("inspection"));
   outputView.show(take.step("output"));
   $("verdict").hidden = !report;
-  $("verdict").dataset.verdict = report?.verdict ?? "";
-  setText($("verdict-word"), VERDICTS[report?.verdict] ?? "");
-  setText($("summary"), report?.summary ?? "");
-  setText($("facts"), report ? describeAudio(report.audio) : "");
+  $("verdict").dataset.verdict = verdictOf(take) ?? "";
+  setText($("verdict-word"), VERDICTS[verdictOf(take)] ?? "");
+  setText($("summary"), summaryOf(take) ?? "");
+  setText($("facts"), report ? describeAudio(signal, take.found.stream) : "");
   setText($("kept"), job ? `The service keeps this take until you remove it, or until ${new Date(job.expires_at).toLocaleString([], { dateStyle: "medium", timeStyle: "short" })}.` : "");
   const { treatment, repairUnsure, sourceCount } = take.saved;
   $("unsure").hidden = !take.inDoubt;
@@ -34,14 +41,20 @@ export function showVerdict(shown) {
   for (const radio of document.getElementsByName("treatment")) radio.checked = radio.value === treatment;
   $("count-field").hidden = treatment !== "sources";
   $("source-count").value = sourceCount ?? "";
-  setText($("outcome"), made ? describeOutcome(made) : report?.verdict === "clean" && treatment === "repair" ? "There is nothing to repair. Use your file as it is." : "");
+  setText($("outcome"), made ? describeOutcome(made) : report?.verdict === "clean" && !take.outputOrder ? describeClean(signal) : "");
   const warnings = [...(report?.warnings ?? []), ...(made?.job.warnings ?? [])].filter(({ code }) => !TOLD_BY_VERDICT.includes(code));
-  const messages = [...new Set(warnings.map(({ message }) => message))];
+  const messages = [...new Set(warnings.map(({ message }) => take.inOwnWords(message)))];
   fill($("warnings"), messages.join("\n"), () => messages.map((message) => make("li", {}, message)));
 }
 
-function describeAudio({ channels, frames, sample_rate: rate }) {
-  return [duration(frames / rate), channels === 1 ? "mono" : count(channels, "channel"), `${rate / 1000} kHz`].join(" · ");
+function describeAudio({ channels, frames, rate }, stream) {
+  const which = stream === undefined ? [] : [`showing audio stream ${stream}, the worst`];
+  return [duration(frames / rate), channels === 1 ? "mono" : count(channels, "channel"), `${rate / 1000} kHz`, ...which].join(" · ");
+}
+
+function describeClean({ peak }) {
+  const advice = peak > 1.01 ? `But its peaks reach ${decibels(peak)} above full scale, where a player clips them. Turn it down in your editor.` : "Use your file as it is.";
+  return `There is nothing to repair. ${advice}`;
 }
 
 /** It claims only what was measured. */
@@ -59,7 +72,8 @@ function describeOutcome({ job, signal: after }) {
   if (take.found.report.verdict === "clean") return "The tracks are lined up. There is nothing to repair.";
   const { signal: before } = take.found;
   const [start, stop] = take.span?.map((seconds) => seconds * before.rate) ?? [0, before.frames];
-  const { changed, rise } = difference(before, after, start, stop);
+  const changed = differs(before, after, start, stop);
+  const rise = after.peak / before.peak;
   const left = settings.restore_clipping === false ? " Clipped peaks were left as they are, as restore_clipping is off." : "";
   if (!changed) return `Nothing was changed${take.span ? " in the selection" : ""}.${left}`;
   let [frames, end] = [0, start];
@@ -67,26 +81,19 @@ function describeOutcome({ job, signal: after }) {
     frames += Math.max(0, Math.min(region.stop, stop) - Math.max(region.start, end));
     end = Math.max(end, region.stop);
   }
+  const streams = new Set(take.found.report.regions.map(({ stream }) => stream)).size;
+  if (take.isRepaired && take.found.regions.length < take.found.report.regions.length) return `Repaired ${count(streams, "audio stream")}.`;
   const amount = frames && !left ? ` ${duration(frames / before.rate)} of sound` : "";
   return `Repaired${amount}${take.span ? " in the selection" : ""}.${rise > 1.01 ? ` The highest peak is now ${decibels(rise)} higher.` : ""}${left}`;
 }
 
-let compared = {};
-
-/** Whether the overviews differ between these frames by more than their rounding, and the ratio of their peaks there. */
-function difference(before, after, start, stop) {
-  const key = `${after.path} ${start} ${stop}`;
-  if (compared.key === key) return compared;
+/** Whether the overviews differ between these frames by more than their rounding. */
+function differs(before, after, start, stop) {
   const [first, end] = [Math.floor(start / before.bucket), Math.ceil(stop / before.bucket)].map((bucket) => 3 * before.channels * bucket);
-  let [changed, oldPeak, newPeak] = [false, 0, 0];
   for (let at = first; at < Math.min(end, before.table.length); at++) {
-    if (at % 3 === 2) continue; // a loudness, not a sample
-    const [old, made] = [before.table[at] * before.step, after.table[at] * after.step];
-    changed ||= Math.abs(made - old) > before.step + after.step;
-    oldPeak = Math.max(oldPeak, Math.abs(old));
-    newPeak = Math.max(newPeak, Math.abs(made));
+    if (Math.abs(after.table[at] * after.step - before.table[at] * before.step) > before.step + after.step) return true;
   }
-  return (compared = { key, changed, rise: newPeak / oldPeak });
+  return false;
 }
 
 $("repair-unsure").onchange = ({ target }) => take.choose({ repairUnsure: target.checked });

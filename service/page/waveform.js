@@ -11,9 +11,10 @@ const clamp = (value, low, high) => Math.max(low, Math.min(value, high));
 
 export class Waveform {
   scene = null;
-  /** [start, stop] in frames, as is `selection`. */
+  /** [start, stop] in frames, as are `selection` and `worst`. */
   view = [0, 1];
   selection = null;
+  worst = null;
   #cursor = 0;
   #drawing = false;
   #dragging = false;
@@ -103,6 +104,7 @@ export class Waveform {
     const whole = [0, this.scene.frames];
     put("cursor", [this.#cursor, this.#cursor], this.view);
     put("selected", this.selection, this.view);
+    put("worst-mark", this.worst, this.view);
     put("map-cursor", [this.#cursor, this.#cursor], whole);
     put("map-view", this.length < this.scene.frames ? this.view : null, whole);
   }

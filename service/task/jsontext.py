@@ -7,7 +7,10 @@ import re
 from collections import Counter
 from typing import Any, NoReturn
 
+from pydantic_core import to_json
+
 from pnlcore.errors import InputError
+from pnlcore.result import Identification
 
 _MAX_DEPTH = 32  # a result nests 7 deep; far deeper values overflow the stack of whatever walks them next
 # Parsed, a value takes up to 50 times its bytes. The largest result has fewer than these, its details apart.
@@ -106,3 +109,11 @@ def _check_depth(value: dict[str, Any]) -> None:
         level = [item for item in items if isinstance(item, dict | list)]
     if level:
         raise ValueError(f"the JSON nests more than {_MAX_DEPTH} deep")
+
+
+def result_json(found: Identification) -> bytes:
+    result = found.to_dict()
+    text = to_json(result)
+    if b"NaN" in text or b"Infinity" in text:
+        json.dumps(result, allow_nan=False)  # raises, unless those were words of a message
+    return text

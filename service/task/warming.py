@@ -19,7 +19,7 @@ _MATRIX = np.array([[0.94, 0.5, 0.77], [0.34, 0.87, -0.64], [-0.5, 0.6, 0.4]])
 
 def exercise() -> None:
     """The calls cover each choice of each param, filters, clipping, and fewer and more sources than channels."""
-    for module in ("service.audio", "service.audio.ffmpeg", "service.task.measuring"):
+    for module in ("service.audio", "service.audio.ffmpeg", "service.task.measuring", "scipy.signal"):
         importlib.import_module(module)
     plain = _mixture(channels=2, sources=3)
     choices: list[dict[str, Any]] = [

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from pnlcore import hosting
 from pnlcore.errors import InputError
 from pnlcore.hosting import Progress, no_progress
-from pnlcore.params import LINEARIZE_PARAMS, OUTPUT_PARAMS, SEPARATE_PARAMS
+from pnlcore.params import INPUT_PARAMS, LINEARIZE_PARAMS, OUTPUT_PARAMS, SEPARATE_PARAMS
 from service.task import Limits, Outcome, TaskName, run_task
 
 CALIBRATION = "calibration"
@@ -72,10 +72,12 @@ class Order(BaseModel, frozen=True):
     """Further tasks on the same audio. They share one diagnosis."""
     for_page: bool = False
     """Also leave what the page draws and plays. An inspection then keeps its upload, for the jobs that follow."""
+    heard_stream: int | None = None
+    """The audio stream that the page plays, where the task takes all."""
     noted: bool = False
     """Whether it comes with what an earlier job found in the same audio."""
     zip_as: tuple[str, ...] = ()
-    """A name for each channel of the result, which is then a ZIP with a file for each."""
+    """A name for each channel that the result may have. It is then a ZIP with a file for each."""
     names: tuple[str, ...] = ()
     """Of the files, where each is a recording of its own: the takes of a calibration, or devices."""
 
@@ -121,6 +123,8 @@ def _run_tasks(order: Order, folder: Path, limits: Limits, figure: bool, progres
         split=bool(order.zip_as),
         names=order.names,
     )
+    if order.for_page:
+        _prepare_listening(order, folder, lambda stage, share: report(1, stage, _LISTENING_STEP * share))
     if order.zip_as:
         from service.task.zipping import zip_channels
 
@@ -140,8 +144,22 @@ def _run_tasks(order: Order, folder: Path, limits: Limits, figure: bool, progres
             warnings += [each for each in made.warnings if each not in warnings]
             if outcome.verdict is None:
                 outcome = replace(outcome, verdict=made.verdict, summary=made.summary)
-    if order.for_page:
-        from service.task.listening import prepare
-
-        prepare(order, folder, limits, lambda stage, share: report(1, stage, _LISTENING_STEP * share))
     return replace(outcome, warnings=warnings, also=also)
+
+
+def _prepare_listening(order: Order, folder: Path, progress: Progress) -> None:
+    """An inspection leaves its upload, decoded too. The other tasks leave the sound of the file that they made."""
+    from service.task.listening import prepare
+    from service.task.zipping import parts_of
+
+    how = {name: order.params.get(name) for name in INPUT_PARAMS}
+    how |= {} if order.heard_stream is None else {"audio_stream": order.heard_stream}
+    if order.task == "inspect":
+        paths = [folder / name for name in order.audio]
+        for index, path in enumerate(paths):
+            link_or_copy(path, folder / kept_name(index))
+    elif order.params.get("output_format") == "source":
+        paths = [folder / RESULT]
+    else:
+        paths, how = parts_of(folder / RESULT) if order.zip_as else [folder / RESULT], {}
+    prepare(paths, how, folder / SAMPLES, folder / OVERVIEW, progress)

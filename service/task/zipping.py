@@ -11,13 +11,17 @@ from service.audio.encoding import numbered
 from service.task import Outcome
 
 
+def parts_of(output: Path) -> list[Path]:
+    """The files that a task wrote with `split`."""
+    return list(takewhile(Path.exists, (numbered(output, channel) for channel in count())))
+
+
 def zip_channels(output: Path, stems: Sequence[str], outcome: Outcome) -> Outcome:
-    """Move the files that a task wrote with `split` into `output`, under these names."""
-    parts = list(takewhile(Path.exists, (numbered(output, channel) for channel in count())))
-    if len(parts) != len(stems):
+    """Move those into `output`, under these names."""
+    if len(parts := parts_of(output)) > len(stems):
         raise InputError("conflicting_params", f"There are {len(parts)} channels, and names for {len(stems)}.")
     with zipfile.ZipFile(output, "w") as archive:
-        for part, stem in zip(parts, stems, strict=True):
+        for part, stem in zip(parts, stems, strict=False):
             archive.write(part, f"{stem}.{outcome.extension}")
             part.unlink()
     return replace(outcome, media_type="application/zip", extension="zip")

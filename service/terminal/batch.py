@@ -33,8 +33,9 @@ def treat_one(staging: Staging) -> Report | Failure:
 
 def treat_all(recordings: Sequence[Staging], tell: Tell) -> None:
     """Tell of each recording as it ends."""
-    if len(recordings) == 1:
-        tell(0, treat_one(recordings[0]))
+    if len(recordings) < 2:
+        for staging in recordings:
+            tell(0, treat_one(staging))
         return
     import asyncio
 

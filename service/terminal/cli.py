@@ -1,12 +1,16 @@
 """The `pnlsca` command. Each command imports what it needs when it runs, so that --help answers at once."""
 
 import gc
+import glob
 import os
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+
+if TYPE_CHECKING:
+    from service.terminal.each import Batch
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -15,7 +19,7 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 Files = Annotated[
-    list[Path],
+    list[Path] | None,
     typer.Argument(
         metavar="FILE", help="One file, or one mono file for each channel in order. With --each, files and folders."
     ),
@@ -35,10 +39,17 @@ Audio = Annotated[
     ),
 ]
 Each = Annotated[bool, typer.Option("--each", help="Treat every file as a recording of its own. -o is a folder.")]
+From = Annotated[
+    Path | None, typer.Option("--from", metavar="LIST", help="Take the files from a list: lines, CSV or JSON Lines.")
+]
+Recursive = Annotated[bool, typer.Option("--recursive", help="With --each, go into folders and mirror them.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Pass over what is done and has not changed.")]
+Shard = Annotated[str | None, typer.Option(metavar="K/N", help="Take a fixed Nth of the files, with K from 0.")]
+Loudness = Annotated[float | None, typer.Option(metavar="LUFS", help="The output's loudness, such as -16.")]
 Align = Annotated[bool, typer.Option("--align", help="The files are from separate devices: line them up first.")]
 Sources = Annotated[int | None, typer.Option(metavar="N", help="The number of sources. [default: estimated]")]
 Channels = Annotated[str | None, typer.Option(metavar="LIST", help="The channels to use, from 0, such as 0,2 or 2-5.")]
-Stream = Annotated[int | None, typer.Option(metavar="N", help="The audio stream of a container to read, from 0.")]
+Stream = Annotated[str | None, typer.Option(metavar="N|all", help="The audio stream of a container to read, from 0.")]
 Rate = Annotated[float | None, typer.Option(metavar="HZ", help="For data in CSV, .npy or .mat that states none.")]
 Stimulus = Annotated[
     str | None, typer.Option(metavar="sound|sine|data", help="What went through the device. sine is a test tone.")
@@ -61,13 +72,24 @@ Format = Annotated[
 FitPeaks = Annotated[
     str | None,
     typer.Option(
-        metavar="lower|limit",
-        help="Where the repaired peaks pass full scale: lower the whole file, or limit them and keep the loudness.",
+        metavar="lower|ride|limit",
+        help="Where the repaired peaks pass full scale, turn down the whole file, the loud phrases, or only the peaks.",
     ),
 ]
 RepairUnsure = Annotated[
     bool, typer.Option("--repair-unsure", help="Also repair what may be an overload, where the signs are weak.")
 ]
+
+
+def _batch(
+    paths: list[Path] | None, listed_in: Path | None, shard: str | None, recursive: bool = False, resume: bool = False
+) -> "Batch":
+    from service.terminal.each import Batch
+    from service.terminal.listing import Archive
+
+    if not paths and not listed_in:
+        raise typer.BadParameter("Name a file, or a list of them with --from.")
+    return Batch(Archive(paths or [], listed_in, shard), recursive, resume)
 
 
 def _show_version(asked: bool) -> None:
@@ -96,10 +118,12 @@ def _options(
 
 @app.command()
 def inspect(
-    paths: Annotated[list[Path], typer.Argument(metavar="PATH", help="Files, and folders to search to any depth.")],
+    paths: Annotated[
+        list[Path] | None, typer.Argument(metavar="PATH", help="Files, and folders to search to any depth.")
+    ] = None,
     kind: Annotated[
         str | None,
-        typer.Option("--format", metavar="table|json|csv|labels", help="labels is one file's regions, for Audacity."),
+        typer.Option("--format", metavar="table|json|jsonl|csv|labels", help="labels is for Audacity."),
     ] = None,
     output: Report = Path("-"),
     plot: Annotated[
@@ -111,29 +135,40 @@ def inspect(
     channels: Channels = None,
     audio_stream: Stream = None,
     rate: Rate = None,
+    listed_in: From = None,
+    resume: Resume = False,
+    shard: Shard = None,
     params: Params = None,
 ) -> None:
     """Say which recordings are overloaded, and where."""
     from service.terminal import inspecting
 
     flags = {"channels": channels, "audio_stream": audio_stream, "sample_rate": rate, "repair_unsure": repair_unsure}
-    inspecting.inspect(paths, output, kind, flags, params, plot)
+    inspecting.inspect(_batch(paths, listed_in, shard).archive, output, kind, flags, params, plot, resume)
 
 
 @app.command()
 def linearize(
-    files: Files,
     output: Audio,
+    files: Files = None,
     span: Annotated[
         list[str] | None,
         typer.Option(metavar="FROM-TO", help="Repair only this part, such as 62-90.5 or 1:02-1:30.5. Can be repeated."),
     ] = None,
     fit_peaks: FitPeaks = None,
+    loudness: Loudness = None,
+    min_distortion: Annotated[
+        float | None, typer.Option(metavar="DB", help="Leave a recording whose distortion is less, such as -35.")
+    ] = None,
     changes_only: Annotated[
         bool, typer.Option("--changes-only", help="Write only what the repair adds, to hear it alone.")
     ] = False,
     repair_unsure: RepairUnsure = False,
     each: Each = False,
+    listed_in: From = None,
+    recursive: Recursive = False,
+    resume: Resume = False,
+    shard: Shard = None,
     align: Align = False,
     kind: Format = None,
     bits: Bits = None,
@@ -152,13 +187,15 @@ def linearize(
     flags |= {"channels": channels, "audio_stream": audio_stream, "sample_rate": rate}
     flags |= {"output_bits": bits, "output_format": kind, "fit_peaks": fit_peaks, "spans": span or None}
     flags |= {"changes_only": changes_only, "repair_unsure": repair_unsure}
-    run("linearize", files, output, flags, params=params, calibration=calibration, plot=plot, each=each)
+    flags |= {"loudness_lufs": loudness, "min_distortion_db": min_distortion}
+    batch = _batch(files, listed_in, shard, recursive, resume)
+    run("linearize", batch, output, flags, params=params, calibration=calibration, plot=plot, each=each)
 
 
 @app.command()
 def separate(
-    files: Files,
     output: Audio,
+    files: Files = None,
     split: Annotated[
         bool, typer.Option("--split", help="Write one file for each source: out-0.wav, out-1.wav, ... for -o out.wav.")
     ] = False,
@@ -170,8 +207,13 @@ def separate(
     ] = False,
     sources: Sources = None,
     fit_peaks: FitPeaks = None,
+    loudness: Loudness = None,
     repair_unsure: RepairUnsure = False,
     each: Each = False,
+    listed_in: From = None,
+    recursive: Recursive = False,
+    resume: Resume = False,
+    shard: Shard = None,
     align: Align = False,
     kind: Format = None,
     bits: Bits = None,
@@ -188,13 +230,14 @@ def separate(
     flags: dict[str, Any] = {"n_sources": sources, "align": align}
     flags |= {"channels": channels, "audio_stream": audio_stream, "sample_rate": rate}
     flags |= {"output_bits": bits, "output_format": kind, "fit_peaks": fit_peaks, "repair_unsure": repair_unsure}
-    flags |= {"sum_to_reference": sum_to_reference, "remove_bleed": remove_bleed}
-    run("separate", files, output, flags, params=params, calibration=calibration, plot=plot, split=split, each=each)
+    flags |= {"sum_to_reference": sum_to_reference, "remove_bleed": remove_bleed, "loudness_lufs": loudness}
+    batch = _batch(files, listed_in, shard, recursive, resume)
+    run("separate", batch, output, flags, params=params, calibration=calibration, plot=plot, split=split, each=each)
 
 
 @app.command()
 def identify(
-    files: Files,
+    files: Files = None,
     params: Params = None,
     plot: Plot = None,
     output: Annotated[
@@ -210,6 +253,10 @@ def identify(
     stimulus: Stimulus = None,
     linear_channels: LinearChannels = None,
     each: Each = False,
+    listed_in: From = None,
+    recursive: Recursive = False,
+    resume: Resume = False,
+    shard: Shard = None,
     align: Align = False,
 ) -> None:
     """Measure the distortion and find the sources, as JSON."""
@@ -217,7 +264,8 @@ def identify(
 
     flags = {"n_sources": sources, "channels": channels, "audio_stream": audio_stream, "sample_rate": rate}
     flags |= {"stimulus": stimulus, "linear_channels": linear_channels, "align": align}
-    run("identify", files, output, flags, params=params, plot=plot, each=each)
+    batch = _batch(files, listed_in, shard, recursive, resume)
+    run("identify", batch, output, flags, params=params, plot=plot, each=each)
 
 
 @app.command()
@@ -325,6 +373,15 @@ def worker() -> None:
     server.work()
 
 
+def _expanded(words: list[str]) -> list[str]:
+    """Windows' shells leave patterns to the program. Only `*` and `?` make one, which no name there can hold."""
+    found = []
+    for before, word in zip(["", *words], words, strict=False):
+        is_pattern = set(word) & set("*?") and not word.startswith("-") and before not in ("-o", "--output", "--plot")
+        found += (sorted(glob.glob(word.replace("[", "[[]"))) if is_pattern else []) or [word]
+    return found
+
+
 def main() -> None:
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     # The imports make several hundred thousand objects that all stay. Looking them over again and again, and once more
@@ -332,6 +389,6 @@ def main() -> None:
     if sys.argv[1:2] not in (["serve"], ["worker"], ["live"]):
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
-        app(prog_name="pnlsca")
+        app(_expanded(sys.argv[1:]) if sys.platform == "win32" else None, prog_name="pnlsca", windows_expand_args=False)
     finally:
         gc.freeze()

@@ -15,8 +15,7 @@ from service.task import TaskName
 from service.task.running import load_calibration
 from service.terminal.batch import treat_one
 from service.terminal.display import say
-from service.terminal.each import treat_each
-from service.terminal.listing import list_recordings
+from service.terminal.each import Batch, treat_each
 from service.terminal.options import check_plot, format_of, read_params, rereadable
 from service.terminal.paths import STANDARD, check_targets, identities, names_a_folder, output_folder, write_whole
 from service.terminal.recording import Treatment, staged
@@ -27,7 +26,7 @@ _FILE_SUFFIXES = (".wav", ".flac", ".json", ".csv", ".png", ".mp4", ".mov", ".mk
 
 def run(
     task: TaskName,
-    files: Sequence[Path],
+    batch: Batch,
     output: str | None,
     flags: Mapping[str, Any],
     *,
@@ -41,13 +40,18 @@ def run(
     keep_freed_memory()
     with one_line_errors(), quiet_stop(), ExitStack() as stack:
         values, file = read_params(params, flags, stack)
+        files, archive = batch.archive.paths, batch.archive
+        if not each and (batch.resume or batch.recursive or archive.listed_in or archive.shard):
+            raise InputError(
+                "conflicting_params", "--from, --shard, --recursive and --resume go with --each. Add that."
+            )
         kind = "json" if task == "identify" else values.get("output_format") or "wav"
-        inputs = identities(filter(None, [*files, calibration, file]))
+        inputs = identities(filter(None, [*files, calibration, file, archive.listed_in]))
         treatment = Treatment(task, values, kind, inputs, calibration and rereadable(calibration, stack), split)
         if each and values.get("align"):
             raise InputError("conflicting_params", "--each treats the files apart, and --align together. Give one.")
         if each:
-            _run_each(treatment, files, output, plot, stack)
+            _run_each(treatment, batch, output, plot, stack)
         else:
             _run_one(treatment, files, output or str(STANDARD), plot, stack)
 
@@ -104,18 +108,15 @@ def _run_one(treatment: Treatment, files: Sequence[Path], output: str, plot: Pat
         sys.exit(1)
 
 
-def _run_each(
-    treatment: Treatment, paths: Sequence[Path], output: str | None, plot: Path | None, stack: ExitStack
-) -> None:
+def _run_each(treatment: Treatment, batch: Batch, output: str | None, plot: Path | None, stack: ExitStack) -> None:
     names = [Path(name) for name in (output, plot) if name]
     if not output or any(name.suffix.lower() in _FILE_SUFFIXES and not name.is_dir() for name in names):
         raise InputError("invalid_output", "With --each, -o and --plot name folders, such as -o repaired.")
-    files = list_recordings(paths, deep=False)
     if treatment.calibration:
         load_calibration(treatment.task, treatment.calibration)  # a bad one is told once, not for each file
     for folder in names:
         stack.enter_context(output_folder(folder))
-    if not treat_each(replace(treatment, inputs={*treatment.inputs, *identities(files)}), files, Path(output), plot):
+    if not treat_each(treatment, batch, Path(output), plot):
         sys.exit(1)
 
 

@@ -51,7 +51,7 @@ def as_json(findings: Sequence[Finding]) -> str:
 def as_csv(findings: Sequence[Finding]) -> str:
     header = (
         "file", "verdict", "seconds", "overloaded_seconds", "regions", "kinds", "worst_distortion_db",
-        "worst_at_seconds", "repairable", "summary", "warnings",
+        "worst_at_seconds", "repairable", "summary", "warnings", "distortion_db",
     )  # fmt: skip
     rows = []
     for finding in findings:
@@ -66,6 +66,7 @@ def as_csv(findings: Sequence[Finding]) -> str:
             cells["repairable"] = "partly" if len(can) > 1 else "yes" if can.pop() else "no"
             cells["kinds"] = " ".join(sorted({region["kind"] for region in regions}))
         cells |= {"file": _as_text(finding["file"]), "verdict": finding["verdict"], "summary": finding["summary"]}
+        cells["distortion_db"] = finding.get("distortion_db")
         cells["warnings"] = " ".join(each["code"] for each in finding["warnings"])
         rows.append([cells.get(name) for name in header])
     return csv_text(header, rows)
@@ -77,6 +78,7 @@ def as_labels(findings: Sequence[Finding]) -> str:
     lines = []
     for start, stop, region in _timed(finding):
         channel = f", channel {region['channel']}" if finding["audio"]["channels"] > 1 else ""
+        channel += f", audio stream {region['stream']}" if "stream" in region else ""
         lines.append(f"{start:.6f}\t{stop:.6f}\t{_kind(region)}, {_decibels(region)}{channel}\n")
     return "".join(lines)
 
@@ -91,7 +93,8 @@ def _listed_regions(finding: Finding) -> list[str]:
     shown = sorted(timed, key=lambda each: -each[2]["distortion_db"])[:_MOST_LISTED]
     rows = [("From", "To", "Channel", "Distortion", "What")]
     for start, stop, region in sorted(shown, key=lambda each: each[0]):
-        rows.append((clock(start), clock(stop), str(region["channel"]), _decibels(region), _kind(region)))
+        what = _kind(region) + (f", in audio stream {region['stream']}" if "stream" in region else "")
+        rows.append((clock(start), clock(stop), str(region["channel"]), _decibels(region), what))
     lines = ["", *_aligned(rows, ">>>>")] if shown else []
     if len(timed) > len(shown):
         lines.append(f"These are the worst of {count(len(timed), 'region')}. --format labels lists them all.")

@@ -30,6 +30,7 @@ def read_params(text: str | None, flags: Mapping[str, Any], stack: ExitStack) ->
         if given is None or given is False:
             continue
         value = list(map(_span, given)) if name == "spans" else given
+        value = int(given) if name == "audio_stream" and re.fullmatch("[0-9]{1,9}", given) else value
         value = _channel_list(given, name) if name in ("channels", "linear_channels") else value
         if params.get(name) not in (None, value):
             raise InputError(
@@ -73,7 +74,9 @@ def format_of(output: Path, params: Mapping[str, Any], task: str = "", files: Se
 def check_report(output: Path) -> None:
     """`inspect -o *.wav` would put a report in the place of the first take."""
     if output.suffix.lower() in (*_FORMATS, *_OTHER_FORMATS) and output.suffix.lower() not in (".json", ".csv"):
-        raise InputError("invalid_output", f"A report is no audio, so {output} should end in .txt, .json or .csv.")
+        raise InputError(
+            "invalid_output", f"A report is no audio, so {output} should end in .txt, .json, .jsonl or .csv."
+        )
 
 
 def check_plot(plot: Path | None) -> None:

@@ -2,18 +2,21 @@
 
 import filecmp
 import os
+import secrets
 import shutil
 import stat
 import sys
 import tempfile
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 
 from pnlcore.errors import InputError
 from service.terminal.stopping import writing
 
 STANDARD = Path("-")
+_WORK = ".pnlsca-"
 _ROOMY_FOLDER = "/var/tmp"
 
 Identity = tuple[int, int]
@@ -67,13 +70,49 @@ def output_folder(path: Path) -> Iterator[None]:
 
 
 def work_folder(target: Path, stack: ExitStack) -> Path:
-    """Beside the target, so that a rename completes it. A stream avoids /tmp, which may be memory."""
+    """Beside the target, so that a rename completes it. A stream avoids /tmp, which may be memory.
+
+    It is made as any folder is. A private one would hand its rights on to the output under Windows.
+    """
     roomy = "TMPDIR" not in os.environ and os.name == "posix" and os.access(_ROOMY_FOLDER, os.W_OK)
-    beside = (_ROOMY_FOLDER if roomy else None) if _is_stream(target) else str(target.resolve().parent)
+    beside = Path(_ROOMY_FOLDER if roomy else tempfile.gettempdir()) if is_stream(target) else target.resolve().parent
+    sweep(beside)
     try:
-        return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".pnlsca-", dir=beside)))
+        while True:
+            (folder := beside / f"{_WORK}{secrets.token_hex(6)}").mkdir(0o700 if os.name == "posix" else 0o777)
+            with suppress(FileNotFoundError, BlockingIOError):  # another run's sweep came between
+                _hold(folder, stack)
+                if folder.exists():
+                    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+                    return folder
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(target)) from error
+
+
+@lru_cache(maxsize=1024)
+def sweep(parent: Path) -> None:
+    """Remove the work folders of runs that were killed. Those of running ones are held."""
+    with suppress(OSError):
+        for folder in parent.glob(f"{_WORK}{'[0-9a-f]' * 12}"):
+            with suppress(OSError), ExitStack() as stack:
+                if not folder.is_symlink() and _hold(folder, stack):
+                    shutil.rmtree(folder)
+
+
+def _hold(folder: Path, stack: ExitStack) -> bool:
+    """Lock it until `stack` ends. False where there are no locks. Raises `BlockingIOError` if another run has it."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    lock = stack.enter_context((folder / "lock").open("ab"))
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise
+    except OSError:
+        return False
+    return True
 
 
 def as_file(path: Path, work: Path, targets: Iterable[Path] = ()) -> Path:
@@ -92,7 +131,7 @@ def as_file(path: Path, work: Path, targets: Iterable[Path] = ()) -> Path:
 
 def publish(source: Path, target: Path) -> None:
     try:
-        if not _is_stream(target):
+        if not is_stream(target):
             source.replace(target.resolve())
             return
         with source.open("rb") as file, ExitStack() as stack:
@@ -113,7 +152,7 @@ def write_whole(content: bytes, target: Path) -> None:
 
 def place_of(work: Path, target: Path) -> str:
     """What to name when the work folder's disk is full."""
-    return f"The temporary folder {work.parent}, which TMPDIR can change" if _is_stream(target) else str(target)
+    return f"The temporary folder {work.parent}, which TMPDIR can change" if is_stream(target) else str(target)
 
 
 def _is_an_input(target: Path) -> InputError:
@@ -121,7 +160,7 @@ def _is_an_input(target: Path) -> InputError:
     return InputError("invalid_output", f"{name} is an input, and would be lost. Write to another name.")
 
 
-def _is_stream(path: Path) -> bool:
+def is_stream(path: Path) -> bool:
     """Standard input or output, a pipe or a device: these are read or written once, and never replaced."""
     return (
         path == STANDARD

@@ -3,6 +3,7 @@
 The work folders belong to the command's own process, so they go even when a worker is killed.
 """
 
+import hashlib
 import json
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,6 +15,7 @@ from pnlcore.params import MAX_SOURCES
 from service.task import TaskName
 from service.terminal.listing import file_names
 from service.terminal.paths import STANDARD, Identity, as_file, check_targets, place_of, publish, work_folder
+from service.terminal.resuming import note_settings
 from service.terminal.stopping import Failure, end_if_stopped, writing
 
 Message = dict[str, Any]
@@ -31,6 +33,14 @@ class Treatment:
     """All that the run reads."""
     calibration: Path | None = None
     split: bool = False
+    is_batch: bool = False
+
+    @property
+    def settings(self) -> bytes:
+        """A hash of all that shapes an output but its input."""
+        calibration = self.calibration.read_bytes() if self.calibration else b""
+        told = json.dumps([self.task, {**self.params, "output_format": self.kind}, self.split], sort_keys=True)
+        return hashlib.sha256(told.encode() + calibration).hexdigest().encode()
 
 
 @dataclass(frozen=True)
@@ -61,7 +71,7 @@ class Staged:
 @contextmanager
 def staged(treatment: Treatment, files: Sequence[Path], output: Path | None, plot: Path | None) -> Iterator[Staged]:
     """With no `output`, the task's JSON goes into the report."""
-    targets = [] if output is None else _names(output, treatment.split)
+    targets = [] if output is None else names_of(output, treatment.split)
     check_targets([*targets, *filter(None, [plot])], treatment.inputs)
     with ExitStack() as stack:
         beside = targets[0] if targets else STANDARD
@@ -72,7 +82,10 @@ def staged(treatment: Treatment, files: Sequence[Path], output: Path | None, plo
             end_if_stopped()
             count = reply["channels"] if treatment.split else len(targets)
             written = targets[:count]
-            for source, target in zip(_names(made, treatment.split), written, strict=False):
+            # The first comes last, as a resumed run takes it for the sign that all are there.
+            for source, target in reversed(list(zip(names_of(made, treatment.split), written, strict=False))):
+                if treatment.is_batch:
+                    note_settings(source, treatment.settings)
                 publish(source, target)
             figure_error = Failure(**reply["figure_error"]) if "figure_error" in reply else None
             if picture and plot and not figure_error:
@@ -96,6 +109,7 @@ def staged(treatment: Treatment, files: Sequence[Path], output: Path | None, plo
             "kind": treatment.kind,
             "calibration": treatment.calibration and str(treatment.calibration),
             "split": treatment.split,
+            "is_batch": treatment.is_batch,
             "files": readable,
             "names": file_names(files),
             "output": [str(made), place_of(work, beside)],
@@ -104,7 +118,7 @@ def staged(treatment: Treatment, files: Sequence[Path], output: Path | None, plo
         yield Staged(request, deliver)
 
 
-def _names(path: Path, split: bool) -> list[Path]:
+def names_of(path: Path, split: bool) -> list[Path]:
     if not split:
         return [path]
     from service.audio.encoding import numbered

@@ -18,7 +18,7 @@ _IN_THE_SUMMARY = {
     "unsure": ("distortion_remains", "lossy_audio"),
     "damaged": ("clipped_samples", "wrap_around"),
 }
-_FLAGS = {"n_sources": "--sources", "output_bits": "--bits", "sample_rate": "--rate"} | {
+_FLAGS = {"n_sources": "--sources", "output_bits": "--bits", "sample_rate": "--rate", "loudness_lufs": "--loudness"} | {
     name: f"--{name.replace('_', '-')}" for name in ("audio_stream", "fit_peaks", "remove_bleed", "repair_unsure")
 }
 _FLAGS["set align"] = "add --align"
@@ -54,11 +54,11 @@ def describe_audio(task: str, params: Mapping[str, Any], calibrated: bool, made:
     elif params.get("changes_only"):
         done.append("The output holds only what the repair adds.")
     untouched = task == "linearize" and report is not None and not calibrated and not was_repaired(report, params)
-    done += ["The file was copied as it is."] if outcome.copied else _level(outcome, untouched)
+    done += ["The file was copied as it is."] if outcome.copied else _level(outcome, params, untouched)
     if report:
-        done.insert(0, report.summary if untouched else report.summary.removesuffix(" It can be repaired."))
+        done.insert(0, report.summary if untouched else report.summary.replace(" It can be repaired.", ""))
     first, *rest = done
-    return [first, *(f"  {line}" for line in rest)]
+    return [with_flags(first), *(f"  {line}" for line in rest)]
 
 
 def describe_removal(made: Stream, of_bleed: bool) -> str:
@@ -74,18 +74,24 @@ def describe_removal(made: Stream, of_bleed: bool) -> str:
     return f"{'Could hardly separate' if failed else 'Separated'} {outputs}. What they share is {decibels:.0f} dB down."
 
 
+def with_flags(message: str) -> str:
+    """With flags named in the place of their params."""
+    return _PARAM_WITH_A_FLAG.sub(lambda name: _FLAGS[name[0]], message)
+
+
 def worth_telling(warnings: Iterable[Mapping[str, str]], verdict: str | None) -> list[Mapping[str, str]]:
-    """Those that add to the summary, with flags named in the place of their params."""
+    """Those that add to the summary."""
     needless = ("no_distortion", *_IN_THE_SUMMARY.get(verdict or "", ()))
-    return [
-        {**each, "message": _PARAM_WITH_A_FLAG.sub(lambda name: _FLAGS[name[0]], each["message"])}
-        for each in warnings
-        if each["code"] not in needless
-    ]
+    return [{**each, "message": with_flags(each["message"])} for each in warnings if each["code"] not in needless]
 
 
 def was_repaired(report: Inspection, params: Mapping[str, Any]) -> bool:
-    return bool(_repaired(report, params))
+    return bool(_repaired(report, params)) and not _is_slight(report, params)
+
+
+def _is_slight(report: Inspection, params: Mapping[str, Any]) -> bool:
+    least = params.get("min_distortion_db")
+    return least is not None and report.distortion_db is not None and report.distortion_db < least
 
 
 def merged(spans: Iterable[Span]) -> list[Span]:
@@ -104,8 +110,15 @@ def _repairs(report: Inspection, params: Mapping[str, Any]) -> Iterator[str]:
         yield "Nothing needed repair."
         return
     if report.verdict == "unsure":
-        advice = "" if params.get("repair_unsure") else " To repair it all the same, add --repair-unsure."
+        advice = (
+            ""
+            if params.get("repair_unsure") or report.distortion_db is None
+            else " To repair it all the same, add --repair-unsure."
+        )
         yield f"Nothing was repaired.{advice}"
+        return
+    if _is_slight(report, params):
+        yield "Nothing was repaired."
         return
     rate, repaired = report.audio.sample_rate, _repaired(report, params)
     yield (
@@ -142,13 +155,20 @@ def _total(spans: Iterable[Span]) -> float:
     return sum(stop - start for start, stop in spans)
 
 
-def _level(outcome: Outcome, untouched: bool) -> list[str]:
+def _level(outcome: Outcome, params: Mapping[str, Any], untouched: bool) -> list[str]:
     peak, gain = outcome.peak or 0.0, outcome.gain or 1.0
     if f".{outcome.extension}" in DATA_FORMATS:  # data has no full scale
         return []
     if not peak:
         return ["The output is silent."]
     peaks = f"The peaks reach {20 * math.log10(peak):+.1f} dBFS"
+    if params.get("loudness_lufs") is not None:
+        held = f", and down again by up to {outcome.limited_db:.1f} dB at its peaks" * bool(outcome.limited_db)
+        turned = f"{'up' if gain > 1 else 'down'} by {abs(20 * math.log10(gain)):.1f} dB"
+        return [f"For its loudness, it was turned {turned}{held}."]
+    how = params.get("fit_peaks") or ("ride" if params.get("output_format") == "source" else None)
+    if outcome.limited_db and how == "ride":
+        return [f"{peaks}, so the loud phrases were turned down, by up to {outcome.limited_db:.1f} dB."]
     if outcome.limited_db:
         return [f"{peaks}, so they were limited, by up to {abs(outcome.limited_db):.1f} dB."]
     if gain != 1:

@@ -62,6 +62,8 @@ def produce(request: Message, progress: Progress) -> Message:
             split=request["split"],
             on_stream=streams.append,
             names=request["names"],
+            every_stream=request["task"] == "inspect",
+            lenient=request["is_batch"],
         )
         reply: Message = {"summary": [], "state": None, "warnings": worth_telling(outcome.warnings, outcome.verdict)}
         if streams:

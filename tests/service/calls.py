@@ -4,13 +4,17 @@ import io
 import json
 import shutil
 import socket
+import subprocess
 from functools import cache
 
+import numpy as np
 import pytest
 import soundfile
+from scipy import signal
 
 from benchmarks.deployment import PATIENCE, until
 from service.example.mixture import example_sources, example_wav
+from service.example.take import unclipped_take
 
 KEY, OTHER_KEY = "first-test-key", "second-test-key"
 PAPER = {"method": "paper", "n_sources": 3}
@@ -89,3 +93,20 @@ def form(audio):
 def status_of(connection):
     with connection.makefile("rb") as reply:
         return int(reply.readline().split()[1])
+
+
+def screen_recording(folder, codec="aac", name="screen.mkv", rates=(16_000, 16_000, 32_000)):
+    """A video with three stereo tracks. The first is clean, the second clipped, and the third clipped badly."""
+    x = unclipped_take()[48_000:80_000]
+    x, inputs = x / np.abs(x).max(), []
+    for k, (gain, rate) in enumerate(zip((0.5, 2.5, 6), rates, strict=True)):
+        sound = (gain * signal.resample_poly(x, rate, 16_000)).clip(-0.9, 0.9)
+        soundfile.write(folder / f"{k}.wav", np.outer(sound, [1, 1]), rate)
+        inputs += ["-i", f"{k}.wav"]
+    picture, maps = "-f lavfi -i color=size=32x32:rate=5:duration=2", "-map 0 -map 1 -map 2 -map 3 -c:v mpeg4 -c:a"
+    subprocess.run(
+        ["ffmpeg", "-v", "error", *picture.split(), *inputs, *maps.split(), codec, name], cwd=folder, check=True
+    )
+    for k in range(3):
+        (folder / f"{k}.wav").unlink()
+    return folder / name

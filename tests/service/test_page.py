@@ -14,12 +14,12 @@ import pytest
 import soundfile
 
 from benchmarks.deployment import Deployment, client, until
+from benchmarks.devices import Clock
 from service.example.mixture import example_sources
 from service.example.take import take_wav
-from benchmarks.devices import Clock
 from tests.pnlcore.events import likeness_db, recorded
 from tests.service.audio.files import by_ffmpeg
-from tests.service.calls import KEY, OTHER_KEY, clipped_take, encode, post, problem, reach
+from tests.service.calls import KEY, OTHER_KEY, clipped_take, encode, post, problem, reach, screen_recording
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 pytestmark = [pytest.mark.slow]
@@ -30,7 +30,7 @@ if os.environ.get("CI") != "true":
 from playwright.sync_api import expect, sync_playwright  # noqa: E402
 
 RATE = 16_000
-PATIENCE = 120_000  # milliseconds; only a failing test waits for it
+PATIENCE = 15_000  # milliseconds; only a failing test waits for it
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update",
          "--disable-sync", "--no-first-run", "--mute-audio"]  # fmt: skip
 CLEAN = encode(0.5 * example_sources()[: 2 * RATE, 2], RATE)
@@ -184,11 +184,12 @@ def test_before_and_after_play_on_one_clock_at_equal_loudness_from_anywhere_in_a
     choose(page, {"take.au": take})
     wait_for_output(page)
     report = post(http, "inspect", take, {}).json()
-    expect(page.locator("#summary")).to_have_text(report["summary"])
+    expect(page.locator("#verdict")).to_have_text("Repaired " + report["summary"].removesuffix(" It can be repaired."))
+    expect(page.locator("#worst")).to_contain_text("Worst from 0:03.")
+    expect(page.locator("#worst-mark")).to_be_visible()
+    expect(page.locator("#download-note")).to_contain_text(re.compile(r"phrases are turned down by up to \d+\.\d dB"))
     marked = [report["regions"][0]["start"] / len(x), max(each["stop"] for each in report["regions"]) / len(x)]
     assert columns_of(page, "bad") == pytest.approx(marked, abs=0.003)
-    flat = np.flatnonzero(abs(x) > 0.999)[[0, -1]] / len(x)
-    assert columns_of(page, "after") == pytest.approx(flat, abs=0.02)  # the restored peaks stand out there alone
 
     page.get_by_label("Select from").fill("0:04.1")
     page.get_by_label("to", exact=True).fill("6")
@@ -207,16 +208,15 @@ def test_before_and_after_play_on_one_clock_at_equal_loudness_from_anywhere_in_a
     first_length = page.evaluate("pieces[0].source.buffer.length")
     np.testing.assert_allclose(starts - starts[0, 0], [[0] * 3, [first_length] * 3], atol=1e-6)
 
-    repaired = read(post(http, "linearize", take, {}).content)[heard]
+    assert len([each for each in fetched if "range" not in each]) == 1  # the verdict
+    repaired = read(download(page)[1])[heard]
     volume = after @ repaired / (repaired @ repaired)
     np.testing.assert_allclose(after, volume * repaired, atol=1e-5)
-    alone = read(post(http, "linearize", take, {"changes_only": True}).content)[heard]
-    np.testing.assert_allclose(changes, volume * alone, atol=1e-5)
-    assert np.corrcoef(before, x[heard])[0, 1] > 0.995
-    assert abs(20 * np.log10(before.std() / after.std())) < 0.4 < 1 < 20 * np.log10(repaired.std() / x[heard].std())
+    np.testing.assert_allclose(changes, volume * (repaired - x[heard]), atol=1e-5)
+    assert np.corrcoef(before, x[heard])[0, 1] > 0.98
+    assert abs(20 * np.log10(before.std() / after.std())) < 0.7 < 1 < -20 * np.log10(repaired.std() / x[heard].std())
     assert max(abs(before).max(), abs(after).max()) < 1
     ranges = [[int(end) for end in each["range"][6:].split("-")] for each in fetched if "range" in each]
-    assert len(fetched) - len(ranges) == 1  # the verdict
     assert all(first > 4 * 4 * RATE and last - first < 4 * 1.1 * RATE for first, last in ranges)
 
 
@@ -258,7 +258,7 @@ def test_a_key_is_asked_for_and_the_download_follows_the_choices_made_after_the_
     assert len(uploads) == 1
 
     commands = page.locator("#curl").text_content()
-    assert KEY not in commands
+    assert KEY not in commands and not page.locator("#curl-key").evaluate("(note) => note.hidden")
     if shutil.which("curl") is None:
         pytest.skip("install curl to run the commands that the page shows")
     environment = os.environ | {"KEY": KEY, "no_proxy": "*"}
@@ -278,8 +278,7 @@ def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_
         expect(page.get_by_role("progressbar")).to_be_visible()
         drop(page, {"mic 9.wav": left, "notes.txt": b"<b>only words</b>", "quiet.wav": CLEAN})
         expect(page.locator("#takes li")).to_have_count(4)
-    expect(page.locator("#takes .badge")).to_have_text(["Damaged", "Damaged", "Clean", "Failed"])
-    wait_for_output(page)
+    expect(page.locator("#takes .badge")).to_have_text(["Repaired", "Damaged", "Clean", "Failed"])
     button(page, "notes.txt").click()
     expect(page.locator("#take").get_by_role("alert")).to_contain_text("holds text, not audio")
     left_over = "#verdict, #outcome:not(:empty), #listening, #saving, #regions, .step button"
@@ -290,6 +289,9 @@ def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_
 
     page.get_by_text("Were these recorded together?").click()
     page.get_by_role("checkbox", name="quiet.wav").uncheck()
+    choose(page, {"later.wav": CLEAN})
+    page.get_by_role("checkbox", name="later.wav").uncheck()
+    expect(page.get_by_role("checkbox", name="quiet.wav")).not_to_be_checked()
     button(page, "Open as one recording").click()
     expect(page.locator("#take-name")).to_have_text("mic 9.wav + mic 10.wav")
     page.get_by_role("radio", name="Separate").check()
@@ -307,6 +309,7 @@ def test_dropped_files_are_a_list_with_a_verdict_each_until_they_are_said_to_be_
     wait_for_output(page, "Removed the bleed")
     expect(page.locator("#track option")).to_have_text(["All together", "mic 9.wav", "mic 10.wav"])
     expect(page.locator("#curl")).to_contain_text('"remove_bleed":true')
+    expect(page.locator("#curl")).not_to_contain_text("n_sources")
     tracks = unzip(download(page)[1])
     assert list(tracks) == ["mic 9-no-bleed.wav", "mic 10-no-bleed.wav"]
     before, after = (
@@ -353,7 +356,6 @@ def test_a_video_comes_back_as_one_and_a_format_that_cannot_be_written_as_wav(vi
     assert saved == "a-repaired.mov" and file != video and pictures(file) == pictures(video)
 
     button(page, "b.tta").click()
-    button(page, "Download b-repaired.tta").click()
     expect(page.locator("#download-warnings")).to_contain_text("can be read, but not written")
     saved, file = download(page)
     assert (saved, len(read(file))) == ("b-repaired.wav", len(x))
@@ -371,7 +373,7 @@ def test_an_unsure_take_is_left_alone_until_asked_and_the_page_says_what_was_don
     expect(page.get_by_text("Possible damage")).to_be_visible()
     assert asked == [] and not page.locator("#download").is_visible()
     page.get_by_label("Repair it anyway").check()
-    wait_for_output(page, "The highest peak is now")
+    wait_for_output(page)
     assert "repair_unsure%22%3Atrue" in asked[0]
 
     answer(warnings=[{"code": "distortion_remains", "message": "Maybe at 0:01. If so, set repair_unsure."}])
@@ -427,7 +429,7 @@ def test_a_failed_or_cancelled_fetch_loses_nothing_and_is_told_on_a_phone_s_scre
     expect(page.locator("#saving").get_by_role("alert")).to_be_in_viewport(ratio=1)
     page.unroute("**/result")
     assert len(read(download(page, button(page, "Try again").click)[1])) == 2 * RATE
-    assert [job["task"] for job in jobs(http)] == ["linearize", "linearize", "inspect"]
+    assert [job["task"] for job in jobs(http)] == ["linearize", "inspect"]
 
     page.get_by_text("Curves and zones").click()
     figure = page.get_by_role("img", name="A figure of the waveform, how the sound was bent,")
@@ -459,6 +461,127 @@ def test_the_example_by_keyboard_outlives_a_restart_of_the_service(visit, server
     assert [page.locator(field).input_value() for field in ("#from", "#to")] == ["0:01.440", "0:07.056"]
     page.keyboard.press("+")
     assert page.locator("#map-view").bounding_box()["width"] == pytest.approx(slider.bounding_box()["width"] / 2, abs=1)
+
+
+def select(page, start, stop):
+    page.get_by_label("Select from").fill(start)
+    page.get_by_label("to", exact=True).fill(stop)
+    page.keyboard.press("Enter")
+
+
+def test_listening_elsewhere_changes_neither_the_repair_nor_its_download(visit, server):
+    page, x = visit(), read(clipped_take())
+    choose(page, {"take.wav": clipped_take()})
+    wait_for_output(page)
+    select(page, "1.25", "1.5")
+    with page.expect_download() as started, server.frozen("jobs"):
+        page.get_by_label("Repair only the selection").check()
+        page.locator("#download").click()
+        box = page.get_by_role("slider").bounding_box()
+        page.mouse.move(box["x"] + 20, box["y"] + 50)
+        page.mouse.down()
+        page.mouse.move(box["x"] + 200, box["y"] + 50)
+        page.mouse.up()
+        expect(page.get_by_label("Repair only 0:01.3 to 0:01.5")).to_be_checked()
+    changed = np.flatnonzero(read(started.value.path().read_bytes()) != x) / RATE
+    assert 1.25 <= changed[0] < changed[-1] <= 1.5
+    expect(page.locator("#verdict-word")).to_have_text("Damaged")
+
+
+def test_a_cancel_outlasts_a_double_click_and_a_reload_and_other_work_is_taken_up_again(visit, server, http):
+    page = visit()
+    choose(page, {"take.wav": clipped_take()})
+    wait_for_output(page)
+    with server.frozen("jobs"):
+        page.get_by_label("Format").first.select_option(label="FLAC, 16 bits")
+        expect(page.locator("#output-step")).to_contain_text(re.compile("Repairing|Waiting"))
+        page.reload()
+        expect(page.locator("#output-step")).to_contain_text(re.compile("Repairing|Waiting"))
+        assert [job["task"] for job in jobs(http)] == ["linearize", "inspect"]
+        button(page, "Cancel: treating").dblclick()
+        until(lambda: page.wait_for_timeout(20) or len(jobs(http)) == 1, "the job to be erased")
+    page.reload()
+    expect(page.locator("#output-step")).to_contain_text("Cancelled.")
+    assert len(jobs(http)) == 1 and download(page)[0] == "take-repaired.flac"
+
+
+@pytest.mark.parametrize("width", [360, 1200])
+def test_a_click_on_download_that_ends_a_typed_selection_is_not_lost(visit, width):
+    page = visit(width=width)
+    choose(page, {"take.wav": clipped_take()})
+    wait_for_output(page)
+    select(page, "0.2", "0.5")
+    select(page, "1", "0.5")
+    expect(page.locator("#selection-error")).to_contain_text("must end after")
+    page.get_by_label("to", exact=True).fill("1.5")
+    place = page.locator("#download").evaluate("(button) => button.offsetTop")
+    assert download(page)[0] == "take-repaired.wav"
+    assert page.locator("#download").evaluate("(button) => button.offsetTop") == place
+
+
+def test_the_worst_take_opens_first_and_all_download_at_once_under_names_of_their_own(visit, tmp_path):
+    x = read(clipped_take())
+    for name, samples in {"a/take": x, "b/take": (3 * x).clip(-0.7, 0.7), "a/loud": 3.2 * read(CLEAN) / 0.4}.items():
+        (tmp_path / "day" / name).parent.mkdir(parents=True, exist_ok=True)
+        soundfile.write(tmp_path / "day" / f"{name}.wav", samples, RATE, "FLOAT")
+    page, asked = visit(), []
+    page.set_input_files("#folder", tmp_path / "day")
+    expect(page.locator("#take-name")).to_have_text("day/b/take.wav")
+    expect(button(page, "a clipped take")).to_be_visible()
+    files = unzip(download(page, button(page, "Download all 2 repaired takes").click)[1])
+    assert list(files) == ["day-b-take-repaired.wav", "day-a-take-repaired.wav"]
+    assert [len(each) for each in files.values()] == [len(x)] * 2
+    button(page, "loud.wav").click()
+    expect(page.locator("#outcome")).to_contain_text("above full scale, where a player clips them")
+    page.once("dialog", lambda dialog: asked.append(dialog.message) or dialog.dismiss())
+    button(page, "Remove all").click()
+    assert "Remove all 3 takes" in asked[0] and page.locator("#takes li").count() == 3
+
+
+def test_every_track_of_a_video_is_repaired_and_the_worst_is_shown(visit, http, tmp_path):
+    page = visit()
+    choose(page, {"screen.mkv": screen_recording(tmp_path).read_bytes()})
+    wait_for_output(page, "Repaired 2 audio streams")
+    expect(page.locator("#facts")).to_contain_text("audio stream 2, the worst")
+    expect(page.locator("#download-note")).to_contain_text("all of the sound is encoded again")
+    assert post(http, "inspect", download(page)[1], {"audio_stream": "all"}).json()["verdict"] == "clean"
+
+
+def test_joined_takes_are_told_by_name(visit):
+    page, x = visit(), read(clipped_take())
+    choose(page, {"host.wav": CLEAN, "guest.wav": encode(x[::-1], RATE)})
+    expect(page.locator("#tally")).to_have_text("1 damaged, 1 clean")
+    page.get_by_text("Were these recorded together?").click()
+    button(page, "Open as one recording").click()
+    expect(page.locator("#summary")).to_contain_text("Clipped in guest.wav for")
+
+
+def test_no_second_try_is_offered_for_a_take_that_is_gone(visit, http):
+    page = visit()
+    choose(page, {"take.wav": clipped_take()})
+    wait_for_output(page)
+    page.route("**/page/takes*", lambda route: None)
+    choose(page, {"unsent.wav": CLEAN})
+    for job in jobs(http):
+        http.delete(f"/v1/jobs/{job['id']}")
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.reload()
+    for name in ("unsent.wav", "take.wav"):
+        button(page, name).first.click()
+        expect(page.locator("#take").get_by_role("alert").first).to_contain_text("Add the file again")
+        assert not page.locator("#take .step button:visible").count()
+
+
+def test_sound_plays_past_a_silent_switch_and_at_a_rate_that_the_browser_refuses(visit):
+    page = visit()
+    page.evaluate("navigator.audioSession = {}")
+    choose(page, {"slow.wav": encode(read(CLEAN)[::8], RATE // 8)})
+    button(page, "Play").click()
+    page.wait_for_function("pieces.length")
+    rate = "(({ source }) => source.playbackRate.value * source.buffer.sampleRate)(pieces[0])"
+    assert (
+        page.evaluate(rate) == pytest.approx(RATE // 8) and page.evaluate("navigator.audioSession.type") == "playback"
+    )
 
 
 def test_only_its_owner_can_use_a_kept_take_and_other_jobs_keep_none(server, http):

@@ -23,6 +23,8 @@ class Region(Schema):
     """An estimate of the distortion against the sound there. -10 is bad, and -40 is hard to hear."""
     repairable: bool
     """Whether linearize can repair it."""
+    stream: int | None = None
+    """With `audio_stream: all`, the audio stream that it is in. Its frames still count at the rate of `audio`."""
 
 
 class Inspection(Schema):
@@ -37,3 +39,5 @@ class Inspection(Schema):
     """In order of time."""
     warnings: list[Notice]
     """What else you should know of the file, such as that it was cut short."""
+    distortion_db: float | None = Field(None, examples=[-14.2])
+    """An estimate of the distortion against the sound of the whole recording. Absent where it is clean."""

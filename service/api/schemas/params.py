@@ -23,6 +23,9 @@ def _field(spec: Spec) -> tuple[Any, Any]:
     if spec.kind is tuple:
         pair = Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=2, max_length=2)]
         return list[pair] | None, Field(None, description=description, max_length=MAX_SPANS)
+    if spec.word:
+        number: Any = Annotated[spec.kind, Field(ge=spec.minimum, le=spec.maximum)]
+        return number | Literal[spec.word] | None, Field(None, description=description)
     kind: Any = Literal[spec.choices] if spec.choices else spec.kind
     return kind | None, Field(None, description=description, ge=spec.minimum, le=spec.maximum)
 

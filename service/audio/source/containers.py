@@ -37,8 +37,9 @@ class Container:
     way: Literal["bare", "ogg", "splice", "remux"]
     muxer: str
     options: dict[str, str]
-    encoders: list[Encoder] = field(default_factory=list)
-    track_ids: list[int] = field(default_factory=list)
+    encoders: dict[int, Encoder] = field(default_factory=dict)
+    """By the index of the stream that each replaces, as are the `track_ids`."""
+    track_ids: dict[int, int] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
     """What cannot be kept."""
 
@@ -92,8 +93,7 @@ def container_for(whole: Window, file: Window, extension: str, tracks: Sequence[
             encoder = encoder_like(stream, track, container.muxer, options)
             if encoder is None or (container.way == "splice" and encoder.muxer == "ogg"):
                 return None
-            container.encoders.append(encoder)
-            container.track_ids.append(stream.id)
+            container.encoders[stream.index], container.track_ids[stream.index] = encoder, stream.id
             encoder.encode([np.zeros((1 << 13, track.channels), np.float32)], trial := io.BytesIO())
             trials.append(NewSound(Window(trial, 0, len(trial.getvalue())), encoder, track.coded, stream.id))
     try:

@@ -52,7 +52,7 @@ def repair(upload, output, fit=Fit(), change=lambda x: 3 * x, **params):  # noqa
     with open_audio([upload], 10**8, to_rewrite=True, **params) as audio:
         writer = SourceWriter(audio)
         blocks = (change(audio.samples[at : at + 20_000]) for at in range(0, audio.samples.shape[0], 20_000))
-        return writer, writer.write(output, blocks, fit)
+        return writer, writer.write(output, [blocks], fit)
 
 
 def run(folder, command):
