@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pnlcore
 from pnlcore import hosting
@@ -15,13 +15,16 @@ from pnlcore.result import Notice, Stream
 from service.audio import Audio, write_audio
 from service.audio.levels import LOUDNESS_TOLERANCE, Fit, Level
 from service.audio.peaks import in_frames
-from service.audio.source import SourceWriter
 from service.audio.store import blocks_of
-from service.data.writing import DataWriter
 from service.task.outcome import Outcome
 
+if TYPE_CHECKING:
+    from service.audio.source import SourceWriter
+    from service.data.writing import DataWriter
+
+    Writer = SourceWriter | DataWriter
+
 Task = Literal["linearize", "separate"]
-Writer = SourceWriter | DataWriter
 
 
 def made_of(task: Task, sound: Audio, lenient: bool, params: Mapping[str, Any], **more: Any) -> Stream:
@@ -53,8 +56,11 @@ def check_source(params: Params, files: int, split: bool) -> None:
 
 def source_writer(
     task: Task, params: Params, sounds: Sequence[Audio], progress: Progress
-) -> tuple[Writer, list[Audio]]:
+) -> tuple["Writer", list[Audio]]:
     """The writer, and the recordings that it takes: the first, and the others whose codec can be written."""
+    from service.audio.source import SourceWriter  # most tasks do without them
+    from service.data.writing import DataWriter
+
     first, *others = sounds
     assert first.upload
     same_channels = task != "separate" or params.remove_bleed
@@ -76,7 +82,7 @@ def write(
     task: Task,
     mades: Sequence[Stream],
     sound: Audio,
-    source: Writer | None,
+    source: "Writer | None",
     params: Params,
     output: Path,
     split: bool,

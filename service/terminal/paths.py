@@ -101,10 +101,10 @@ def sweep(parent: Path) -> None:
 
 def _hold(folder: Path, stack: ExitStack) -> bool:
     """Lock it until `stack` ends. False where there are no locks. Raises `BlockingIOError` if another run has it."""
-    if sys.platform == "win32":
+    try:
+        import fcntl
+    except ImportError:
         return False
-    import fcntl
-
     lock = stack.enter_context((folder / "lock").open("ab"))
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

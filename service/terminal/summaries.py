@@ -112,7 +112,7 @@ def _repairs(report: Inspection, params: Mapping[str, Any]) -> Iterator[str]:
     if report.verdict == "unsure":
         advice = (
             ""
-            if params.get("repair_unsure") or report.distortion_db is None
+            if params.get("repair_unsure") or "audio stream" in report.summary
             else " To repair it all the same, add --repair-unsure."
         )
         yield f"Nothing was repaired.{advice}"

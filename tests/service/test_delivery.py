@@ -69,7 +69,7 @@ def test_every_track_is_inspected_and_goes_back_repaired(tmp_path, codec, name):
 def test_a_track_that_cannot_be_written_is_named_and_the_others_are_repaired(tmp_path):
     video, mixed = screen_recording(tmp_path, "flac"), tmp_path / "mixed.mkv"
     subprocess.run(
-        ["ffmpeg", "-v", "error", "-i", video, *["-map", "0", "-c", "copy", "-c:a:1", "tta"], mixed], check=True
+        ["ffmpeg", "-v", "error", "-i", video, *["-map", "0", "-c", "copy", "-c:a:1", "wavpack"], mixed], check=True
     )
     outcome, repaired = run("linearize", mixed, output_format="source")
     assert any(each["message"].startswith("Audio stream 1: It is overloaded, but") for each in outcome.warnings)

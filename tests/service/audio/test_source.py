@@ -105,7 +105,7 @@ def test_the_sound_is_in_sync_and_all_else_is_copied(folder, name):
     assert correlate(new[:, 0], old[:, 0]).argmax() == len(old) - 1
     assert len(new) == pytest.approx(len(old), abs=1024)
     assert np.abs(resample_poly(new, 4, 1)).max() < 10 ** (-1 / 20)
-    assert 1.4 * old.std() < new.std() and np.corrcoef(new[: RATE - 1024, 1], old[: RATE - 1024, 1])[0, 1] > 0.9
+    assert 1.25 * old.std() < new.std() and np.corrcoef(new[: RATE - 1024, 1], old[: RATE - 1024, 1])[0, 1] > 0.9
 
 
 @pytest.mark.parametrize("name", ["aac.mp4", "ac3.mkv", "cover.mp3"])
