@@ -34,13 +34,14 @@ class Receiver(ThreadingHTTPServer):
     def __init__(self, answer: int | str = 204) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
         self.answer, self.calls, self.closing = answer, [], threading.Event()
+        self.retry_after = ""
         self.host = f"127.0.0.1:{self.server_port}"
         self.url = f"http://{self.host}/hook?token=1"
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
     def reset(self, answer: int | str) -> list[Call]:
         """Returns the calls so far."""
-        calls, self.calls, self.answer = self.calls, [], answer
+        calls, self.calls, self.answer, self.retry_after = self.calls, [], answer, ""
         return calls
 
     def server_close(self) -> None:
@@ -59,6 +60,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_response(200 if answer == ENDLESS else answer)
             self.send_header("Location", "/moved")
             self.send_header("Set-Cookie", "name=value")
+            self.send_header("Retry-After", self.server.retry_after)
             self.end_headers()
         if answer in (HANG, ENDLESS):
             self.server.closing.wait()

@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md about what may import what."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -24,6 +25,16 @@ def test_the_page_names_every_folder():
 @pytest.mark.parametrize("stage", STAGES[:-1])
 def test_a_stage_imports_only_earlier_ones(stage):
     assert not imported(ROOT / "pnlcore" / stage) & {*STAGES[STAGES.index(stage) + 1 :], "calibration", "hosting"}
+
+
+def test_no_modules_of_the_task_import_each_other():
+    graph = {
+        f"service.task.{path.stem}": {
+            node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
+        }
+        for path in (ROOT / "service" / "task").glob("*.py")
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > len(graph)  # it raises for a cycle
 
 
 def test_the_service_keeps_out_of_the_cores_insides():

@@ -6,6 +6,7 @@ import numpy as np
 
 from pnlcore.chain.chain import STRAIGHT
 from pnlcore.chain.equaliser import Equaliser
+from pnlcore.damage.lagging import lagging
 from pnlcore.damage.marker import Look, Marks
 from pnlcore.damage.overload import MarkedSamples, Overload
 from pnlcore.numerics.arrays import Bools, Floats
@@ -18,6 +19,8 @@ _SHORTEST_TOP = 3  # samples
 _ROUNDING = 3e-4  # the bend of a top, against its height, that 16 bits leave
 _NEIGHBOURS_SECONDS = 0.015  # tops this near have about one height, whatever the gain does
 _NEIGHBOURS_WEIGHT = 0.3
+_LAG_SECONDS = 0.00025  # from a top, in which a codec may lag because of it
+_LAG_GUESS = 0.3  # of its last step
 _LOOKS = 2  # the marker sees better once the filter is roughly undone
 _LEAST_LEVELLING = 0.15  # fall in the log of the tops' unevenness that shows a filter
 _LEVELLING_BY_CHANCE = 5.0  # what a single top adds to that
@@ -29,6 +32,12 @@ def marked_overload(x: Floats, marks: Marks, start: int, sample_rate: int) -> Ov
 
     A filter spreads the error beyond the lost samples, so it is undone first. It is the one that levels the tops.
     """
+    if (lags := lagging(x) & grown(marks.chance > _LOST, max(round(_LAG_SECONDS * sample_rate), 4))).any():
+        lost, excess = (
+            lags | (marks.chance > _LOST),
+            np.where(lags, _LAG_GUESS * np.diff(x, prepend=x[0]), marks.excess),
+        )
+        return Overload(STRAIGHT, marked=MarkedSamples(start + runs_of(lost), excess[lost], lags[lost]))
     if (exact := _on_straight_tops(x, marks)) is not None:
         return Overload(STRAIGHT, marked=MarkedSamples(start + runs_of(exact & (x != 0)), None))
     chain, u, terms = STRAIGHT, x, Equaliser.terms(x, sample_rate)

@@ -11,7 +11,7 @@ from pnlcore.chain.stage import Signal
 from pnlcore.damage.deep_saturation import DeepSaturation
 from pnlcore.declipping.first_guess import first_guess
 from pnlcore.declipping.unknowns import Unknowns
-from pnlcore.numerics.arrays import Floats, Ints
+from pnlcore.numerics.arrays import Bools, Floats, Ints
 from pnlcore.numerics.runs import members
 
 _MARKED_BOUND = 0.97  # a marked sample lies at least this share as far out as it shows
@@ -28,6 +28,8 @@ class MarkedSamples:
     """(runs, 2): the start and the stop of each, in the recording's frames."""
     excess: Floats | None
     """What the marker would add to each. None where they are known exactly, and need no guess."""
+    lags: Bools | None = None
+    """Which of them a codec left behind the sound. Those lie further on in the way that it went."""
 
     def unknowns(self, y: Floats, start: int) -> Unknowns:
         """Those among the samples `y`, which begin at the frame `start`."""
@@ -38,7 +40,11 @@ class MarkedSamples:
         if self.excess is None:
             return Unknowns(0 * times, times, np.sign(shown), shown, shown, 0 * shown)
         guess = shown + self.excess[inside]
-        return Unknowns(0 * times, times, np.sign(shown), _MARKED_BOUND * shown, guess, 0 * shown, shown)
+        signs, bounds = np.sign(shown), _MARKED_BOUND * shown
+        if self.lags is not None:
+            lags, steps = self.lags[inside], shown - y[np.maximum(times - 1, 0)]
+            signs, bounds = np.where(lags, np.copysign(1, steps), signs), np.where(lags, shown, bounds)
+        return Unknowns(0 * times, times, signs, bounds, guess, 0 * shown, shown)
 
 
 @dataclass(frozen=True, eq=False)

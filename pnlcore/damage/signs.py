@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from pnlcore.damage.lagging import lagging
 from pnlcore.damage.marker import Look, Marks
 from pnlcore.damage.window import CONTEXT, Window
 from pnlcore.numerics.arrays import Bools, Floats
@@ -43,7 +44,8 @@ class Signs:
         self.railed = self._railed()
         """The slices with samples on a rail."""
         self._wanted = (self._peaks > QUIET * window.peak) & (lows < highs) & grown(window.mask(window.own), 1)
-        self.rails_hold_all = bool(self.railed.any()) and self._none_clipped_off_the_rails()
+        on_rails = bool(self.railed.any()) and not lagging(window.x).any()
+        self.rails_hold_all = on_rails and self._none_clipped_off_the_rails()
         if self.rails_hold_all:
             self._wanted &= ~grown(self.railed, 3)
         tall = self._peaks > _TALL * maximum_filter1d(self._peaks, 2 * _NEARBY + 1)

@@ -1,6 +1,7 @@
 """The WebSocket of live sound. What can be refused at once is refused in HTTP, as on the other routes."""
 
 from collections import Counter
+from collections.abc import Collection
 
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 from pydantic import ValidationError
@@ -23,6 +24,8 @@ _EXAMPLE = f"{PATH}?sample_rate=16000&channels=1&encoding=pcm_s16le"
 async def live(socket: WebSocket) -> None:
     runtime: Runtime = socket.app.state.runtime
     await check_key(socket)
+    if not runtime.settings.api_keys:
+        _check_origin(socket, runtime.settings.live_origins)
     form, conversation = _format(socket), Conversation(socket, runtime.settings.live_idle_seconds)
     try:
         async with runtime.streams.open(form) as stream:
@@ -41,6 +44,15 @@ async def live(socket: WebSocket) -> None:
 async def live_without_upgrade() -> None:
     detail = f"This is a WebSocket: connect to ws://HOST{_EXAMPLE}. A proxy in between must pass on 'Upgrade'."
     raise ServiceError("not_websocket", detail)
+
+
+def _check_origin(socket: WebSocket, allowed: Collection[str]) -> None:
+    """A browser lets any site open a WebSocket, and says which site it is. Other clients need not."""
+    origin = socket.headers.get("origin", "").lower()
+    own = [socket.headers.get(name, "").partition(",")[0].strip().lower() for name in ("host", "x-forwarded-host")]
+    if origin and origin.partition("://")[2] not in filter(None, own) and not {origin, "*"} & set(allowed):
+        detail = f"A page from {origin!r:.80} may not open a stream. It must be listed in PNLSCA_LIVE_ORIGINS."
+        raise ServiceError("origin_not_allowed", detail)
 
 
 def _format(socket: WebSocket) -> Format:

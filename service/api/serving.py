@@ -4,6 +4,7 @@ import asyncio
 import resource
 import signal
 import socket
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -37,6 +38,20 @@ def _allow_more_files() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
+class _WebSocket(WebSocketsSansIOProtocol):
+    async def run_asgi(self) -> None:
+        """Uvicorn closes a connection only once all was sent, which for a client that does not read is never."""
+        await super().run_asgi()
+        self.loop.call_later(_LAST_WORDS_SECONDS, self._drop)
+
+    def _drop(self) -> None:
+        if self in self.connections and self.transport.get_write_buffer_size():
+            with suppress(OSError):  # or the system would go on trying
+                connection = self.transport.get_extra_info("socket")
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self.transport.abort()
+
+
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
@@ -57,7 +72,7 @@ async def _run(runtime: Runtime, listener: socket.socket | None, *, serves: bool
         uvicorn.Config(
             create_app(runtime, serves=serves),
             lifespan="off",
-            ws=WebSocketsSansIOProtocol if serves else "none",
+            ws=_WebSocket if serves else "none",
             ws_max_size=4 * MAX_MESSAGE_BYTES,  # up to here a message is read, so that it can be refused in words
             ws_per_message_deflate=False,  # samples hardly shrink
             ws_ping_timeout=None,  # a pong waits behind the sound that was sent before it

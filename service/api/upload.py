@@ -4,6 +4,7 @@ Starlette's form parser would spool the whole body first, copy it again, and cap
 """
 
 import asyncio
+import difflib
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
@@ -23,11 +24,12 @@ from service.task.workspace import CALIBRATION, Order, audio_name, unit_name
 
 _NAME_LETTERS = 120  # that are kept of a file's name
 _FIELDS = "audio", "params", CALIBRATION
-_MAX_TEXT_BYTES = 64 << 10
+_MAX_TEXT_BYTES = 2 << 20  # for the most spans, however they are written
 _STALL_SECONDS = 60
 _BATCH_BYTES = 1 << 20  # more than this is written by a thread, so that a slow disk holds up no other request
 _EXAMPLE = "curl -F audio=@mix.wav"
 _BARE_TYPES = (b"audio/", b"video/", b"application/octet-stream", b"application/ogg", b"application/mxf")
+_ALIKE = 0.8
 _NEVER_IN_QUERY = {"task", "also", "calibration", "webhook_url", *SPECS}
 
 
@@ -76,8 +78,9 @@ async def _read_form(request: Request, folder: Path, max_bytes: int, fields: tup
     if not options.get(b"boundary"):
         raise _malformed("its Content-Type has no boundary; let your HTTP library set that header")
     form = _Form(folder, options[b"boundary"], fields, most)
-    if misplaced := sorted(request.query_params.keys() & {"params", *_NEVER_IN_QUERY}):
-        raise ServiceError("unknown_field", f"'{misplaced[0]}' is not read from the URL. {form.advice(misplaced[0])}")
+    for name in sorted(request.query_params):  # one that is like none of ours may be a proxy's
+        for meant in difflib.get_close_matches(name[:64], ["params", *sorted(_NEVER_IN_QUERY)], 1, _ALIKE):
+            raise ServiceError("unknown_field", f"{name!r:.80} is not read from the URL. {form.advice(meant)}")
     try:
         await _pour(request, form.feed, max_bytes)
     finally:
@@ -86,10 +89,11 @@ async def _read_form(request: Request, folder: Path, max_bytes: int, fields: tup
 
 
 async def _read_bare(request: Request, folder: Path, max_bytes: int, task: TaskName) -> Order:
-    if misplaced := sorted(request.query_params.keys() & _NEVER_IN_QUERY):
-        name = misplaced[0]
-        advice = f'It goes in the JSON of params: ?params={{"{name}": ...}}' if name in SPECS else "It needs a form"
-        raise ServiceError("unknown_field", f"'{name}' is not read from the URL. {advice}.")
+    for name in sorted(request.query_params.keys() - {"params"}):
+        meant = [*difflib.get_close_matches(name[:64], SPECS, 1), "NAME"][0]
+        advice = f'A param goes in the JSON of params: ?params={{"{meant}": ...}}'
+        advice = "It needs a form" if name in _NEVER_IN_QUERY - SPECS.keys() else advice
+        raise ServiceError("unknown_field", f"{name!r:.80} is not read from the URL, where only 'params' is. {advice}.")
     text, *more = request.query_params.getlist("params") or [""]
     if more:
         raise ServiceError("repeated_field", "'params' came twice in the URL. Send one JSON object.")

@@ -157,6 +157,8 @@ def _open_file(
         raise InputError("invalid_param", f"'audio_stream' is {audio_stream}, but the file has only stream 0.")
     else:
         tracks = [track]
+    if not tracks and _ffmpeg().has_no_sound(file):
+        raise InputError("not_audio", f"{name} is a video with no sound. Check that sound was recorded and exported.")
     if not tracks:
         raise InputError("not_audio", f"{name} {_why_unreadable(file.at(0, 512))}")
     first = tracks[0]

@@ -5,6 +5,7 @@ from collections.abc import Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import av
 from av.container import InputContainer
@@ -38,6 +39,8 @@ _MOST_LEAD_SECONDS = 1.0  # more sound than this before the picture is part of t
 _LONGEST_SECONDS = 1e6  # a header that states more is wrong
 
 NO_LIMIT = 1 << 62
+RAW_TAGS: dict[str, Any] = {"metadata_errors": "surrogateescape"} if av.__version__.startswith("18.") else {}
+"""Lets tags in another encoding than UTF-8 be written again as they are. From PyAV 19 on, they always can."""
 
 
 @dataclass
@@ -50,8 +53,7 @@ class _Probe:
     start: float | None
     least: int
     """A file that gives fewer frames than this was cut."""
-    frame_size: int
-    edits: list[mp4.Edit]
+    coded: Coded
 
 
 def open_tracks(file: Window, asked: int | None, max_samples: int, to_rewrite: bool = False) -> list[Track]:
@@ -82,7 +84,7 @@ def open_tracks(file: Window, asked: int | None, max_samples: int, to_rewrite: b
         track, timeline = probe.track, None
         if picture is not None or name.startswith(_STATES_TIMES):
             least_gap = LEAST_GAP_SECONDS if picture is None else LEAST_GAP_WITH_PICTURE
-            least_gap = ROUNDING_SECONDS if len(probe.edits) > 1 else least_gap
+            least_gap = ROUNDING_SECONDS if len(probe.coded.edits) > 1 else least_gap
             timeline = Timeline(origin, track.sample_rate, least_gap, name.startswith("mpeg"))
         track.frames, track.unused_streams, track.early = count, unused, early
         track.has_picture, track.stream, track.unread = picture is not None, probe.position, others
@@ -93,15 +95,21 @@ def open_tracks(file: Window, asked: int | None, max_samples: int, to_rewrite: b
 
 
 def open_container(file: Window, **options: str) -> InputContainer:
-    # Tags in another encoding than UTF-8 can then be written again as they are.
-    return av.open(file.part(), "r", container_options=_OPTIONS | options, metadata_errors="surrogateescape")
+    return av.open(file.part(), "r", container_options=_OPTIONS | options, **RAW_TAGS)
+
+
+def has_no_sound(file: Window) -> bool:
+    """Whether it is a video that can be read, and has no audio stream."""
+    with suppress(av.FFmpegError), open_container(file) as container:
+        return bool(container.streams.video) and not container.streams.audio
+    return False
 
 
 def add_labels(file: Window, track: Track) -> None:
     """For a file whose samples another library reads."""
     with suppress(av.FFmpegError), open_container(file) as container:
         for stream in container.streams.audio[:1]:
-            if stream.codec_context is not None and stream.channels == track.channels:
+            if stream.codec_context is not None and stream.codec_context.channels == track.channels:
                 track.labels, track.open_order = (
                     streams.labels(container, stream),
                     streams.open_order(container, stream),
@@ -114,14 +122,21 @@ def _early_frames(seconds: float, probe: _Probe) -> int:
     rate = probe.track.sample_rate
     if seconds <= ROUNDING_SECONDS:
         return 0
-    return probe.frame_size if abs(seconds * rate - probe.frame_size) <= rate / 2000 else round(seconds * rate)
+    return (
+        probe.coded.frame_size if abs(seconds * rate - probe.coded.frame_size) <= rate / 2000 else round(seconds * rate)
+    )
 
 
 def _probe(file: Window, position: int, movie: mp4.Box | None) -> _Probe:
     with open_container(file) as container:
         covers = streams.covers(container)
         stream = _only(container, position)
-        coded, rate, channels, frame_size = Coded(stream.index), stream.sample_rate, stream.channels, 0
+        coded, rate, channels, frame_size = (
+            Coded(stream.index),
+            stream.codec_context.sample_rate,
+            stream.codec_context.channels,
+            0,
+        )
         with suppress(av.FFmpegError):
             for packet in islice(container.demux(stream), _PROBED_PACKETS):
                 if not coded.first_packet:
@@ -142,7 +157,8 @@ def _probe(file: Window, position: int, movie: mp4.Box | None) -> _Probe:
         if len(edits) == 1 and not edits[0].start and coded.skip:  # the lead-in is stated elsewhere, as by iTunes
             edits = []
         if edits:
-            coded.start, coded.skip, coded.edited = edits[0].time, round(edits[0].start * rate), True
+            coded.start, coded.skip, coded.edits = edits[0].time, round(edits[0].start * rate), edits
+        coded.frame_size = frame_size
         track = Track(
             rate,
             channels,
@@ -152,7 +168,7 @@ def _probe(file: Window, position: int, movie: mp4.Box | None) -> _Probe:
             open_order=streams.open_order(container, stream),
             coded=coded,
         )
-        return _Probe(position, track, coded.start, _least_frames(file, container, stream), frame_size, edits)
+        return _Probe(position, track, coded.start, _least_frames(file, container, stream), coded)
 
 
 def _only(container: InputContainer, index: int) -> av.AudioStream:
@@ -167,10 +183,10 @@ def _only(container: InputContainer, index: int) -> av.AudioStream:
 def _count_frames(container: InputContainer, chosen: list[int], max_samples: int) -> list[int]:
     """Add up the packets' lengths without decoding them, and stop past the limit. A header's word is not taken."""
     wanted = [container.streams.audio[index] for index in chosen]
-    scales = {stream.index: float((stream.time_base or 0) * stream.sample_rate) for stream in wanted}
+    scales = {stream.index: float((stream.time_base or 0) * stream.codec_context.sample_rate) for stream in wanted}
     counts, firsts = dict.fromkeys(scales, 0.0), dict[int, int]()
     gaps_count = container.format.name.startswith(("mov", "matroska"))
-    most = max_samples / max([stream.channels for stream in wanted], default=1)
+    most = max_samples / max([stream.codec_context.channels for stream in wanted], default=1)
     for stream in container.streams.video:
         stream.discard = Discard.all
     with suppress(av.FFmpegError):
@@ -196,26 +212,27 @@ def _least_frames(file: Window, container: InputContainer, stream: av.AudioStrea
         seconds = (container.duration - (container.start_time or 0)) / av.time_base
     else:
         return 0
-    return round((seconds - (0 if name == "flac" else _SLACK_SECONDS)) * stream.sample_rate)
+    return round((seconds - (0 if name == "flac" else _SLACK_SECONDS)) * stream.codec_context.sample_rate)
 
 
 def _decode(file: Window, probe: _Probe, timeline: Timeline | None, to_rewrite: bool) -> Generator[Floats]:
     track = probe.track
-    with open_container(file, **({"ignore_editlist": "1"} if probe.edits else {})) as container:
+    with open_container(file, **({"ignore_editlist": "1"} if probe.coded.edits else {})) as container:
         stream, name = _only(container, probe.position), container.format.name
         _configure(stream, name, probe)
-        if probe.edits:
-            pieces = frames.edited(file, container, stream, track, probe.edits)
+        if probe.coded.edits:
+            pieces = frames.edited(file, container, stream, track, probe.coded.edits)
         else:
             pieces = frames.decoded(file, container, stream, track)
-        if name == "ogg":
+        if name == "ogg" and timeline is None:
+            pieces, timeline = _links(file, probe), Timeline(0.0, track.sample_rate, ROUNDING_SECONDS)
+        elif name == "ogg":
             survey = ogg.survey(file)
             track.cut, track.damaged = survey.cut, bool(survey.losses)
-            if survey.losses and timeline is None:
-                pieces = frames.around_lost_pages(pieces, survey, track.sample_rate)
-                timeline = Timeline(0.0, track.sample_rate, ROUNDING_SECONDS)
-            elif survey.frames and stream.codec_context.name == "vorbis":  # FFmpeg leaves a short file's padding on
-                pieces = frames.up_to(pieces, survey.frames)
+        elif name.startswith("mpeg"):
+            pieces = frames.without_stray_times(pieces)
+        if to_rewrite and name == "mpegts":
+            pieces = _dated(pieces, track)
         kind = re.fullmatch(r"pcm_(\w+?)([bl]e)?", stream.codec_context.name)
         if to_rewrite and kind and kind[1] in _PLAIN and name.startswith(_HOLDS_PLAIN_SAMPLES):
             track.plain = Plain(_PLAIN[kind[1]], "BIG" if kind[2] == "be" else "LITTLE")
@@ -228,11 +245,53 @@ def _decode(file: Window, probe: _Probe, timeline: Timeline | None, to_rewrite: 
         track.coded.lags = timeline.lags
 
 
+def _links(file: Window, probe: _Probe) -> Iterator[frames.Piece]:
+    """An Ogg file may chain several streams. Each is read alone, as FFmpeg would leave the padding between them."""
+    track, position = probe.track, 0
+    for link in ogg.links(file):
+        start, survey = position, ogg.survey(link)
+        track.cut, track.damaged = track.cut or survey.cut, track.damaged or bool(survey.losses)
+        try:
+            container = open_container(link)
+        except av.FFmpegError:
+            track.damaged = True
+            continue
+        with container:
+            if probe.position >= len(container.streams.audio):
+                track.damaged = True
+                continue
+            _configure(stream := _only(container, probe.position), "ogg", probe)
+            pieces = frames.decoded(link, container, stream, track)
+            if survey.losses:
+                pieces = frames.around_lost_pages(pieces, survey, track.sample_rate)
+            elif survey.frames and stream.codec_context.name == "vorbis":  # FFmpeg leaves a short file's padding on
+                pieces = frames.up_to(pieces, survey.frames)
+            for piece in pieces:
+                position = start + round(piece.time * track.sample_rate) if survey.losses and piece.time else position
+                yield piece._replace(time=position / track.sample_rate)
+                position += round((piece.last - piece.first) * track.sample_rate / piece.frame.sample_rate)
+        probe.coded.links.append(position - start)
+
+
+def _dated(pieces: Iterator[frames.Piece], track: Track) -> Iterator[frames.Piece]:
+    """Note each piece's place and time stamp, so that new sound can be given the same."""
+    assert track.coded is not None
+    position = gaps = place = 0
+    for piece in pieces:
+        yield piece  # any silence before it is known only afterwards
+        position += sum(length for _, length in track.gaps[gaps:])
+        count = round((piece.last - piece.first) * track.sample_rate / piece.frame.sample_rate)
+        gaps, place = len(track.gaps), max(place, piece.packet.pos or 0)
+        if piece.packet.pts is not None:
+            track.coded.stamps.extend((position, count, place, piece.packet.pts))
+        position += count
+
+
 def _configure(stream: av.AudioStream, container: str, probe: _Probe) -> None:
     lossless = probe.track.lossy_codec is None
     options = {"err_detect": "crccheck+explode"} if lossless else {}
     # In CAF, ALAC's last packet, short already, would be trimmed once more.
-    if probe.edits or (lossless and container == "caf"):
+    if probe.coded.edits or (lossless and container == "caf"):
         options["flags2"] = "+skip_manual"
     if stream.codec_context.name in ("ac3", "eac3"):
         options["drc_scale"] = "0"  # else the gain would vary, as for listening at night

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import av
+import numpy as np
 from av.container import InputContainer
 
 from service.audio.headers import end_of_tags
@@ -13,6 +14,8 @@ from service.audio.track import Track
 from service.audio.window import Window
 
 _SETTLING_SECONDS = 0.5  # decoded before an edit: a lossy frame builds on those before it
+_AMR_PAUSES = {"amr_nb": 8, "amr_wb": 9}  # the kind of frame that describes the noise
+_STRAY_SECONDS, _LONGEST_STRAY_SECONDS = 0.01, 1.5
 _OGG_PAGE_BYTES = 65_307
 _OGG_PAGE_SECONDS = 31  # 255 of the longest packets
 _MP3_FRAME_BYTES = 2881  # the longest. A false start in a tag's picture can swallow that much of the sound after it
@@ -45,7 +48,7 @@ def decoded(file: Window, container: InputContainer, stream: av.AudioStream, tra
                         continue
                     source = av.Packet(rest)
             try:
-                frames = stream.decode(source)
+                frames = _pause(packet, stream) or stream.decode(source)
             except av.FFmpegError:
                 failed |= excused < 0 or (packet.pos or 0) > excused + 2 * _MP3_FRAME_BYTES
                 continue
@@ -57,11 +60,42 @@ def decoded(file: Window, container: InputContainer, stream: av.AudioStream, tra
             coded.size, coded.packets = coded.size + packet.size, coded.packets + bool(packet.size)
             for frame in frames:
                 samples = frame.samples
-                coded.frames += samples
+                coded.frames, coded.packet_frames = coded.frames + samples, max(coded.packet_frames, samples)
                 yield Piece(frame, frame.time, 0, samples, packet)
     except av.FFmpegError:
         track.cut = True
     track.cut |= failed and track.lossy_codec is None and not track.damaged
+
+
+def _pause(packet: Any, stream: av.AudioStream) -> list[av.AudioFrame]:
+    """In a pause, AMR sends only a word on the noise, or nothing. FFmpeg does not decode those frames."""
+    first_kind = _AMR_PAUSES.get(stream.codec_context.codec.canonical_name)
+    if first_kind is None or not packet.size or bytes(packet)[0] >> 3 & 15 not in (first_kind, 14, 15):
+        return []
+    rate = stream.codec_context.sample_rate
+    frame = av.AudioFrame.from_ndarray(np.zeros((1, rate // 50), np.float32), "fltp", "mono")
+    frame.sample_rate, frame.pts, frame.time_base = rate, packet.pts, packet.time_base
+    return [frame]
+
+
+def without_stray_times(pieces: Iterator[Piece]) -> Iterator[Piece]:
+    """A clock that jumps and soon comes back was wrong, and no sound is missing."""
+    held, expected, resumed = list[Piece](), None, 0.0
+    for piece in pieces:
+        is_in_line = piece.time is None or expected is None or abs(piece.time - expected) < _STRAY_SECONDS
+        length = (piece.last - piece.first) / piece.frame.sample_rate
+        if is_in_line:
+            yield from (each._replace(time=None) for each in held)
+            yield piece
+            held, expected = [], None if piece.time is None else piece.time + length
+            continue
+        assert expected is not None and piece.time is not None
+        resumed = expected if not held else resumed
+        held, expected = [*held, piece], expected + length
+        if expected - resumed > _LONGEST_STRAY_SECONDS:
+            yield from held
+            held, expected = [], piece.time + length
+    yield from held
 
 
 def edited(

@@ -1,5 +1,6 @@
 """The boxes of an MP4 or QuickTime file. FFmpeg cuts edits at whole packets, and copies only what it knows."""
 
+import io
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ MALFORMED = (KeyError, IndexError, ValueError, ZeroDivisionError, struct.error)
 """What reading a damaged box raises."""
 
 _PARENTS = {b"moov": (b"trak",), b"trak": (b"edts", b"mdia"), b"mdia": (b"minf",), b"minf": (b"stbl",)}
+_OF_THE_CODING = b"esds", b"wave", b"dOps", b"dac3", b"dec3", b"dfLa", b"alac", b"btrt", b"pcmC", b"ludt", bytes(4)
 _MAX_MOVIE_BYTES = 256 << 20  # a day of video has a smaller index
 _MAX_BOXES = 1 << 16
 _NORMAL_SPEED = 1 << 16
@@ -73,17 +75,26 @@ def boxes(file: Window) -> Iterator[tuple[bytes, int, int, int]]:
         position = stop
 
 
-def read_movie(file: Window) -> Box | None:
+def read_movie(file: Window, even_in_part: bool = False) -> Box | None:
     """The index of all tracks. None where it is spread over fragments, or compressed."""
     for name, _, body, stop in boxes(file):
         if name == b"moov" and stop - body <= _MAX_MOVIE_BYTES:
             movie = _parent(name, file.part(body, stop))
-            return None if movie.all("mvex", "cmov") else movie
+            return None if movie.all("mvex", "cmov") and not even_in_part else movie
     return None
 
 
 def track_of(movie: Box, track_id: int) -> Box:
     return [track for track in movie.all("trak") if track["tkhd"].after_dates() == track_id][0]  # noqa: RUF015
+
+
+def sound_boxes(description: Box) -> dict[bytes, Box]:
+    """Those in a sound track's `stsd` that are neither the codec's own nor a measure of the sound."""
+    entry = description.body[8:]
+    start = 36 + {1: 16, 2: 36}.get(int.from_bytes(entry[16:18]), 0)  # by its version
+    inside = Window(io.BytesIO(entry), start, min(int.from_bytes(entry[:4]), len(entry)))
+    found = {name: Box(name, inside.at(body, stop - body)) for name, _, body, stop in boxes(inside)}
+    return {name: box for name, box in found.items() if name not in _OF_THE_CODING}
 
 
 def edit_rows(track: Box) -> list[tuple[int, int, int]]:

@@ -2,9 +2,9 @@
 
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import chain, islice, pairwise
 
 from service.audio.window import Window
 
@@ -13,6 +13,7 @@ CONTINUES, FIRST, LAST = 1, 2, 4
 
 _HEADER = struct.Struct("<5sBqIIIB")
 _MAGIC = b"OggS\0"
+_SOUND = b"\1vorbis", b"OpusHead", b"\x7fFLAC"
 _SEARCH_BYTES = 1 << 16
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
@@ -63,24 +64,36 @@ def pages(file: Window) -> Iterator[Page]:
 
 
 def survey(file: Window) -> Survey:
-    found, numbers, streams, lead_in = Survey(), dict[int, int](), 0, 0
+    """Of the streams of sound."""
+    found, numbers, lead_in = Survey(), dict[int, int](), 0
     for page in pages(file):
-        if page.flags & FIRST:
-            streams += 1
+        if page.flags & FIRST and page.body.startswith(_SOUND):
             lead_in = int.from_bytes(page.body[10:12], "little") if page.body.startswith(b"OpusHead") else 0
-        elif page.number > numbers.get(page.serial, page.number) + 1:
+        elif page.serial not in numbers:
+            continue
+        elif page.number > numbers[page.serial] + 1:
             found.losses.append((page.position, page.number - numbers[page.serial] - 1))
         numbers[page.serial] = page.number
         found.cut = not page.flags & LAST
-        found.frames = page.granule - lead_in if streams == 1 and page.granule > 0 else None
+        found.frames = page.granule - lead_in if len(numbers) == 1 and page.granule > 0 else None
     return found
 
 
-def with_tags_of(old: Window, new: Window) -> Iterator[bytes]:
-    """The pages of `new`, with the second packet of `old`: its tags, chapters and pictures, as they are."""
-    old_pages, new_pages = pages(old), pages(new)
-    serial, first = next(old_pages).serial, next(new_pages)
-    tags, (own, *more) = _packets(old_pages)[0], _packets(new_pages)
+def links(file: Window) -> list[Window]:
+    """The streams that are chained in it. Those that start together are one link."""
+    starts, is_open = [0], True
+    for page in pages(file):
+        starts += [page.position] if page.flags & FIRST and not is_open else []
+        is_open = bool(page.flags & FIRST)
+    return [file.part(start, stop) for start, stop in pairwise([*starts, file.size])]
+
+
+def with_tags_of(old: Window, new: Window, renewed: Callable[[bytes], bytes]) -> Iterator[bytes]:
+    """The pages of `new`, with the second packet of `old`'s sound: its tags, chapters and pictures."""
+    serial = next(page.serial for page in pages(old) if page.body.startswith(_SOUND))
+    old_pages, new_pages = islice((page for page in pages(old) if page.serial == serial), 1, None), pages(new)
+    first = next(new_pages)
+    tags, (own, *more) = renewed(_packets(old_pages)[0]), _packets(new_pages)
     # In FLAC the first byte also says whether more headers follow.
     packets = [own[:1] + tags[1:], *more]
     for number, page in enumerate(chain([first], *map(_paged, packets), new_pages)):

@@ -35,6 +35,18 @@ def blocks_of(samples: Samples) -> Iterator[Floats]:
         yield samples[start : start + _BLOCK_FRAMES]
 
 
+def padded(samples: Samples, first: int, last: int) -> Samples:
+    """These frames, with silence where there are none."""
+
+    def read(start: int, stop: int) -> Floats:
+        block = np.zeros((stop - start, samples.shape[1]), np.float32)
+        inside = samples[max(first + start, 0) : max(first + stop, 0)]
+        block[max(-first - start, 0) :][: len(inside)] = inside
+        return block
+
+    return Lazy(last - first, samples.shape[1], read)
+
+
 def side_by_side(parts: Sequence[Samples], frames: int) -> Samples:
     """The first `frames` frames of each part, as the channels of one recording. A shorter part ends in silence."""
 

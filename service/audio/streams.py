@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from fractions import Fraction
 from itertools import islice
 
 import av
@@ -40,7 +41,7 @@ def choose(container: InputContainer, asked: int | None) -> list[int]:
                 f"Its audio streams are {describe(container, range(len(streams)))}.",
             )
         return [asked]
-    shapes = {(streams[index].channels, streams[index].sample_rate) for index in usable}
+    shapes = {(streams[index].codec_context.channels, streams[index].codec_context.sample_rate) for index in usable}
     if len(shapes) == 1 and shapes.pop()[0] == 1:
         return usable
     return ([index for index in usable if streams[index].disposition & Disposition.default] or usable)[:1]
@@ -51,7 +52,10 @@ def describe(container: InputContainer, indices: Sequence[int]) -> str:
         stream = container.streams.audio[index]
         if not is_usable(stream):
             return f"{index} (an unknown codec)"
-        facts = [f"{stream.channels} channel{'s' * (stream.channels > 1)}", f"{stream.sample_rate} Hz"]
+        facts = [
+            f"{stream.codec_context.channels} channel{'s' * (stream.codec_context.channels > 1)}",
+            f"{stream.codec_context.sample_rate} Hz",
+        ]
         names = [stream.metadata.get(key, "") for key in ("language", "title")]
         return f"{index} ({', '.join([*facts, *(f'{name!r:.40}' for name in names if name not in ('', 'und'))])})"
 
@@ -62,6 +66,12 @@ def describe(container: InputContainer, indices: Sequence[int]) -> str:
 def pictures(container: InputContainer) -> list[av.VideoStream]:
     """The moving ones: a cover is none."""
     return [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
+
+
+def pixel_shape(stream: av.VideoStream) -> Fraction | None:
+    """A pixel's width against its height, as the container or else the codec states it."""
+    shape = stream.sample_aspect_ratio
+    return Fraction(shape.numerator, shape.denominator) if shape else None
 
 
 def covers(container: InputContainer) -> tuple[tuple[int, bytes], ...]:
@@ -91,7 +101,7 @@ def picture_start(container: InputContainer) -> float | None:
 def labels(container: InputContainer, stream: av.AudioStream) -> Labels:
     """Ogg keeps its tags in the stream, and other formats in the container."""
     tags = {**stream.metadata, **container.metadata}
-    return from_tags(tags, [channel.name for channel in stream.layout.channels])
+    return from_tags(tags, [channel.name for channel in stream.codec_context.layout.channels])
 
 
 def lossy_codec(stream: av.AudioStream, first_packet: bytes) -> str | None:
@@ -110,8 +120,8 @@ def spelt(codec: str) -> str:
 
 def open_order(container: InputContainer, stream: av.AudioStream) -> str | None:
     """The codec's name, if it has an order of speakers of its own and the writer is not known to follow it."""
-    codec, names = stream.codec_context, {channel.name for channel in stream.layout.channels}
-    if stream.channels <= 2 or "FL" not in names:
+    codec, names = stream.codec_context, {channel.name for channel in stream.codec_context.layout.channels}
+    if stream.codec_context.channels <= 2 or "FL" not in names:
         return None
     if codec.codec.canonical_name == "alac":
         return None if (codec.extradata or b"")[_ALAC_MAX_RUN] == b"\0\0" else "ALAC"

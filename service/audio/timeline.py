@@ -38,5 +38,7 @@ class Timeline:
                 self.lags.append((self._frames + silence, behind))
                 self._lag = behind
             self._expected = time + frames / self.sample_rate
+        elif self._expected is not None:
+            self._expected += frames / self.sample_rate
         self._frames += silence + frames
         return silence

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pnlcore.hosting import Floats, Samples
 from pnlcore.result import Notice
 from service.audio.labels import Labels
+from service.audio.mp4 import Edit
 from service.data import Table
 
 
@@ -41,8 +42,16 @@ class Coded:
     """Frames of silence that were put before it."""
     lags: list[tuple[int, float]] = field(default_factory=list)
     """From each of these frames on, the container's clock is ahead of the count of frames by these seconds."""
-    edited: bool = False
-    """Whether an edit list was followed."""
+    frame_size: int = 0
+    """Frames that its first packet gives."""
+    packet_frames: int = 1
+    """In the longest."""
+    edits: list[Edit] = field(default_factory=list)
+    """Those of an edit list that was followed."""
+    links: list[int] = field(default_factory=list)
+    """The frames of each stream in an Ogg file's chain."""
+    stamps: "array[int]" = field(default_factory=lambda: array("q"))
+    """In MPEG-TS, four numbers for each packet: its first frame, its frames, its place in the file and its time."""
 
 
 @dataclass

@@ -1,13 +1,13 @@
 """Part of a file as a file of its own."""
 
 import io
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 
 class Window(io.RawIOBase):
     """The bytes from `start` to `stop`. It has no name, so no decoder can guess a format from one."""
 
-    def __init__(self, file: BinaryIO, start: int, stop: int) -> None:
+    def __init__(self, file: IO[bytes], start: int, stop: int) -> None:
         self.file, self.start, self.size = file, start, max(stop - start, 0)
         self._position = 0
 

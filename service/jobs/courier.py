@@ -75,16 +75,17 @@ class Courier:
 def _answered(answer: Answer, job: Record) -> Record | None:
     if job.webhook is None or job.webhook.status == "delivered":
         return None
-    due = None if answer.error is None or answer.status == _GONE else _next_attempt(job.webhook, job.expires_at)
+    is_over = answer.error is None or answer.status == _GONE
+    due = None if is_over else _next_attempt(job.webhook, job.expires_at, answer.retry_after)
     status = "delivered" if answer.error is None else "failed" if due is None else "pending"
     return job.but(webhook=job.webhook.but(status=status, due=due, last_status=answer.status, last_error=answer.error))
 
 
-def _next_attempt(hook: Webhook, expires_at: float | None) -> float | None:
+def _next_attempt(hook: Webhook, expires_at: float | None, asked: float) -> float | None:
     if hook.attempts > len(PAUSES):
         return None
     # Spread, or a receiver that comes back would get all that it missed at once.
-    due = time.time() + PAUSES[hook.attempts - 1] * random.uniform(0.8, 1.2)
+    due = time.time() + max(PAUSES[hook.attempts - 1] * random.uniform(0.8, 1.2), min(asked, PAUSES[-1]))
     return due if expires_at is None or due < expires_at else None
 
 

@@ -3,9 +3,12 @@
 import asyncio
 import base64
 import hmac
+import re
 import ssl
 import time
+from contextlib import suppress
 from dataclasses import dataclass
+from email.utils import mktime_tz, parsedate_tz
 
 import httpx
 
@@ -23,6 +26,8 @@ class Answer:
     """None where the receiver gave none."""
     error: str | None
     """Why this was no delivery. None where it was one."""
+    retry_after: float = 0.0
+    """The seconds that the receiver asked to be left alone for."""
 
 
 def checked_url(text: str, settings: Settings) -> httpx.URL:
@@ -74,7 +79,11 @@ class Sender:
         if reply.is_success:
             return Answer(reply.status_code, None)
         hint = " Redirects are not followed." if reply.is_redirect else ""
-        return Answer(reply.status_code, f"The receiver answered {reply.status_code}.{hint}")
+        return Answer(
+            reply.status_code,
+            f"The receiver answered {reply.status_code}.{hint}",
+            _seconds(reply.headers.get("retry-after", "")),
+        )
 
     def _headers(self, message_id: str, body: bytes) -> dict[str, str]:
         """As https://www.standardwebhooks.com has them."""
@@ -87,6 +96,16 @@ class Sender:
             "webhook-timestamp": now,
             "webhook-signature": f"v1,{base64.b64encode(signature).decode()}",
         }
+
+
+def _seconds(retry_after: str) -> float:
+    """The header holds seconds, or a date."""
+    if re.fullmatch(r"[0-9]{1,9}", retry_after):
+        return float(retry_after)
+    date = parsedate_tz(retry_after)
+    with suppress(ValueError, OverflowError):
+        return mktime_tz(date) - time.time() if date else 0.0
+    return 0.0
 
 
 def _cause(error: BaseException) -> str:

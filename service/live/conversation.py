@@ -63,7 +63,7 @@ class Conversation:
             reason = problem.code
             last |= {"type": "error", "code": reason, "detail": problem.detail, "request_id": request_id.get()}
         with suppress(TimeoutError, WebSocketDisconnect):
-            async with asyncio.timeout(_GOODBYE_SECONDS):
+            async with asyncio.timeout(min(_GOODBYE_SECONDS, self._idle_seconds)):
                 await self._send(text=json.dumps(last))
                 await self._send("websocket.close", code=_CLOSE_CODES.get(reason, _BAD_INPUT), reason=reason)
 

@@ -7,13 +7,14 @@ import numpy as np
 from pnlcore.errors import InputError
 from pnlcore.hosting import Floats
 
-Encoding = Literal["pcm_s16le", "pcm_f32le", "pcm_mulaw"]
+Encoding = Literal["pcm_s16le", "pcm_f32le", "pcm_mulaw", "pcm_alaw"]
 ENCODINGS: tuple[Encoding, ...] = get_args(Encoding)
 
 _TYPES: dict[Encoding, np.dtype] = {
     "pcm_s16le": np.dtype("<i2"),
     "pcm_f32le": np.dtype("<f4"),
     "pcm_mulaw": np.dtype("u1"),
+    "pcm_alaw": np.dtype("u1"),
 }
 _FILE_MARKS = {b"RIFF": "WAV", b"fLaC": "FLAC", b"OggS": "Ogg", b"\x1aE\xdf\xa3": "WebM"}
 _FULL_SCALE = np.float32(32768)
@@ -26,7 +27,15 @@ def _mulaw_values() -> Floats:
     return np.where(bits & 128, -size, size).astype(np.float32) / _FULL_SCALE
 
 
-_MULAW = _mulaw_values()
+def _alaw_values() -> Floats:
+    """Likewise, but every other bit is inverted, and the two lowest exponents have steps of one size."""
+    bits = np.arange(256) ^ 0x55
+    exponent = bits >> 4 & 7
+    size = (((bits & 15) << 4) + np.where(exponent, 264, 8)) << np.maximum(exponent - 1, 0)
+    return np.where(bits & 128, size, -size).astype(np.float32) / _FULL_SCALE
+
+
+_COMPANDED = {"pcm_mulaw": _mulaw_values(), "pcm_alaw": _alaw_values()}
 
 
 def frame_bytes(encoding: Encoding, channels: int) -> int:
@@ -57,8 +66,8 @@ class SampleDecoder:
                 "Check that the sound really is 32-bit floats, with no header.",
             )
         self.frames += len(raw)
-        if self._encoding == "pcm_mulaw":
-            return _MULAW[raw]
+        if self._encoding in _COMPANDED:
+            return _COMPANDED[self._encoding][raw]
         return raw / _FULL_SCALE if self._encoding == "pcm_s16le" else raw.astype(np.float32)
 
     def check_end(self) -> None:

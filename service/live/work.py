@@ -22,4 +22,7 @@ def answer(request: Message) -> Message:
     samples = encode_samples(_live.process(block))
     if request["step"] == "flush":
         samples += encode_samples(_live.flush())
-    return {"samples": base64.b64encode(samples).decode(), "regions": [asdict(each) for each in _live.take_regions()]}
+    regions = [
+        {name: value for name, value in asdict(each).items() if value is not None} for each in _live.take_regions()
+    ]
+    return {"samples": base64.b64encode(samples).decode(), "regions": regions}

@@ -7,6 +7,7 @@ from pnlcore.errors import InputError
 STATUS = {
     "malformed_upload": 400,
     "unauthorized": 401,
+    "origin_not_allowed": 403,
     "not_found": 404,
     "job_not_found": 404,
     "method_not_allowed": 405,

@@ -16,7 +16,9 @@ _PREFIX = "PNLSCA_"
 _LINK_SCHEMES = ("tcp://", "udp://", "sctp://")
 _LINK_NAME = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP|SCTP)")  # Kubernetes' other variables for a Service
 _HOST = re.compile(r"(?:(?P<name>[a-z0-9_.-]+)|\[(?P<address>[0-9a-f:.]+)\])(?::(?P<port>\d{1,5}))?", re.ASCII)
-_NEW_SECRET = "make one with: echo whsec_$(openssl rand -base64 32)"
+SECRET_BYTES = range(24, 65)
+"""What Standard Webhooks asks for."""
+NEW_SECRET = "make one with: echo whsec_$(openssl rand -base64 32)"
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 
 
@@ -65,6 +67,7 @@ class Settings(BaseSettings):
 
     max_live_streams: int = Field(64, ge=0)
     live_idle_seconds: Seconds = 60
+    live_origins: Annotated[tuple[str, ...], NoDecode] = ()
 
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"
@@ -97,6 +100,13 @@ class Settings(BaseSettings):
             raise ValueError("a key must be printable ASCII, to travel in a header")
         return keys
 
+    @field_validator("live_origins", mode="before")
+    @classmethod
+    def _split_origins(cls, value: Any) -> Any:
+        return (
+            [each.rstrip("/") for each in value.lower().replace(",", " ").split()] if isinstance(value, str) else value
+        )
+
     @field_validator("webhook_hosts", mode="before")
     @classmethod
     def _split_hosts(cls, value: Any) -> Any:
@@ -113,9 +123,9 @@ class Settings(BaseSettings):
     @classmethod
     def _check_secret(cls, value: SecretStr | None, info: ValidationInfo) -> SecretStr | None:
         if value is None and info.data.get("webhook_hosts"):
-            raise ValueError(f"is needed to sign webhooks; {_NEW_SECRET}")
+            raise ValueError(f"is needed to sign webhooks; {NEW_SECRET}")
         if value is not None and not _key_of(value):
-            raise ValueError(f"must be whsec_ and then base64; {_NEW_SECRET}")
+            raise ValueError(f"must be whsec_ and then base64; {NEW_SECRET}")
         return value
 
     @field_validator("data_dir")

@@ -21,8 +21,8 @@ from pnlcore.params import CALIBRATE_PARAMS, INPUT_PARAMS
 from pnlcore.result import Comparison, Identification, Notice
 from service.audio import open_audio
 from service.operations.cpus import usable_cpus
+from service.task.calibrations import load_result
 from service.task.recordings import with_stimulus
-from service.task.running import load_result
 
 _MEASURED = 0.9  # of the work. The rest is the pooling
 _DIED = Notice("worker_crashed", "Its process died, perhaps for lack of memory.")

@@ -12,20 +12,19 @@ from typing import TYPE_CHECKING, Any
 from pydantic_core import to_json
 
 from pnlcore import hosting
-from pnlcore.errors import InputError
 from pnlcore.hosting import Progress, no_progress
 from pnlcore.params import MAX_SOURCES, resolve
 from pnlcore.result import Notice, Stream
 from service.figure import keep_sensors
-from service.task.jsontext import parse_json_object, result_json
+from service.task.calibrations import load_calibration
+from service.task.jsontext import result_json
 from service.task.outcome import REPORTS, Limits, Outcome, TaskName
 from service.task.progress import Tracker
 
 if TYPE_CHECKING:
-    from pnlcore.hosting import Calibration
+    pass
 
 _USUAL_LIMITS = Limits()
-_MAX_CALIBRATION_BYTES = 128 << 20  # above any result, and keeps a recording sent by mistake out of memory
 
 
 def run_task(
@@ -127,22 +126,6 @@ def _align(
     tracker("writing", 1.0)
     warnings, seconds = [asdict(notice) for notice in found.warnings], found.frames / found.sample_rate
     return Outcome("application/json", warnings, None, dict(tracker.seconds), seconds=seconds)
-
-
-def load_calibration(task: TaskName, path: Path) -> tuple[dict[str, Any], "Calibration"]:
-    """The file's JSON, and what is applied of it."""
-    if task in REPORTS:
-        raise InputError("conflicting_params", f"{task} takes no calibration. Send it to linearize or separate.")
-    saved = load_result(path)
-    return saved, hosting.read_calibration(saved)
-
-
-def load_result(path: Path) -> dict[str, Any]:
-    if path.stat().st_size > _MAX_CALIBRATION_BYTES:
-        raise InputError(
-            "invalid_calibration", "The calibration is too large to be a result. Send the JSON of identify unchanged."
-        )
-    return parse_json_object(path.read_bytes(), "calibration")
 
 
 @contextmanager

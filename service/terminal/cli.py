@@ -331,7 +331,8 @@ def live(
     rate: Annotated[int, typer.Option(metavar="N", min=1000, max=768_000, help="Samples a second in each channel.")],
     channels: Annotated[int, typer.Option(metavar="N", min=1, max=8, help="Interleaved channels.")] = 1,
     encoding: Annotated[
-        Literal["pcm_s16le", "pcm_f32le", "pcm_mulaw"], typer.Option(help="Of the input. The output is pcm_f32le.")
+        Literal["pcm_s16le", "pcm_f32le", "pcm_mulaw", "pcm_alaw"],
+        typer.Option(help="Of the input. The output is pcm_f32le."),
     ] = "pcm_s16le",
     calibration: Calibration = None,
 ) -> None:

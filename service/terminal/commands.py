@@ -12,7 +12,7 @@ from pnlcore.errors import InputError
 from pnlcore.params import resolve
 from service.operations.memory import keep_freed_memory
 from service.task import TaskName
-from service.task.running import load_calibration
+from service.task.calibrations import load_calibration
 from service.terminal.batch import treat_one
 from service.terminal.display import say
 from service.terminal.each import Batch, treat_each

@@ -8,7 +8,7 @@ from pnlcore.errors import InputError
 from pnlcore.hosting import Floats
 from service.live.samples import Encoding, SampleDecoder, encode_samples
 from service.operations.memory import keep_freed_memory
-from service.task.running import load_calibration
+from service.task.calibrations import load_calibration
 from service.terminal.compiling import telling_of_compiles
 from service.terminal.display import clock, compile_notice, overload, say
 from service.terminal.paths import STANDARD, check_targets, identities

@@ -12,7 +12,7 @@ from pnlcore.params import resolve
 from service.task.jsontext import parse_json_object
 from service.terminal.paths import as_file
 
-_MAX_PARAMS_BYTES = 1 << 20
+_MAX_PARAMS_BYTES = 2 << 20
 _FORMATS = {".wav": "wav", ".flac": "flac"}
 _OTHER_FORMATS = (
     ".mp3", ".m4a", ".ogg", ".opus", ".aif", ".aiff", ".caf", ".w64", ".json", ".csv", ".aac", ".wv",

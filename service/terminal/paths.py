@@ -72,14 +72,14 @@ def output_folder(path: Path) -> Iterator[None]:
 def work_folder(target: Path, stack: ExitStack) -> Path:
     """Beside the target, so that a rename completes it. A stream avoids /tmp, which may be memory.
 
-    It is made as any folder is. A private one would hand its rights on to the output under Windows.
+    Under Windows it is not private, as the output would keep those rights.
     """
     roomy = "TMPDIR" not in os.environ and os.name == "posix" and os.access(_ROOMY_FOLDER, os.W_OK)
     beside = Path(_ROOMY_FOLDER if roomy else tempfile.gettempdir()) if is_stream(target) else target.resolve().parent
     sweep(beside)
     try:
         while True:
-            (folder := beside / f"{_WORK}{secrets.token_hex(6)}").mkdir(0o700 if os.name == "posix" else 0o777)
+            (folder := beside / f"{_WORK}{secrets.token_hex(6)}").mkdir(0o777 if sys.platform == "win32" else 0o700)
             with suppress(FileNotFoundError, BlockingIOError):  # another run's sweep came between
                 _hold(folder, stack)
                 if folder.exists():

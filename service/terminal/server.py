@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from service.operations import logs
-from service.operations.settings import Settings, SetupError, load_settings, unknown_variables
+from service.operations.settings import NEW_SECRET, SECRET_BYTES, Settings, SetupError, load_settings, unknown_variables
 
 _POSIX_MODULES = ("fcntl", "resource", "uvloop")
 
@@ -70,6 +70,8 @@ def _prepare(**given: Any) -> Settings:
     logs.configure(settings.log_level, settings.log_format)
     if unknown := unknown_variables():
         logs.warn("unknown settings are ignored", names=unknown)
+    if settings.webhook_secret and len(settings.webhook_key) not in SECRET_BYTES:
+        logs.warn(f"PNLSCA_WEBHOOK_SECRET should hold 24 to 64 bytes; {NEW_SECRET}", bytes=len(settings.webhook_key))
     return settings
 
 

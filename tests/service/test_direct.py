@@ -107,7 +107,7 @@ MIX = object()
         ([MIX, ("params", (None, '{"sources": 3}'))], 422, "unknown_param", "n_sources"),
         ([MIX, ("params", (None, r'{"\ud800": 3}'))], 422, "unknown_param", "ud800"),
         ([MIX, ("params", (None, '{"n_sources": 99}'))], 422, "invalid_param", "n_sources"),
-        ([MIX, ("params", (None, " " * 70_000))], 413, "upload_too_large", "'calibration'"),
+        ([MIX, ("params", (None, " " * 3_000_000))], 413, "upload_too_large", "'calibration'"),
         ([MIX, ("params", (None, '{"mixture": "general"}'))], 422, "not_invertible", "general"),
         ([MIX, ("calibration", ("rig.json", b""))], 422, "invalid_calibration", "empty"),
         ([MIX, ("calibration", (None, "{}"))], 422, "invalid_calibration", ""),
@@ -230,3 +230,16 @@ def test_callers_text_forges_no_log_line_or_label(service, http):
     assert re.fullmatch("[0-9a-f]{16}", reply.headers["x-request-id"])
     assert "forged" not in http.get("/metrics").text
     assert service.api.events("forged") == []
+
+
+def test_a_name_in_the_url_is_never_ignored_where_it_may_be_meant_as_a_param(http, mix):
+    bare = {"content": mix, "headers": {"Content-Type": "audio/wav"}}
+    assert '?params={"spans"' in problem(http.post("/v1/linearize?span=0-1", **bare), 422, "unknown_field")
+    assert "'params'" in problem(http.post("/v1/linearize?from=3", **bare), 422, "unknown_field")
+    assert "spans" in problem(http.post("/v1/linearize?span=0-1", files={"audio": mix}), 422, "unknown_field")
+    assert http.post("/v1/inspect?trace=1", files={"audio": mix}).is_success
+
+
+def test_the_most_spans_fit_however_they_are_written(http, mix):
+    params = json.dumps({"spans": [[k / 30_001, (k + 0.5) / 30_001] for k in range(10_000)]}, indent=4)
+    assert http.post("/v1/linearize", files={"audio": mix}, data={"params": params}).is_success

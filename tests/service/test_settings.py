@@ -72,6 +72,14 @@ def test_a_wide_bind_without_keys_is_warned_of(caplog, address, keys, warned):
     assert ("open to the network" in caplog.text) == warned
 
 
+@pytest.mark.parametrize(("secret", "warned"), [("whsec_YWJj", True), ("whsec_" + "YWJj" * 8, False)])
+def test_a_short_webhook_secret_works_and_is_warned_of(monkeypatch, caplog, secret, warned):
+    monkeypatch.setenv("PNLSCA_WEBHOOK_SECRET", secret)
+    monkeypatch.setattr(server.logs, "configure", lambda *_: None)
+    assert server._prepare().webhook_key.startswith(b"abc")
+    assert ("24 to 64 bytes" in caplog.text) == warned and "YWJj" not in caplog.text
+
+
 def test_a_mistyped_variable_is_noticed(monkeypatch):
     monkeypatch.setenv("PNLSCA_API_KEY", "k")
     assert unknown_variables() == ["PNLSCA_API_KEY"]

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from email.utils import formatdate
 
 import pytest
 from standardwebhooks import WebhookVerificationError
@@ -78,6 +79,17 @@ def test_a_refused_delivery_is_tried_again_ever_later_and_then_given_up(bench, r
     assert len(receiver.calls) == state.attempts and len({(call.id, call.body) for call in receiver.calls}) == 1
     assert not [call for call in receiver.calls if "Cookie" in call.headers]
     assert bench.job(job).status == "succeeded"
+
+
+@pytest.mark.parametrize(
+    ("form", "seconds"),
+    [(lambda: "900", 900), (lambda: formatdate(time.time() + 900, usegmt=True), 900), (lambda: "soon", 3)],
+)
+def test_a_receiver_that_asks_for_a_pause_gets_it(bench, receiver, form, seconds):
+    receiver.reset(429)
+    receiver.retry_after, job = form(), bench.run(webhook_url=receiver.url)
+    bench.deliver()
+    assert bench.state(job).next_attempt_at.timestamp() - time.time() == pytest.approx(seconds, abs=9)
 
 
 def test_a_receiver_that_is_gone_or_a_job_that_is_erased_ends_the_attempts(bench, receiver):

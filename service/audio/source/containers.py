@@ -11,7 +11,10 @@ import numpy as np
 from service.audio import mp4, ogg
 from service.audio.ffmpeg import open_container
 from service.audio.headers import start_of_end_tags
-from service.audio.source.encoder import Encoder, encoder_like
+from service.audio.source import transport
+from service.audio.source.encoder import Encoder
+from service.audio.source.likeness import encoder_like
+from service.audio.source.measured_tags import in_ape, in_comments, in_id3
 from service.audio.source.new_sound import NewSound
 from service.audio.source.remuxing import remux
 from service.audio.source.splicing import splice
@@ -20,11 +23,11 @@ from service.audio.window import Window
 
 _BARE = {"mp3": "mp3", "mp2": "mp2", "aac": "adts", "ac3": "ac3", "eac3": "eac3"}
 """The muxers of formats that are only packets, with perhaps tags at either end."""
-_REMUXED = {"mkv": "matroska", "mka": "matroska", "webm": "webm", "ts": "mpegts", "m2ts": "mpegts"}
+_REMUXED = {"mkv": "matroska", "mka": "matroska", "webm": "webm"}
 _OPTIONS = {
     "mp3": {"id3v2_version": "0"},
-    "ts": {"mpegts_copyts": "1"},
-    "m2ts": {"mpegts_copyts": "1", "mpegts_m2ts_mode": "1"},
+    "ts": {"mpegts_copyts": "1", "pes_payload_size": "0"},
+    "m2ts": {"mpegts_copyts": "1", "pes_payload_size": "0", "mpegts_m2ts_mode": "1"},
 }
 _COPY_BYTES = 1 << 20
 
@@ -34,26 +37,26 @@ class Container:
     whole: Window
     file: Window
     """`whole` after any ID3 tags."""
-    way: Literal["bare", "ogg", "splice", "remux"]
+    way: Literal["bare", "ogg", "splice", "ts", "remux"]
     muxer: str
     options: dict[str, str]
     encoders: dict[int, Encoder] = field(default_factory=dict)
     """By the index of the stream that each replaces, as are the `track_ids`."""
     track_ids: dict[int, int] = field(default_factory=dict)
-    left_out: list[str] = field(default_factory=list)
-    """What cannot be kept."""
 
     def write(self, sounds: Sequence[NewSound], output: IO[bytes]) -> Iterator[float]:
         """Yields the share that is done, first before anything but a header is written."""
         if self.way == "remux":
-            self.left_out.clear()
-            return remux(self.file, sounds, output, self.muxer, self.options, self.left_out)
+            return remux(self.file, sounds, output, self.muxer, self.options)
+        if self.way == "ts":
+            return self._copy(transport.splice(self.file, sounds), output)
         if self.way == "splice":
             return self._copy(splice(self.file, sounds), output)
         if self.way == "ogg":
-            return self._copy(ogg.with_tags_of(self.file, sounds[0].file), output)
-        tags = self.whole.part(0, self.file.start), self.file.part(start_of_end_tags(self.file))
-        return self._copy([tags[0], sounds[0].file, tags[1]], output)
+            pairs = zip(ogg.links(self.file), ogg.links(sounds[0].file), strict=False)
+            return self._copy((page for pair in pairs for page in ogg.with_tags_of(*pair, in_comments)), output)
+        before, after = self.whole.at(0, self.file.start), self.file.at(start_of_end_tags(self.file), self.file.size)
+        return self._copy([in_id3(before), sounds[0].file, in_ape(after)], output)
 
     def _copy(self, parts: Iterable[Window | bytes], output: IO[bytes]) -> Iterator[float]:
         yield 0.0
@@ -79,6 +82,8 @@ def container_for(whole: Window, file: Window, extension: str, tracks: Sequence[
             container = Container(whole, file, "splice" if _has_index(file) else "remux", muxer, options)
         elif extension in _BARE:
             container = Container(whole, file, "bare", _BARE[extension], options)
+        elif extension in ("ts", "m2ts"):
+            container = Container(whole, file, "ts", "mpegts", options)
         elif extension in _REMUXED:
             container = Container(whole, file, "remux", _REMUXED[extension], options)
         elif extension in ("ogg", "opus") and len(source.streams.audio) == 1:

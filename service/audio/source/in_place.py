@@ -1,6 +1,7 @@
 """Write uncompressed samples over those of a copy. Every other byte of the file stays as it is."""
 
 import io
+import struct
 from collections.abc import Iterator
 from typing import BinaryIO
 
@@ -8,9 +9,11 @@ import numpy as np
 import soundfile
 
 from pnlcore.hosting import Floats, Samples
-from service.audio.headers import chunks
+from service.audio import mp4
+from service.audio.headers import chunks, find_data
 from service.audio.labels import renewed_bext, renewed_ixml
 from service.audio.levels import Rounder
+from service.audio.source.measured_tags import in_boxes, in_id3
 from service.audio.track import Plain, Track
 from service.audio.window import Window
 
@@ -27,6 +30,7 @@ _BYTES = {
 }
 _BITS = {"PCM_S8": 8, "PCM_U8": 8, "ULAW": 16, "ALAW": 16, "PCM_16": 16, "PCM_24": 24, "PCM_32": 24}
 _DESCRIBES_SAMPLES = (b"PEAK", b"levl", b"MD5 ")  # chunks that would no longer be true
+_SIZES = {b"RIFF": "<I", b"RF64": "<I", b"BW64": "<I", b"RIFX": ">I", b"FORM": ">I", b"riff": "<Q"}
 _BLOCK_FRAMES = 1 << 16
 
 
@@ -74,7 +78,7 @@ def overwrite(copy: BinaryIO, file: Window, track: Track, before: Samples, after
 
 
 def renew_chunks(copy: BinaryIO, file: Window) -> None:
-    """Clear what a WAV file says of samples that are no longer there. No chunk changes its size."""
+    """Clear what the file says of samples that are no longer there. No chunk changes its size."""
     is_riff = file.at(0, 4) in (b"RIFF", b"RIFX", b"RF64", b"BW64")
     for name, start, size in chunks(file):
         if name in (b"bext", b"iXML") and start + size <= file.size:
@@ -85,6 +89,44 @@ def renew_chunks(copy: BinaryIO, file: Window) -> None:
         elif name in _DESCRIBES_SAMPLES and is_riff:
             copy.seek(file.start + start - 8)
             copy.write(b"JUNK")
+        elif name.lower() == b"id3 ":
+            copy.seek(file.start + start)
+            copy.write(in_id3(file.at(start, size)))
+    for _, _, start, stop in (box for box in mp4.boxes(file) if box[0] == b"moov"):
+        copy.seek(file.start + start)
+        copy.write(in_boxes(file.at(start, stop - start)))
+    copy.seek(0)
+    before = copy.read(file.start)
+    copy.seek(0)
+    copy.write(in_id3(before))
+
+
+def mend_sizes(copy: BinaryIO, file: Window, track: Track) -> bool:
+    """Write the sizes that a recorder left out as it crashed, or that no longer hold. False if there were none."""
+    data, magic = find_data(file), file.at(0, 4)
+    if not (data and track.plain and data.state in ("open", "cut") and magic in _SIZES):
+        return False
+    form, size = _SIZES[magic], track.frames * track.channels * _BYTES[track.plain.subtype]
+    places = {name: start for name, start, _ in chunks(file)}
+    if magic == b"riff":
+        sizes = {16: file.size, data.start - 8: size + 24}
+    elif magic == b"FORM":
+        sizes = {4: file.size - 8, places[b"SSND"] - 4: size + 8, places.get(b"COMM", 2) + 2: track.frames}
+    elif b"ds64" in places:
+        form, sizes = (
+            "<Q",
+            {places[b"ds64"] + 8 * k: each for k, each in enumerate((file.size - 8, size, track.frames))},
+        )
+    else:
+        sizes = {4: file.size - 8, data.start - 4: size} | (
+            {places[b"fact"]: track.frames} if b"fact" in places else {}
+        )
+    if max(sizes.values()) >> 8 * struct.calcsize(form):
+        return False
+    for place, value in sizes.items():
+        copy.seek(file.start + place)
+        copy.write(struct.pack(form, value))
+    return True
 
 
 def _stretches(track: Track, frames: int) -> Iterator[tuple[int, int, int]]:

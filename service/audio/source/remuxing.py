@@ -12,13 +12,16 @@ import av
 from av.container import InputContainer, OutputContainer
 from av.stream import Disposition
 
-from service.audio.ffmpeg import open_container
+from service.audio import streams
+from service.audio.ffmpeg import RAW_TAGS, open_container
+from service.audio.source import matroska
+from service.audio.source.measured_tags import is_measured
 from service.audio.source.new_sound import NewSound
+from service.audio.source.sink import Sink
 from service.audio.streams import pictures
 from service.audio.window import Window
 
 _OF_THE_OLD_SOUND = ("BPS", "NUMBER_OF_", "_STATISTICS_", "ENCODER")  # Matroska's tags
-_STATE_THEIR_SHAPE = ("h264", "hevc", "mpeg2video", "mpeg4")  # PyAV cannot give a container the shape of a pixel
 _REORDERED_PICTURES = 32  # no codec stores a picture further from its place
 _MAX_INTERLEAVE_MICROSECONDS = "2000000"  # for which packets wait in memory while a stream is silent
 
@@ -29,26 +32,32 @@ def remux(
     output: IO[bytes],
     muxer: str,
     options: dict[str, str],
-    left_out: list[str],
 ) -> Iterator[float]:
-    """Yields the share that is done, first when the header is written. `left_out` gets what is lost."""
+    """Yields the share that is done, first when the header is written."""
     options = options | {"fflags": "+bitexact", "max_interleave_delta": _MAX_INTERLEAVE_MICROSECONDS}
     with ExitStack() as stack:
         source = stack.enter_context(open_container(file))
         for picture in pictures(source)[:1] if muxer in ("mov", "mp4") else ():  # else its start is rounded to 1 ms
             options["movie_timescale"] = str((picture.time_base or Fraction(1, 1000)).denominator)
-        target = stack.enter_context(
-            av.open(output, "w", muxer, container_options=options, metadata_errors="surrogateescape")
-        )
-        target.metadata.update(source.metadata)
+        tags = {name: value for name, value in source.metadata.items() if not is_measured(name)}
+        if muxer in ("mov", "mp4") and any("." in name for name in tags):  # as Apple's are, which it would not know
+            options["movflags"] = "+use_metadata_tags"
+        shapes = matroska.Pictures(file, source) if muxer in ("matroska", "webm") else None
+        if shapes:
+            options["write_crc32"] = "0"
+            stack.push(lambda failure, *_: None if failure else shapes.restore(output))
+        sink = stack.enter_context(Sink(output))
+        target = stack.enter_context(av.open(sink, "w", muxer, container_options=options, **RAW_TAGS))
+        target.metadata.update(tags)
         target.set_chapters(source.chapters())
         by_index, copies, feeds = {sound.coded.index: sound for sound in sounds}, {}, []
         for stream in source.streams:
             if sound := by_index.get(stream.index):
                 alone = stack.enter_context(open_container(sound.file))
                 feeds.append(_new_packets(alone, sound, _add_sound(target, stream, alone, sound), stream))
-            elif (added := _add_copy(target, source, stream, file, left_out)) is not None:
+            elif (added := _add_copy(target, source, stream, file)) is not None:
                 copies[stream.index] = added
+                added.metadata.update(shapes.room_for(stream) if shapes else {})
         target.start_encoding()
         yield 0.0
         done = 0.0
@@ -56,6 +65,7 @@ def remux(
             if packet.stream in copies.values() and (packet.pos or 0) / file.size > done + 0.01:
                 yield (done := packet.pos / file.size)
             target.mux(packet)
+            sink.check()
 
 
 def _add_sound(target: OutputContainer, old: Any, alone: InputContainer, sound: NewSound) -> Any:
@@ -63,12 +73,18 @@ def _add_sound(target: OutputContainer, old: Any, alone: InputContainer, sound: 
     # The template also gives the lead-in that the container states.
     added = target.add_stream_from_template(new if sound.encoder.skip is None else old)
     added.codec_context.extradata = new.codec_context.extradata
-    added.metadata.update({k: v for k, v in old.metadata.items() if not k.upper().startswith(_OF_THE_OLD_SOUND)})
+    added.metadata.update(
+        {
+            k: v
+            for k, v in _with_title(old.metadata).items()
+            if not (k.upper().startswith(_OF_THE_OLD_SOUND) or is_measured(k))
+        }
+    )
     added.time_base, added.disposition, added.id = old.time_base, old.disposition, old.id
     return added
 
 
-def _add_copy(target: OutputContainer, source: InputContainer, stream: Any, file: Window, left_out: list[str]) -> Any:
+def _add_copy(target: OutputContainer, source: InputContainer, stream: Any, file: Window) -> Any:
     """The stream that takes this one's packets, or None if there is none to take them."""
     is_mp4 = source.format.name.startswith("mov")
     if stream.disposition & Disposition.attached_pic and "mimetype" in stream.metadata:  # a cover in Matroska
@@ -80,20 +96,23 @@ def _add_copy(target: OutputContainer, source: InputContainer, stream: Any, file
         added.metadata.update(stream.metadata)
         return None
     if stream.type not in ("video", "audio", "subtitle", "attachment") and is_mp4:
-        if "timecode" not in stream.metadata and not source.chapters():  # the muxer makes those two again
-            left_out.append(f"stream {stream.index}, which holds data")
-        return None
+        return None  # the muxer makes those of a timecode and of chapters again
     added = target.add_stream_from_template(stream, opaque=True)
-    added.metadata.update(stream.metadata)
+    added.metadata.update(_with_title(stream.metadata))
     added.disposition, added.id = stream.disposition, stream.id
     if stream.type == "video" and stream.codec_context is not None:
         if is_mp4:
             added.codec_context.codec_tag = stream.codec_context.codec_tag  # Apple's players need hvc1, not hev1
-        elif stream.sample_aspect_ratio not in (None, 1) and stream.codec_context.name not in _STATE_THEIR_SHAPE:
-            left_out.append(f"the picture's aspect ratio of {stream.display_aspect_ratio}")
+        if is_mp4 and (shape := streams.pixel_shape(stream)):
+            added.codec_context.sample_aspect_ratio = shape
         if stream.average_rate:
             added.codec_context.framerate = stream.average_rate
     return None if stream.type == "attachment" else added
+
+
+def _with_title(tags: dict[str, str]) -> dict[str, str]:
+    """FFmpeg reads the title of a track in MP4 as its name, but writes only a title."""
+    return tags | ({"title": tags["name"]} if "name" in tags and "title" not in tags else {})
 
 
 def _old_packets(source: InputContainer, copies: dict[int, Any]) -> Iterator[tuple[float, Any]]:

@@ -4,13 +4,14 @@ import copy
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise, repeat
 
 import numpy as np
 
 from pnlcore.hosting import Ints
 from service.audio import mp4
 from service.audio.mp4 import Box
+from service.audio.source.measured_tags import in_boxes
 from service.audio.source.new_sound import NewSound
 from service.audio.window import Window
 
@@ -37,6 +38,8 @@ def splice(file: Window, sounds: Sequence[NewSound]) -> Iterator[Window | bytes]
     movie = mp4.read_movie(file)
     if movie is None:
         raise ValueError("the file has no index")
+    for box in movie.all("udta", "meta"):
+        box.body = in_boxes(bytes(box))[8:]
     swaps: list[_Swap] = []
     moved: dict[int, Ints] = {}  # by track, the old places of the chunks that it has now
     for sound in sounds:
@@ -87,17 +90,30 @@ def _replace_track(track: Box, sound: NewSound, movie: Box, upload_size: int) ->
     lengths = np.maximum(lengths + np.diff(np.rint(lags * sound.encoder.sample_rate).astype(np.int64)), 1)
     chunk_runs, time_runs = _run_starts(per_chunk), _run_starts(lengths)
     track[_TABLES].children = [
-        *tables.all("stsd"),
+        _description(track[_TABLES]["stsd"], tables["stsd"]),
         _table(b"stts", np.c_[np.diff(np.r_[time_runs, len(lengths)]), lengths[time_runs]]),
         _table(b"stsc", np.c_[chunk_runs + 1, per_chunk[chunk_runs], np.ones_like(chunk_runs)]),
         *tables.all("stsz", "stco", "co64", "sgpd", "sbgp"),
     ]
     _set_length(track["mdia/mdhd"], sound.encoder.sample_rate, int(lengths.sum()))
-    if sound.coded.edited or skip != sound.coded.skip:
+    if sound.edit_starts:
+        starts = chain(sound.edit_starts, repeat(-1))  # an edit beyond the old sound played nothing
+        _set_edit_rows(track, [(a, start if start < 0 else next(starts), b) for a, start, b in mp4.edit_rows(track)])
+    elif sound.coded.edits or skip != sound.coded.skip:
         _set_edits(
             track, skip, -(-(int(lengths.sum()) - skip) * movie["mvhd"].after_dates() // sound.encoder.sample_rate)
         )
     return places[used], swaps
+
+
+def _description(old: Box, new: Box) -> Box:
+    """The new codec's, with the boxes of the old that are about the sound and not its coding, such as ambisonics'."""
+    own = mp4.sound_boxes(new)
+    more = b"".join(bytes(box) for name, box in mp4.sound_boxes(old).items() if name not in own)
+    if not more:
+        return new
+    entry = new.body[8:].removesuffix(b"\0\0\0\x08\0\0\0\0") + more  # nothing counts after that box
+    return Box(new.name, new.body[:8] + len(entry).to_bytes(4) + entry[4:])
 
 
 def _set_length(header: Box, scale: int, ticks: int) -> None:
@@ -112,7 +128,10 @@ def _set_edits(track: Box, skip: int, ticks: int) -> None:
     rows, pauses = mp4.edit_rows(track), []
     while rows and rows[0][1] < 0:
         pauses.append(rows.pop(0))
-    rows = [*pauses, (min(ticks, sum(length for length, _, _ in rows) or ticks), skip, 1 << 16)]
+    _set_edit_rows(track, [*pauses, (min(ticks, sum(length for length, _, _ in rows) or ticks), skip, 1 << 16)])
+
+
+def _set_edit_rows(track: Box, rows: Sequence[tuple[int, int, int]]) -> None:
     version = int(max(length for length, _, _ in rows) > _MOST_32_BITS)
     body = struct.pack(">B3xI", version, len(rows)) + b"".join(
         struct.pack(">Qqi" if version else ">Iii", *r) for r in rows

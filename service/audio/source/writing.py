@@ -22,6 +22,7 @@ from service.audio.peaks import Spans, true_peak, within
 from service.audio.source import in_place
 from service.audio.source.kinds import extension_of, media_type_of
 from service.audio.source.recording import Recording
+from service.audio.store import MEMORY_SAMPLES, keep
 from service.audio.track import Track
 from service.audio.window import Window
 
@@ -33,6 +34,7 @@ _CODING_MARGIN_DB = 0.6  # lossy coding raises the peaks, mostly by less than th
 _COARSE_MARGIN_DB = 0.3  # a step of 8 bits
 _MOST_MARGIN_DB = 6.0
 _TRIES = 4
+_NAMED = 8
 _EVERYWHERE = ((-(1 << 40), 1 << 40),)
 _EDGE_FRAMES = 2048  # by which an encoder's lead-in may shift a span
 
@@ -111,6 +113,9 @@ class SourceWriter:
                 for share in in_place.overwrite(copy, file, recording.tracks[t], before, after):
                     self._progress("writing", (done + share) / len(changed))
             in_place.renew_chunks(copy, file)
+            if in_place.mend_sizes(copy, file, recording.tracks[0]):
+                told = "The file's header did not state its true length, as after a crash. In the output it does."
+                self.warnings.append(Notice("mended_header", told))
         return level()
 
     def _write_encoded(
@@ -125,12 +130,16 @@ class SourceWriter:
         for recording, held in changed:
             for t in recording.changed(held, _lowering(container, held) if held.fit.how == "lower" else 1.0):
                 alone = stack.enter_context(tempfile.TemporaryFile(dir=scratch))  # noqa: SIM115
-                sound, level = self._encoded(container, recording, t, held, alone)
+                sound, level = self._encoded(container, recording, t, held, alone, scratch)
                 sounds.append(sound)
                 levels.append(level)
-        with output.open("wb") as file:
+        from service.audio.source.probing import differences
+
+        with output.open("w+b") as file:
             for share in container.write(sounds, file):
                 self._progress("writing", 0.8 + 0.2 * share)
+            made, replaced = Window(file, 0, file.seek(0, 2)), [sound.coded.index for sound in sounds]
+            lost = differences(self._upload.whole, made, replaced, counts_packets=container.way == "remux")
         if any(sound.encoder.least_bit_rate for sound in sounds) and changed[0][1].fit.spans is not None:
             self.warnings.append(
                 Notice(
@@ -139,18 +148,16 @@ class SourceWriter:
                     "Ask for WAV or FLAC to avoid that.",
                 )
             )
-        if container.left_out:
-            lost = ", ".join(container.left_out)
-            self.warnings.append(
-                Notice("not_copied", f"This could not be copied into the output: {lost}. Keep the original.")
-            )
+        if lost:
+            named = ", ".join(lost[:_NAMED]) + f" and {len(lost) - _NAMED} more" * (len(lost) > _NAMED)
+            self.warnings.append(Notice("not_copied", f"This did not stay as it was: {named}. Keep the original."))
         return levels
 
     def _encoded(
-        self, container: "Container", recording: Recording, t: int, held: Held, file: IO[bytes]
+        self, container: "Container", recording: Recording, t: int, held: Held, file: IO[bytes], scratch: Path | None
     ) -> tuple["NewSound", Level]:
         """Encode a track, and again while its bit rate is under the upload's or coding raises a peak too far."""
-        from service.audio.source.new_sound import NewSound
+        from service.audio.source.new_sound import NewSound, between_edits
 
         track, fit = recording.tracks[t], held.fit
         assert track.coded is not None
@@ -165,9 +172,14 @@ class SourceWriter:
         for _ in range(_TRIES):
             samples, level = held.fitted(fit.how or "ride", lower, holds_overs=encoder.bits is None, margin_db=margin)
             played = recording.played(t, recording.merged(samples, level().gain), level().gain)
-            bit_rate = encoder.encode(self._reported(played, samples.shape[0]), file)
+            with ExitStack() as stack:
+                starts: list[int] = []
+                if container.way == "splice" and len(track.coded.edits) > 1:
+                    whole = keep(played, track.channels, MEMORY_SAMPLES, scratch, stack)
+                    played, starts = between_edits(whole, track.coded, encoder)
+                bit_rate = encoder.encode(self._reported(played, samples.shape[0]), file, track.coded.links)
             file.flush()
-            sound = NewSound(Window(file, 0, file.seek(0, 2)), encoder, track.coded, track_id)  # type: ignore[arg-type]
+            sound = NewSound(Window(file, 0, file.seek(0, 2)), encoder, track.coded, track_id, starts)
             over = true_peak(_decoded(sound.file, recording.picked(t), spans), ceiling) / ceiling if is_held else 0.0
             raised, may_lower = encoder.raised(bit_rate), over > 1 and margin < _MOST_MARGIN_DB
             if not (raised or may_lower):

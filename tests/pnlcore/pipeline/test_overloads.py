@@ -28,6 +28,7 @@ TIME = np.arange(RATE) / RATE
         ("clipped", "libmp3lame", "clipping", 5),
         ("clipped", "pcm_mulaw", "clipping", 7),
         ("clipped", "adpcm at full scale", "clipping", 5),
+        ("clipped", "adpcm_ima_wav", "clipping", 5),
         ("clipped", "fader", "clipping", 9),
         ("clipped", "low cut", "clipping", 6),
         ("clipped", "insert", "clipping", 9),

@@ -113,7 +113,10 @@ def test_edits_are_followed_to_the_sample(tmp_path, codec):
     whole, edits = film("mov", codec, [X[:, :2]], picture=None), [(4801, 4800), (15_007, 9600)]
     movie = mp4.read_movie(Window(io.BytesIO(whole), 0, len(whole)))
     [(_, lead_in, speed)] = mp4.edit_rows(movie["trak"])
-    rows = [struct.pack(">3I", length * 1000 // RATE, lead_in + start, speed) for start, length in edits]
+    rows = [
+        struct.pack(">3I", length * movie["mvhd"].after_dates() // RATE, lead_in + start, speed)
+        for start, length in edits
+    ]
     movie["trak/edts/elst"].body = struct.pack(">II", 0, 2) + b"".join(rows)
     got, played = read(tmp_path, whole[: whole.rindex(b"moov") - 4] + bytes(movie)), read(tmp_path, whole).x
     expected = np.concatenate([played[start : start + length] for start, length in edits])

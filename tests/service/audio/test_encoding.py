@@ -32,7 +32,9 @@ def broadcast(wav, title=TITLE.encode()):  # noqa: B008
 
 def by_ffprobe(path):
     with av.open(str(path)) as container:
-        return {name.lower(): text for name, text in container.metadata.items()}, container.streams.audio[0].layout
+        return {name.lower(): text for name, text in container.metadata.items()}, container.streams.audio[
+            0
+        ].codec_context.layout
 
 
 @pytest.mark.parametrize(("kind", "bits"), FORMATS)

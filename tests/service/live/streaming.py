@@ -12,10 +12,12 @@ END = json.dumps({"type": "end"})
 SECONDS_LIVE = 'pnlsca_sound_seconds_total{task="live"}'
 
 
-def connect(url, key=None, query="sample_rate=16000", path="/v1/live"):
+def connect(url, key=None, query="sample_rate=16000", path="/v1/live", **more):
     headers = {"Authorization": f"Bearer {key}"} if key else {}
     address = f"{url.replace('http', 'ws', 1)}{path}?{query}"
-    return client.connect(address, additional_headers=headers, proxy=None, open_timeout=PATIENCE, max_queue=None)
+    return client.connect(
+        address, additional_headers=headers, proxy=None, open_timeout=PATIENCE, max_queue=None, **more
+    )
 
 
 def refusal(url, status, code, **more):

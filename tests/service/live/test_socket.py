@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import socket
 import subprocess
 import sys
 from dataclasses import asdict
@@ -11,9 +12,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+from websockets.frames import Frame, Opcode
 
 import pnlcore
-from benchmarks.deployment import PATIENCE, clean_environment, until
+from benchmarks.deployment import PATIENCE, Deployment, clean_environment, until
 from service.live.conversation import MAX_MESSAGE_BYTES
 from tests.service.calls import KEY, clipped_take, problem
 from tests.service.live.streaming import END, SECONDS_LIVE, connect, heard, last_word, refusal
@@ -27,7 +29,8 @@ def repaired(x, rate=16_000):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "subtype"), [("pcm_s16le", "PCM_16"), ("pcm_f32le", "FLOAT"), ("pcm_mulaw", "ULAW")]
+    ("encoding", "subtype"),
+    [("pcm_s16le", "PCM_16"), ("pcm_f32le", "FLOAT"), ("pcm_mulaw", "ULAW"), ("pcm_alaw", "ALAW")],
 )
 def test_a_stream_gives_what_the_library_does_however_it_is_cut(service, encoding, subtype):
     voice, _ = soundfile.read(io.BytesIO(clipped_take()), 12_000)
@@ -46,7 +49,8 @@ def test_a_stream_gives_what_the_library_does_however_it_is_cut(service, encodin
         sound, texts = heard(stream)
     assert np.frombuffer(early + sound, "<f4").reshape(-1, 2) == pytest.approx(expected, abs=1e-4)
     assert texts.pop() == {"type": "end", "frames": 12_000} and stream.close_code == 1000
-    assert texts == [pytest.approx({"type": "region", **asdict(region)}, abs=0.1) for region in regions]
+    told = [text | {"stream": None} for text in texts if "stream" not in text]
+    assert told == [pytest.approx({"type": "region", **asdict(region)}, abs=0.1) for region in regions]
     assert service.api.metric(SECONDS_LIVE) - before == pytest.approx(0.75)
 
 
@@ -111,3 +115,24 @@ def test_open_streams_are_counted_and_one_that_is_left_frees_its_worker(service)
         stream.send(os.urandom(64_000))
     until(lambda: api.metric(left) == before + 1 and not api.workers("live"), "the stream to be given up")
     assert api.metric("pnlsca_open_streams") == 0
+
+
+def test_without_keys_only_listed_sites_may_connect_and_a_client_that_never_reads_is_dropped(tmp_path):
+    with Deployment(tmp_path, workers=1, live_idle_seconds=0.5, live_origins="https://studio.example/") as running:
+        url = running.api.url
+        for origin in (None, url, "https://studio.example"):
+            connect(url, origin=origin).close()
+        for origin in ("https://other.example", "null"):
+            assert "PNLSCA_LIVE_ORIGINS" in refusal(url, 403, "origin_not_allowed", origin=origin)
+        with socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2])), PATIENCE) as deaf:
+            deaf.sendall(
+                b"GET /v1/live?sample_rate=192000&channels=8&encoding=pcm_alaw HTTP/1.1\r\nHost: h\r\n"
+                b"Upgrade: websocket\r\nConnection: Upgrade\r\n"
+                b"Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Version: 13\r\n\r\n"
+            )
+            assert b" 101 " in deaf.recv(64)
+            silence = Frame(Opcode.BINARY, b"\xd5" * (1 << 19)).serialize(mask=True)
+            with pytest.raises(ConnectionError):  # and not a time-out
+                while True:
+                    deaf.sendall(silence)
+        assert running.api.metric('pnlsca_streams_closed_total{reason="slow_reader"}') == 1
