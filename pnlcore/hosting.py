@@ -11,6 +11,7 @@ from pnlcore.numerics.threads import using_threads
 from pnlcore.recording.views import check_picks, pick
 
 if TYPE_CHECKING:
+    from pnlcore.alignment.hearing import mixed
     from pnlcore.calibration import Calibration, read_calibration
     from pnlcore.chain.chain import Chain
     from pnlcore.numerics.stft import analyze, frame_length, sine_window
@@ -22,14 +23,17 @@ if TYPE_CHECKING:
 __all__ = [
     "BLOCK_SAMPLES", "Calibration", "Chain", "Complexes", "Event", "Floats", "Ints", "Notebook", "Progress",
     "Reading", "Samples", "analyze", "calibration_of", "check_count", "check_picks", "frame_length",
-    "identify_sensors_at_least", "lazy_stream", "no_progress", "pick", "preview", "read_calibration", "read_take",
-    "sine_window", "using_threads",
+    "identify_sensors_at_least", "lazy_stream", "mixed", "no_progress", "pick", "preview", "read_calibration",
+    "read_take", "sine_window", "using_threads",
 ]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    homes = "numerics.stft", "calibration", "pipeline.notebook", "pipeline.event", "pipeline.entry", "pipeline.pooling"
+    homes = (
+        "numerics.stft", "calibration", "pipeline.notebook", "alignment.hearing", "pipeline.event", "pipeline.entry",
+        "pipeline.pooling",
+    )  # fmt: skip
     modules = (import_module(f"pnlcore.{each}") for each in homes)
     return next(getattr(module, name) for module in modules if hasattr(module, name))

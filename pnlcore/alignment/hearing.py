@@ -45,8 +45,15 @@ class _Mixed:
         return self.x.shape[0], 1
 
     def __getitem__(self, frames: slice, /) -> Floats:
-        block = np.asarray(self.x[frames], dtype=np.float32)
-        return block if block.shape[1] == 1 else block @ _UNEVEN ** np.arange(block.shape[1], dtype=np.float32)[:, None]
+        return mixed(np.asarray(self.x[frames], dtype=np.float32))
+
+
+def mixed(block: Floats) -> Floats:
+    """The one channel, as (frames, 1), by which a file is placed."""
+    total = block[:, :1]
+    for c in range(1, block.shape[1]):
+        total = total + block[:, c : c + 1] * np.float32(_UNEVEN**c)
+    return total
 
 
 def hear(x: Samples, sample_rate: int, seed: int, progress: Callable[[float], None] = lambda _: None) -> Heard:

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pnlcore.alignment.resampling import exact_for
 from pnlcore.alignment.timeline import Piece, Placement
 from pnlcore.result import AlignedFile, Alignment, AudioInfo, Notice
 
@@ -57,7 +58,7 @@ def _warnings(
             yield Notice(
                 "higher_rate",
                 f"{name} is at {info.sample_rate} Hz, and the first file at {infos[0].sample_rate}, so lined up it "
-                f"loses what lies above {0.455 * infos[0].sample_rate / 1000:.1f} kHz. To keep that, put it first.",
+                f"loses what lies above {exact_for(infos[0].sample_rate)[1] / 1000:.1f} kHz. To keep that, put it first.",
             )
         if file.gaps:
             yield Notice(

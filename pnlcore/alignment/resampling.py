@@ -25,15 +25,23 @@ class Filter(NamedTuple):
 
 EXACT = Filter(160, 0.958, 10.5)
 """Errs by under -95 dB up to 0.91 of half the rate, and lets nothing alias."""
+SHARP = Filter(960, 0.993, 10.5)
+"""The same up to 0.985, for rates whose highest sound can be heard."""
 ROUGH = Filter(8, 0.9, 4.0)
 """For the search, which needs true phases and little else."""
+
+
+def exact_for(sample_rate: int) -> tuple[Filter, float]:
+    """For the lower of the two rates: the filter, and the hertz up to which it is true."""
+    shape, band = (EXACT, 0.91) if sample_rate >= 44_100 else (SHARP, 0.985)
+    return shape, band * sample_rate / 2
 
 
 def resampled(x: Samples, first: float, step: float, count: int, shape: Filter) -> Floats:
     """(count, channels): `x` at the frames `first`, `first + step` and so on. Beyond its ends it is silent."""
     if step == 1 and first == round(first):
         return _padded(x, round(first), round(first) + count)
-    table = _table(shape, round(max(step, 1.0), 2))
+    table = _table(shape, round(max(step, 1.0), 3))
     start = int(np.floor(first)) - table.shape[1] // 2 + 1
     block = _padded(x, start, int(first + step * count) + table.shape[1] // 2 + 2)
     out = np.empty((block.shape[1], count), np.float32)

@@ -19,6 +19,7 @@ HOP_SECONDS = FRAME / 2 / RATE
 
 _BINS = 920  # up to 3.6 kHz
 _TURNS = (2 * np.pi * RATE / FRAME * np.arange(_BINS)).astype(np.float32)  # radians a second
+_FINE_TURNS = 2048  # steps of a whole turn of the phase from block to block
 _CHUNK = 16  # blocks
 _LAG_STEP = 25e-6  # seconds
 _DIRECT = 0.15  # of a response's peak: what stands over this is cut off, so that its echoes count
@@ -45,6 +46,13 @@ def without(spectra: Complexes, delays: Floats) -> Complexes:
     turns = np.empty(angles.shape, np.complex64)
     turns.real, turns.imag = np.cos(angles), np.sin(angles)
     return turns * spectra
+
+
+def sums_under(spectra: Complexes, slips: Floats) -> Floats:
+    """The power of the blocks' sum, if each is taken to be later than the last by one of these `slips`."""
+    powers = squared(scipy.fft.ifft(spectra, _FINE_TURNS, axis=0))
+    places = np.rint(np.outer(slips, _TURNS) * (_FINE_TURNS / (2 * np.pi))).astype(np.int64) % _FINE_TURNS
+    return np.take_along_axis(powers, places, axis=0).sum(axis=1, dtype=float)
 
 
 def peaks(spectra: Complexes, reach: float) -> tuple[Floats, Floats]:

@@ -30,6 +30,8 @@ _MOST_STEPS = 64
 _SAME_ECHOES, _OVER_NO_STEP = 0.3, 2.5  # likeness across a step, and against that with none
 _LEAST_STEP = 2.5e-4  # seconds
 _ROUNDS = 4
+_TILTS = 0.25e-6 * np.arange(-800, 801)
+_TILTED_BLOCKS, _TILTED_PARTS = 64, 8  # over which a clock is steady, and how many such parts are looked at
 _REACH = 100e-6  # of a block's delay against all the others
 
 
@@ -86,6 +88,8 @@ def track(parent: Heard, other: Heard, path: Sequence[Probe], drift: float) -> l
     blocks.find_small_steps()
     blocks.follow_drift(*_DRIFT_ROUNDS[2])
     for _ in range(_ROUNDS):
+        blocks.refine()
+    for _ in range(_ROUNDS if blocks.tilt() else 0):
         blocks.refine()
     return blocks.segments()
 
@@ -188,6 +192,22 @@ class _Blocks:
             segments = np.searchsorted(self._steps, np.arange(len(cross)), "right")
             self.curve, steps = smoothed(self.curve + delays * real, heights * real, segments)
             self.levels += steps[segments]
+
+    def tilt(self) -> bool:
+        """Add the drift under which all blocks add up best, if there is one.
+
+        Up to here, the drift was told from blocks close in time. A talker who moves misleads that, but comes back.
+        """
+        cross, drifts = self._aligned(), _TILTS
+        parts = np.array_split(cross, -(-len(cross) // _TILTED_BLOCKS))
+        scores = np.sum(
+            [sp.sums_under(part, drifts * _BLOCK_SECONDS) for part in parts[:: -(-len(parts) // _TILTED_PARTS)]], axis=0
+        )
+        best, middle = int(np.argmax(scores)), len(drifts) // 2
+        if scores[best] <= scores[middle]:
+            return False
+        self.curve += drifts[best] * (self.seconds - self.seconds.mean())
+        return True
 
     def segments(self) -> list[Segment]:
         """Their lags are those of the strongest path between the devices."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlcore.alignment.resampling import EXACT, resampled
+from pnlcore.alignment.resampling import exact_for, resampled
 from pnlcore.alignment.timeline import Piece
 from pnlcore.numerics.arrays import Floats, Samples
 from pnlcore.result import AudioInfo
@@ -29,6 +29,7 @@ class Placed:
     def __getitem__(self, frames: slice, /) -> Floats:
         start, stop, _ = frames.indices(self.timeline.frames)
         block = np.zeros((max(stop - start, 0), self.shape[1]), np.float32)
+        shape = exact_for(min(self.sample_rate, self.timeline.sample_rate))[0]
         for piece in self.pieces:
             theirs, ours = piece.seconds * self.sample_rate, piece.times * self.timeline.sample_rate
             edges = np.ceil(ours - _ROUNDING).astype(np.int64).clip(start, stop)
@@ -37,5 +38,5 @@ class Placed:
                 first, count = theirs[k] + (edges[k] - ours[k]) * step, int(edges[k + 1] - edges[k])
                 if abs(first - round(first)) + abs(step - 1) * (ours[k + 1] - ours[k]) < _ROUNDING:
                     first, step = round(first), 1.0
-                block[edges[k] - start :][:count] = resampled(self.samples, first, step, count, EXACT)
+                block[edges[k] - start :][:count] = resampled(self.samples, first, step, count, shape)
         return block

@@ -1,7 +1,7 @@
 """One recording from one file, or from one file for each channel. The content decides the format, never the name."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -73,8 +73,12 @@ def open_audio(
     sample_rate: float | None = None,
     most_channels: int = MAX_CHANNELS,
     to_rewrite: bool = False,
+    mix: Callable[[Floats], Floats] | None = None,
 ) -> Iterator[Audio]:
-    """The recording, readable until the context ends. What can be refused from the headers is refused undecoded."""
+    """The recording, readable until the context ends. What can be refused from the headers is refused undecoded.
+
+    A caller that needs only one channel may give what makes it. One stream is then stored so, if it is decoded at all.
+    """
     if not paths:
         raise InputError("empty_audio", "No audio file was given. Send one file, or one for each channel.")
     several = len(paths) > 1
@@ -98,7 +102,14 @@ def open_audio(
         if channels and len(tracks) > 1:  # the others need not be decoded
             tracks, names, channels = [tracks[c] for c in channels], [names[c] for c in channels], None
         labels = _labels(tracks, channels)
-        parts = _read(tracks, channels, _Budget(tracks, channels, max_samples, progress), scratch, stack)
+        parts = _read(
+            tracks,
+            channels,
+            _Budget(tracks, channels, max_samples, progress),
+            mix if len(tracks) == 1 else None,
+            scratch,
+            stack,
+        )
         rate, lengths = tracks[0].sample_rate, [part.shape[0] for part in parts]
         notices = [
             notice for each in zip(tracks, names, lengths, strict=True) for notice in file_faults(*each, to_rewrite)
@@ -192,7 +203,12 @@ def _labels(tracks: Sequence[Track], channels: Sequence[int] | None) -> Labels:
 
 
 def _read(
-    tracks: Sequence[Track], channels: Sequence[int] | None, budget: "_Budget", scratch: Path | None, stack: ExitStack
+    tracks: Sequence[Track],
+    channels: Sequence[int] | None,
+    budget: "_Budget",
+    mix: Callable[[Floats], Floats] | None,
+    scratch: Path | None,
+    stack: ExitStack,
 ) -> list[Samples]:
     parts = []
     for track in tracks:
@@ -200,8 +216,11 @@ def _read(
             parts.append(pick(track.direct, channels))
             continue
         with closing(track.blocks):
-            blocks = (block.take(channels, axis=1) if channels else block for block in budget.charge(track))
+            blocks: Iterator[Floats] = (
+                block.take(channels, axis=1) if channels else block for block in budget.charge(track)
+            )
             count = len(channels) if channels else track.channels
+            blocks, count = (map(mix, blocks), 1) if mix else (blocks, count)
             parts.append(keep(blocks, count, MEMORY_SAMPLES // len(tracks), scratch, stack))
     return parts
 

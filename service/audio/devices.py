@@ -42,19 +42,23 @@ def open_devices(
     scratch: Path | None,
     progress: Progress,
     audio_stream: int | str | None = None,
+    only_to_place: bool = False,
 ) -> Iterator[Audio]:
     """Its samples are an `Event`, in which a file may have no place. `audio_stream` is that of the first file."""
     if not 2 <= len(paths) <= MAX_DEVICES:
         detail = f"To line up devices, give 2 to {MAX_DEVICES} files, one for each, and not {len(paths)}."
         raise InputError("invalid_file_count", detail)
     names = names or [f"File {k}" for k in range(len(paths))]
+    mix = hosting.mixed if only_to_place else None
     with ExitStack() as stack:
         sounds: list[Audio] = []
         for k, (path, name) in enumerate(zip(paths, names, strict=True)):
             left = max_samples - sum(each.samples.shape[0] * each.samples.shape[1] for each in sounds)
             report, stream = partial(_of_file, progress, k, len(paths)), None if k else audio_stream
             try:
-                opening = open_audio([path], left, scratch, report, audio_stream=stream, most_channels=MAX_TRACKS)
+                opening = open_audio(
+                    [path], left, scratch, report, audio_stream=stream, most_channels=MAX_TRACKS, mix=mix
+                )
                 sounds.append(stack.enter_context(opening))
             except InputError as error:
                 raise InputError(error.code, f"{name}: {error.detail}") from error

@@ -36,6 +36,7 @@ def decoded(file: Window, container: InputContainer, stream: av.AudioStream, tra
     name, coded = container.format.name, track.coded
     assert coded is not None
     failed, position, excused = False, None, -1
+    pause_kind = _AMR_PAUSES.get(stream.codec_context.codec.canonical_name)
     try:
         for packet in container.demux(stream):
             source: Any = packet
@@ -48,7 +49,7 @@ def decoded(file: Window, container: InputContainer, stream: av.AudioStream, tra
                         continue
                     source = av.Packet(rest)
             try:
-                frames = _pause(packet, stream) or stream.decode(source)
+                frames = (pause_kind and _pause(packet, stream, pause_kind)) or stream.decode(source)
             except av.FFmpegError:
                 failed |= excused < 0 or (packet.pos or 0) > excused + 2 * _MP3_FRAME_BYTES
                 continue
@@ -57,20 +58,23 @@ def decoded(file: Window, container: InputContainer, stream: av.AudioStream, tra
             if name == "flac" and packet.pts is not None:  # its parser skips bad frames, and only their numbers tell
                 track.damaged |= position is not None and packet.pts > position
                 position = packet.pts + sum(frame.samples for frame in frames)
-            coded.size, coded.packets = coded.size + packet.size, coded.packets + bool(packet.size)
+            if size := packet.size:
+                coded.size += size
+                coded.packets += 1
             for frame in frames:
                 samples = frame.samples
-                coded.frames, coded.packet_frames = coded.frames + samples, max(coded.packet_frames, samples)
+                coded.frames += samples
+                if samples > coded.packet_frames:
+                    coded.packet_frames = samples
                 yield Piece(frame, frame.time, 0, samples, packet)
     except av.FFmpegError:
         track.cut = True
     track.cut |= failed and track.lossy_codec is None and not track.damaged
 
 
-def _pause(packet: Any, stream: av.AudioStream) -> list[av.AudioFrame]:
+def _pause(packet: Any, stream: av.AudioStream, kind: int) -> list[av.AudioFrame]:
     """In a pause, AMR sends only a word on the noise, or nothing. FFmpeg does not decode those frames."""
-    first_kind = _AMR_PAUSES.get(stream.codec_context.codec.canonical_name)
-    if first_kind is None or not packet.size or bytes(packet)[0] >> 3 & 15 not in (first_kind, 14, 15):
+    if not packet.size or bytes(packet)[0] >> 3 & 15 not in (kind, 14, 15):
         return []
     rate = stream.codec_context.sample_rate
     frame = av.AudioFrame.from_ndarray(np.zeros((1, rate // 50), np.float32), "fltp", "mono")

@@ -26,12 +26,14 @@ class Pace(NamedTuple):
     release_db_per_second: float
     edge: float
     """Over which it returns to 1 at the edge of a span."""
+    cell: int = 1
+    """Frames for which it is worked out once."""
 
 
 # The hold is the pitch period of a deep voice: a gain that moved within one would distort it again.
 LIMIT = Pace(0.005, 0.012, 200.0, 0.002)
-RIDE = Pace(0.6, 0.3, 200.0, 0.15)
-_RELEASED_DB = 100.0  # what lies further back than this takes has no say
+RIDE = Pace(0.9, 0.55, 25.0, 0.15, cell=32)
+_RELEASED_DB = 40.0  # what lies further back than this takes has no say
 
 
 def _interpolator() -> Floats:
@@ -116,16 +118,14 @@ class Limited:
         """The largest reduction in what has been read."""
         self._samples, self._rate, self._ceiling, self._spans = samples, sample_rate, ceiling, spans
         self._pace, self._linked = pace, linked
-        self._ramp = max(round(pace.attack * sample_rate / 4), _TAPS // 8)
+        self._ramp = max(round(pace.attack * sample_rate / 4), _TAPS // 8) // pace.cell * pace.cell
 
     def __getitem__(self, frames: slice, /) -> Floats:
         start, stop, _ = frames.indices(self.shape[0])
         pace = self._pace
         history = round((pace.hold + _RELEASED_DB / pace.release_db_per_second) * self._rate)
-        first, last = (
-            max(start - history - 2 * self._ramp - _TAPS, 0),
-            min(stop + 4 * self._ramp + _TAPS, self.shape[0]),
-        )
+        first = max(start - history - 2 * self._ramp - _TAPS, 0) // pace.cell * pace.cell
+        last = min(stop + 4 * self._ramp + _TAPS + 3 * pace.cell, self.shape[0])
         around, asked = self._samples[first:last], slice(start - first, stop - first)
         block = around[asked].copy()
         weights = within(self._spans, first, last, max(round(pace.edge * self._rate), 1))
@@ -144,13 +144,16 @@ class Limited:
         """In dB: smooth, and at each peak at least what that peak needs."""
         from scipy.ndimage import maximum_filter1d, uniform_filter1d  # slow to import
 
-        needed = 20 * np.log10(np.maximum(peaks / self._ceiling, 1), dtype=float)
-        ahead = 2 * self._ramp + 1
-        behind = max(round(self._pace.hold * self._rate), ahead)
+        cell = self._pace.cell
+        rate, ramp = self._rate / cell, self._ramp // cell
+        highest = np.maximum.reduceat(peaks, np.arange(0, len(peaks), cell)) if cell > 1 else peaks
+        needed = 20 * np.log10(np.maximum(highest / self._ceiling, 1), dtype=float)
+        ahead = 2 * ramp + 1
+        behind = max(round(self._pace.hold * rate), ahead)
         size = ahead + behind + 1
         held = maximum_filter1d(needed, size, origin=behind - size // 2, mode="nearest")
-        fall = np.arange(len(held)) * (self._pace.release_db_per_second / self._rate)
+        fall = np.arange(len(held)) * (self._pace.release_db_per_second / rate)
         reduction: Floats = np.maximum.accumulate(held + fall) - fall
         for _ in range(2):
-            reduction = uniform_filter1d(reduction, 2 * self._ramp + 1, mode="nearest")
-        return reduction
+            reduction = uniform_filter1d(reduction, 2 * ramp + 1, mode="nearest")
+        return np.interp(np.arange(len(peaks)) / cell, np.arange(len(reduction)), reduction) if cell > 1 else reduction

@@ -114,7 +114,9 @@ def _align(
     from service.audio import open_devices
 
     tracker = Tracker(progress, "align", aligns=True)
-    with open_devices(files, names, limits.max_samples, scratch, tracker, params.get("audio_stream")) as sound:
+    with open_devices(
+        files, names, limits.max_samples, scratch, tracker, params.get("audio_stream"), only_to_place=True
+    ) as sound:
         assert isinstance(sound.samples, hosting.Event)
         found = sound.samples.alignment
     notices = [each for each in sound.warnings if each.code != "lossy_audio"]  # that matters only to a repair

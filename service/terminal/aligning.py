@@ -50,7 +50,9 @@ def align(
                 bar(stage, share)
 
             tracker = Tracker(report, "separate" if folder else "align", aligns=True)
-            sound = stack.enter_context(open_devices(files, file_names(files), sys.maxsize, work, tracker))
+            sound = stack.enter_context(
+                open_devices(files, file_names(files), sys.maxsize, work, tracker, only_to_place=not folder)
+            )
             event, told, warnings = sound.samples, list[str](), list[Notice]()
             of_files = [each for each in sound.warnings if each.code != "lossy_audio"]
             assert isinstance(event, Event)

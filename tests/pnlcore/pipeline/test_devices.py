@@ -5,7 +5,7 @@ import pytest
 
 import pnlcore
 from benchmarks.devices import RATE, Clock, errors
-from pnlcore.alignment.resampling import EXACT, resampled
+from pnlcore.alignment.resampling import exact_for, resampled
 from tests.pnlcore.events import likeness_db, recorded
 
 PAIR = [Clock(0, 19), Clock(1.3, 20, 22_050, 80)]
@@ -19,17 +19,22 @@ def codes(result):
     return {warning.code for warning in result.warnings}
 
 
+@pytest.mark.parametrize("rate", [16_000, 48_000])
 @pytest.mark.parametrize("step", [1.0001, 44_100 / 48_000, 48_000 / 44_100, 3.0003, 1 / 3])
-def test_the_resampler_s_error_is_90_db_down_and_it_lets_no_alias_through(step):
+def test_the_resampler_s_error_is_90_db_down_and_it_lets_no_alias_through(step, rate):
+    shape, true_hz = exact_for(rate)
     rng, band = np.random.default_rng(0), 0.5 * min(1, 1 / step)
-    cycles, phases = np.r_[rng.uniform(0, 0.91 * band, 9), 0.91 * band], rng.uniform(0, 6, 10)
+    cycles, phases = (
+        np.r_[rng.uniform(0, 2 * true_hz / rate * band, 9), 2 * true_hz / rate * band],
+        rng.uniform(0, 6, 10),
+    )
     for frequency, phase in zip(cycles, phases, strict=True):
         x = np.sin(2 * np.pi * frequency * np.arange(20_000) + phase).astype(np.float32)[:, None]
         truth = np.sin(2 * np.pi * frequency * (2000.3 + step * np.arange(4000)) + phase)
-        assert np.std(resampled(x, 2000.3, step, 4000, EXACT)[:, 0] - truth) < 10 ** (-90 / 20) * np.sqrt(0.5)
+        assert np.std(resampled(x, 2000.3, step, 4000, shape)[:, 0] - truth) < 10 ** (-90 / 20) * np.sqrt(0.5)
     if step > 1.2:
-        above = np.sin(2 * np.pi * 1.1 * band * np.arange(20_000)).astype(np.float32)[:, None]
-        assert resampled(above, 2000.3, step, 4000, EXACT).std() < 10 ** (-90 / 20)
+        above = np.sin(2 * np.pi * 1.002 * band * np.arange(20_000)).astype(np.float32)[:, None]
+        assert resampled(above, 2000.3, step, 4000, shape).std() < 10 ** (-90 / 20)
 
 
 @pytest.mark.parametrize(

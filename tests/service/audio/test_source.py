@@ -140,9 +140,9 @@ def test_damage_at_the_start_moves_nothing(tmp_path, format, codec):
 
 
 def test_a_peak_outside_the_spans_does_not_deepen_the_limiter(tmp_path):
-    x = tones(18_000, 1) * np.where(np.arange(18_000) < 2000, 1.45, 1)[:, None]
+    x = tones(18_500, 1) * np.where(np.arange(18_500) < 2000, 1.45, 1)[:, None]
     (tmp_path / "in").write_bytes(by_ffmpeg(np.clip(x, -0.97, 0.97), "mp3", "libmp3lame"))
-    louder = np.interp(np.arange(18_000), (9000, 10_000, 14_000, 15_000), (1, 2, 2, 1))[:, None]
+    louder = np.interp(np.arange(18_500), (9000, 10_000, 14_000, 15_000), (1, 2, 2, 1))[:, None]
     writer, level = repair(tmp_path / "in", tmp_path / "out", Fit(None, [(8000, 16_000)]), lambda x: x * louder)
     assert level.limited_db == pytest.approx(20 * np.log10(level.peak) + 1.75, abs=0.3)
     assert ["outside the spans" in notice.message for notice in writer.warnings] == [True]
