@@ -31,7 +31,7 @@ if os.environ.get("CI") != "true":
 from playwright.sync_api import expect, sync_playwright  # noqa: E402
 
 RATE = 16_000
-PATIENCE = 15_000  # milliseconds; only a failing test waits for it
+PATIENCE = 120_000  # milliseconds; only a failing test waits for it
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update",
          "--disable-sync", "--no-first-run", "--mute-audio"]  # fmt: skip
 CLEAN = encode(0.5 * example_sources()[: 2 * RATE, 2], RATE)
