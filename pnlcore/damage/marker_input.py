@@ -1,11 +1,13 @@
 """What the marker's network is shown: the samples against the peaks near them, which no later gain changes."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from pnlcore.numerics.arrays import Floats
+from pnlcore.numerics.stft import frames_of
 
 RATE = 48_000
 """Sound at other rates is brought near this one."""
@@ -17,6 +19,7 @@ VIEWS = 5
 
 _NEAR, _FAR, _AHEAD = 101, 801, 160  # frames: 25 ms about a sample, and 200 ms that reach 40 ms ahead of it
 _SILENCE = 1e-20
+_REACH, _BLOCK = 10, 24  # samples at the lower rate: of the resampler's filter, and those that it converts at once
 
 
 class MarkerRate(NamedTuple):
@@ -36,12 +39,11 @@ class MarkerRate(NamedTuple):
 
     def converted(self, x: Floats) -> Floats:
         """Float32, with silence up to a whole number of steps."""
-        if (factor := self.up * self.down) > 1:  # as `scipy.signal.resample_poly` does, which is slow to import
-            taps = np.sinc(np.arange(-10 * factor, 10 * factor + 1) / factor) * np.kaiser(20 * factor + 1, 7.0)
-            phases = [
-                np.convolve(x, np.append(taps, np.zeros(self.up - 1))[k :: self.up] / self.down) for k in range(self.up)
-            ]
-            x = np.stack(phases, axis=1, dtype=np.float32).ravel()[10 * factor :][: len(x) * self.up : self.down]
+        if self.up * self.down > 1:  # as `scipy.signal.resample_poly` does, which is slow to import
+            reach, hop = _REACH * self.down, _BLOCK * self.down
+            padded = np.pad(x.astype(np.float32), (reach, reach + -len(x) % hop))
+            blocks = np.ascontiguousarray(frames_of(padded, hop + 2 * reach, hop))
+            x = (blocks @ _converter(self)).ravel()[: -(-len(x) * self.up // self.down)]
         return np.pad(x.astype(np.float32, copy=False), (0, -len(x) % STRIDE))
 
     def restored(self, values: Floats) -> Floats:
@@ -50,6 +52,16 @@ class MarkerRate(NamedTuple):
             return values[:: self.up]
         places = np.arange(len(values) * self.down) / self.down
         return np.interp(places, np.arange(len(values)), values).astype(np.float32)
+
+
+@cache
+def _converter(rate: MarkerRate) -> Floats:
+    """From a block of samples and their margins to the marker's samples: a windowed sinc in each column."""
+    factor, reach = rate.up * rate.down, _REACH * rate.down
+    taps = np.sinc(np.arange(-_REACH * factor, _REACH * factor + 1) / factor) * np.kaiser(2 * _REACH * factor + 1, 7.0)
+    given, made = np.arange(-reach, _BLOCK * rate.down + reach), np.arange(_BLOCK * rate.up)
+    places = made * rate.down - given[:, None] * rate.up + _REACH * factor
+    return np.interp(places, np.arange(len(taps)), taps / rate.down, 0, 0).astype(np.float32)
 
 
 def views_of(x: Floats) -> tuple[Floats, Floats]:

@@ -39,7 +39,9 @@ def seems_hard(signs: Signs, span: Span) -> bool:
 
 
 def seems_saturated(finders: Finders, span: Span) -> bool:
-    return finders.signs.odds(span) > _MAYBE_SATURATED[0] and finders.signs.softness(span) > _MAYBE_SATURATED[1]
+    signs = finders.signs
+    odds = signs.marker_odds(span) if signs.rails_hold_all else signs.odds(span)
+    return odds > _MAYBE_SATURATED[0] and signs.softness(span) > _MAYBE_SATURATED[1]
 
 
 def _search(finders: Finders) -> Iterator[Stretch]:

@@ -55,6 +55,10 @@ class Signs:
         """The log-odds of an overload, where they are highest. A rail there makes it certain."""
         if (self.railed & self._window.mask(span)).any():
             return CERTAIN
+        return self.marker_odds(span)
+
+    def marker_odds(self, span: Span) -> float:
+        """Without the rails. Where those hold all that is clipped, this tells of the rest."""
         plainest = self._damage[self._plainest(span)]
         return float(plainest.sum() / max(len(plainest), _FEWEST))
 

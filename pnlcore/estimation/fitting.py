@@ -58,12 +58,18 @@ class SensorFit:
     fits: bool = True
     """False where the measurement found that no one curve accounts for the sound."""
 
+    @property
+    def conclusive(self) -> bool:
+        """Several channels were all measured as bent, and agree under their curves. One alone can mislead."""
+        bent = [chain.bent for chain in self.reported or self.sensors]
+        return len(self.measurements) > 1 and self.fits and all(bent)
+
 
 @one_thread()
 def fit_sensors(
     recording: Recording, progress: Progress, known: Known = _NOTHING_KNOWN, measure: bool = False
 ) -> tuple[SensorFit, Recording]:
-    """The chains, and the recording as the sensors put it out. To `measure` adds to the fit, and changes none of it.
+    """The chains, and the recording as the sensors put it out. To `measure` also takes a slight bend to its end.
 
     First the filters and the curves are fitted, on passages of bounded length. Then, if those were not all or if they
     clip, the curves are fitted again on the whole recording, without its high-passes and its clipped samples.
@@ -76,12 +82,12 @@ def fit_sensors(
     plain = [Guess(straight=c in known.straight) for c in range(recording.info.channels)]
     no_filter = level & (recording.clipped_share > _OFTEN) | known.unfiltered
     guesses = [replace(each, order=0 if no_filter[c] or each.straight else 2) for c, each in enumerate(plain)]
-    first = last = _Fit(Material(masked, band, joins), guesses, progress, known)
+    first = last = _Fit(Material(masked, band, joins), guesses, progress, known, measure)
     sensors, iterations = first.sensors, first.iterations
     sensor_output = unfiltered(recording, [sensor.without(AntiAlias) for sensor in sensors])
     other_rails = not np.array_equal(sensor_output.rails, masked.rails)
     if passages is not recording or other_rails:
-        last = _Fit(Material(sensor_output, band), plain, progress, known)
+        last = _Fit(Material(sensor_output, band), plain, progress, known, measure)
         sensors, iterations = _behind(first.sensors, last.sensors), iterations + last.iterations
         if not any(sensor.bent for sensor in sensors) and not sensor_output.clipped_share.any():
             sensors = linear_sensors(recording)
@@ -107,12 +113,15 @@ def fit_sensors(
 class _Fit:
     """One search. It stops early where there is no bend to offer a repair, and `measure` then takes it to its end."""
 
-    def __init__(self, material: Material, guesses: list[Guess], progress: Progress, known: Known) -> None:
+    def __init__(
+        self, material: Material, guesses: list[Guess], progress: Progress, known: Known, measure: bool
+    ) -> None:
         recording, count, heard = material.recording, len(material.windows), material.windows > 0
         self._material, self._search = material, Search(material, guesses, progress)
         self.sensors, self.bent, self.excerpts, self.converged = linear_sensors(recording), False, 0, False
         if count >= _FEWEST_EXCERPTS and all(np.ptp(each[heard]) for each in material.raw):
             self.excerpts, self.converged = count, True
+        if self.excerpts and (measure or self._search.hints_at_a_bend()):
             self._search.rough()
             self._search.fine()
             self.bent, cutoff = is_bent(self._search.solution), 2 * material.band_hz / recording.info.sample_rate

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dct
 
-from pnlcore.estimation.measurement import SIGMAS, Measurement
+from pnlcore.estimation.measurement import SIGMAS, Measurement, interpolated
 from pnlcore.numerics.arrays import Floats, Ints
 from pnlcore.result import Harmonics
 
@@ -41,12 +41,12 @@ class Overtones:
             top = int(np.floor((_decibels(measurement.reach) + _NEARLY_DB) / _STEP_DB)) * _STEP_DB
             lowest = _LOWEST_DBFS if top >= _LOWEST_DBFS else top - (_ROWS_WHEN_QUIET - 1) * _STEP_DB
             levels = np.arange(lowest, top + 1, _STEP_DB)
-        values, changes = _spectra(measurement, 10 ** (levels / 20))
+        values, changes = _spectra(measurement, 10 ** (levels / 20), 1 + _BOUNDED)
         fundamentals = np.abs(values[:, :1]) + 1e-300
         shares = values[:, 1:] / fundamentals
-        errors = np.linalg.norm(changes[..., 1:] - shares * changes[..., :1], axis=0) / fundamentals
-        errors[:, _BOUNDED:] = 0
-        return cls(levels, shares, errors)
+        errors = np.zeros_like(shares)
+        errors[:, :_BOUNDED] = np.linalg.norm(changes[..., 1:] - shares[:, :_BOUNDED] * changes[..., :1], axis=0)
+        return cls(levels, shares, errors / fundamentals)
 
     @property
     def bent(self) -> bool:
@@ -87,7 +87,7 @@ def compression(measurement: Measurement) -> list[float | None]:
     """The level at which the fundamental is 1 dB down, and the ends of its interval. None for those not reached."""
     levels = _decibels(measurement.reach) - np.arange(_SEARCHED_DB, -1, -1.0)
     amplitudes = 10 ** (levels / 20)
-    values, changes = _spectra(measurement, amplitudes)
+    values, changes = _spectra(measurement, amplitudes, 1)
     margin, found = SIGMAS * np.linalg.norm(changes[..., 0], axis=0), list[float | None]()
     for fundamental in (values[:, 0], values[:, 0] - margin, values[:, 0] + margin):
         loss = np.maximum.accumulate(-20 * np.log10(np.maximum(fundamental / amplitudes, _NOTHING)))
@@ -95,14 +95,16 @@ def compression(measurement: Measurement) -> list[float | None]:
     return found
 
 
-def _spectra(measurement: Measurement, amplitudes: Floats) -> tuple[Floats, Floats]:
-    """(amplitudes, harmonics) from the fundamental on, and before those axes what each error changes."""
+def _spectra(measurement: Measurement, amplitudes: Floats, bounded: int) -> tuple[Floats, Floats]:
+    """(amplitudes, harmonics) from the fundamental on, and what each error does to the first `bounded` of them."""
     table, cycle = measurement.table, np.cos(np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
     free = np.interp(amplitudes[:, None] * cycle, table.y, table.x)
     x = free.clip(*measurement.rails)
     slopes = (np.diff(table.y) / np.diff(table.x))[np.searchsorted(table.x[1:-1], x)]
-    moves = -np.vstack(table.errors_at(x)) / slopes * (x == free)
-    return dct(x)[:, 1:] / _POINTS, dct(moves)[..., 1:] / _POINTS
+    waves = dct(np.eye(_POINTS), axis=0)[1:] / _POINTS
+    moves = waves[:bounded] * (-1 / slopes * (x == free))[:, None]
+    errors = interpolated(table.x, np.vstack([table.shared, table.own]), x)
+    return x @ waves.T, np.moveaxis(moves @ np.moveaxis(errors, 0, -1), -1, 0)
 
 
 def _decibels(amplitude: float) -> float:

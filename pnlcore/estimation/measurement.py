@@ -136,7 +136,11 @@ def interpolated(nodes: Floats, rows: Floats, x: Floats) -> Floats:
     """`np.interp` for each row, and for `x` of any shape."""
     position = np.interp(x, nodes, np.arange(len(nodes)))
     left = np.minimum(position.astype(np.int64), len(nodes) - 2)
-    return rows[:, left] * (left + 1 - position) + rows[:, left + 1] * (position - left)
+    columns = np.ascontiguousarray(rows.T)  # whole rows are far quicker to gather
+    values = np.diff(columns, axis=0)[left]
+    values *= (position - left)[..., None]
+    values += columns[left]
+    return np.moveaxis(values, -1, 0)
 
 
 def _integrals(x: Floats, rows: Floats) -> Floats:

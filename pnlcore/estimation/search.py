@@ -1,6 +1,7 @@
 """The rounds of the fit, from a rough start on a few excerpts to the choice of each input's filters."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +26,8 @@ _ROUGH_EXCERPTS = 18
 _ROUGH_TOLERANCE = 0.3
 _LEAST_STEP, _LEAST_ROUGH_STEP = 1e-4, 2e-3  # four times the first saves a tenth of the work, and loses 0.5 dB
 _LEAST_LAST_STEP = 1e-5
+_LEAST_FIRST_STEP = 5e-4
+_HINT = 1e-3  # a channel's gain from straight curves. Clean speech has a third of it, and a bend to undo eight times it
 _ROUNDS = 12
 _RECURVE = 0.3  # after a round that gains more, the curvature is taken anew
 _TOLERANCE = 4e-3  # a tighter one costs a round and gains 0.2 dB
@@ -56,6 +59,16 @@ class Search:
     @property
     def converged(self) -> bool:
         return self.solution.gain < _TOLERANCE
+
+    def hints_at_a_bend(self) -> bool:
+        """Whether a short round from straight curves, on a few excerpts, gains anything. It changes no belief."""
+        excerpts = self._material.excerpts(self.guesses, self._few, trial=True)
+        lines = [replace(g, slopes=0 * g.slopes, order=0) for g in self._material.rebased(self.guesses, excerpts)]
+        weighting = self._weighting._replace(floor=_ROUGH_FLOOR, blur=_ROUGH_BLUR)
+        likelihood, penalty = Likelihood(excerpts, _bases(lines), weighting), penalty_of(lines, "kink")
+        from_straight, bar = partial(solve, likelihood, penalty, _theta(lines), _tops(lines)), _HINT * len(lines)
+        start = from_straight(None, np.inf)  # takes no step
+        return start.promise(penalty) > bar or from_straight(start.curvature, _LEAST_FIRST_STEP).gain > bar
 
     def rough(self) -> None:
         """Come near, on a few excerpts."""
@@ -201,13 +214,14 @@ class Search:
         return len(y) > 1 and bool(np.linalg.eigvalsh(y @ y.T)[-1] > _LONE * len(y))
 
     def _likelihood(self, excerpts: Excerpts) -> Likelihood:
-        return Likelihood(excerpts, self._bases(), self._weighting)
-
-    def _bases(self) -> list[Basis]:
-        return [guess.basis for guess in self.guesses if guess.basis is not None]
+        return Likelihood(excerpts, _bases(self.guesses), self._weighting)
 
     def _weights(self) -> Floats:
         return np.array([guess.weights for guess in self.guesses])
+
+
+def _bases(guesses: list[Guess]) -> list[Basis]:
+    return [guess.basis for guess in guesses if guess.basis is not None]
 
 
 def _tops(guesses: list[Guess]) -> Floats:

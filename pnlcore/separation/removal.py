@@ -60,7 +60,8 @@ class RemovalMeter:
         size = len(self._window)
         steps = block[: len(block) // size * size].T.reshape(block.shape[1], -1, size)
         bands = _BANDS[size // 2 > _BANDS]
-        return np.add.reduceat(squared(scipy.fft.rfft(steps * self._window)[:, :, : bands[-1]]), bands[:-1], axis=2)
+        spectra = scipy.fft.rfft(steps * self._window)[:, :, : bands[-1]].astype(complex)  # data's squares overflow
+        return np.add.reduceat(squared(spectra), bands[:-1], axis=2)
 
     def _warning(self, decibels: float) -> Notice:
         if self._tracks is None:

@@ -25,7 +25,9 @@ RNG = np.random.default_rng(0)
 
 @pytest.fixture
 def torch():
-    return pytest.importorskip("torch", reason="install the extra `training` to test the trainers")
+    module = pytest.importorskip("torch", reason="install the extra `training` to test the trainers")
+    yield module
+    module.set_flush_denormal(False)  # a trainer sets it for the whole process
 
 
 def original(model, name):

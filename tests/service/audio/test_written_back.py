@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import resource
 import struct
 import subprocess
@@ -232,6 +233,7 @@ def test_a_limit_on_a_file_s_size_is_told_in_one_line(name):
     done = subprocess.run(
         [*COMMAND, "linearize", name, "-o", f"out.{name}"],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000)),
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},  # Python would leave cut-off bytecode behind
         capture_output=True,
         text=True,
     )
