@@ -58,7 +58,7 @@ def _warnings(
             yield Notice(
                 "higher_rate",
                 f"{name} is at {info.sample_rate} Hz, and the first file at {infos[0].sample_rate}, so lined up it "
-                f"loses what lies above {exact_for(infos[0].sample_rate)[1] / 1000:.1f} kHz. Put it first to keep that.",
+                f"loses what lies above {exact_for(infos[0].sample_rate)[1] / 1000:.1f} kHz. Put it first to keep it.",
             )
         if file.gaps:
             yield Notice(

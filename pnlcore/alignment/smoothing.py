@@ -1,8 +1,7 @@
 """The clock's curve through the blocks' delays: as straight as they allow, with a free step at each lost buffer."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.linalg import solveh_banded
 
 from pnlcore.numerics.arrays import Floats, Ints
 
@@ -12,6 +11,7 @@ _FOLD_BLOCKS, _FOLDS = 5, 3  # blocks are left out in runs, as a talker's turn b
 _FEWEST_BLOCKS = 20  # for a curve. Fewer get a line
 _BETTER = 0.8  # of a stiffer curve's error on the blocks left out: what a looser one must reach
 _MICRO = 1e-6
+_RIDGE = 1e-9
 
 
 def smoothed(delays: Floats, heights: Floats, segments: Ints) -> tuple[Floats, Floats]:
@@ -35,24 +35,37 @@ class _Curves:
     """Straight between knots. With no `wander`, the only knots are the two ends."""
 
     def __init__(self, segments: Ints, wander: float | None) -> None:
-        count, blocks = len(segments), np.arange(len(segments))
-        self._knots = knots = 2 if wander is None else -(-count // _KNOT_BLOCKS) + 1
-        places = blocks * (knots - 1) / max(count - 1, 1)
-        left = np.minimum(places.astype(int), knots - 2)
-        values = np.concatenate([left + 1 - places, places - left, segments > 0])
-        columns = np.concatenate([left, left + 1, knots + segments])
-        size = knots + int(segments.max()) + 1
-        self._basis = sparse.csr_array((values, (np.tile(blocks, 3), columns)), shape=(count, size))
-        self._penalty = 1e-12 * sparse.eye_array(size)
+        count = len(segments)
+        knots = 2 if wander is None else -(-count // _KNOT_BLOCKS) + 1
+        places = np.arange(count) * (knots - 1) / max(count - 1, 1)
+        self._left = np.minimum(places.astype(int), knots - 2)
+        self._share = (places - self._left)[:, None]
+        self._later = (segments[:, None] == np.arange(1, segments.max() + 1)).astype(float)
+        self._penalty = np.zeros((3, knots))  # the diagonal, and the two bands under it
         if wander is not None:
-            bends = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(knots - 2, size)) / wander
-            self._penalty = self._penalty + bends.T @ bends
+            for band, products in enumerate(([1, 4, 1], [-2, -2], [1])):
+                self._penalty[band, : knots - band] = np.convolve(np.ones(knots - 2), products) / wander**2
+        self._penalty[0] += _RIDGE
 
     def fitted(self, y: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-        """The curve, the steps, and both together at each block."""
-        weighted = self._basis.T * weights
-        solution = spsolve((weighted @ self._basis + self._penalty).tocsc(), weighted @ y)
-        return self._basis[:, : self._knots] @ solution[: self._knots], solution[self._knots :], self._basis @ solution
+        """The curve, the steps, and both together at each block. The steps explain what the best curve leaves."""
+        columns = np.column_stack([y, self._later])
+        curves = self._through(columns, weights[:, None])
+        left_over = self._later.T * weights @ (columns - curves)
+        steps = np.linalg.solve(left_over[:, 1:] + _RIDGE * np.eye(len(left_over)), left_over[:, 0])
+        curve = curves[:, 0] - curves[:, 1:] @ steps
+        return curve, np.append(0, steps), curve + self._later @ steps
+
+    def _through(self, columns: Floats, weights: Floats) -> Floats:
+        """The best curve through each column."""
+        left, after, before = self._left, self._share, 1 - self._share
+        bands, pulls = self._penalty.copy(), np.zeros((self._penalty.shape[1], columns.shape[1]))
+        np.add.at(bands[1], left, (weights * before * after)[:, 0])
+        for knot, share in ((left, before), (left + 1, after)):
+            np.add.at(bands[0], knot, (weights * share**2)[:, 0])
+            np.add.at(pulls, knot, weights * share * columns)
+        at_knots = solveh_banded(bands, pulls, lower=True, check_finite=False)
+        return before * at_knots[left] + after * at_knots[left + 1]
 
     def left_out_error(self, y: Floats, weights: Floats) -> float:
         folds, misses = np.arange(len(y)) // _FOLD_BLOCKS % _FOLDS, np.empty(len(y))

@@ -19,7 +19,7 @@ HOP_SECONDS = FRAME / 2 / RATE
 
 _BINS = 920  # up to 3.6 kHz
 _TURNS = (2 * np.pi * RATE / FRAME * np.arange(_BINS)).astype(np.float32)  # radians a second
-_FINE_TURNS = 2048  # steps of a whole turn of the phase from block to block
+_TURN_STEPS = 32  # for each block: steps of a whole turn of the phase from one to the next
 _CHUNK = 16  # blocks
 _LAG_STEP = 25e-6  # seconds
 _DIRECT = 0.15  # of a response's peak: what stands over this is cut off, so that its echoes count
@@ -50,9 +50,10 @@ def without(spectra: Complexes, delays: Floats) -> Complexes:
 
 def sums_under(spectra: Complexes, slips: Floats) -> Floats:
     """The power of the blocks' sum, if each is taken to be later than the last by one of these `slips`."""
-    powers = squared(scipy.fft.ifft(spectra, _FINE_TURNS, axis=0))
-    places = np.rint(np.outer(slips, _TURNS) * (_FINE_TURNS / (2 * np.pi))).astype(np.int64) % _FINE_TURNS
-    return np.take_along_axis(powers, places, axis=0).sum(axis=1, dtype=float)
+    steps = _TURN_STEPS << (len(spectra) - 1).bit_length()
+    powers = squared(scipy.fft.ifft(spectra.T, steps, norm="forward"))
+    places = np.rint(np.outer(_TURNS * np.float32(steps / (2 * np.pi)), slips.astype(np.float32))).astype(np.int32)
+    return np.take_along_axis(powers, places & (steps - 1), axis=1).sum(axis=0, dtype=float)
 
 
 def peaks(spectra: Complexes, reach: float) -> tuple[Floats, Floats]:

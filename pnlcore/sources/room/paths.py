@@ -46,7 +46,8 @@ class Paths:
     @property
     def moved(self) -> Bools:
         """A source that stays seems to drift a little beside one that moves, but its delays hold."""
-        return (self.drift > _MOVED) & ((self.spread.max(axis=1) > _WANDERED) | (self.drift == self.drift.max()))
+        most_of_several = (self.drift == self.drift.max()) & (len(self.drift) > 1)
+        return (self.drift > _MOVED) & ((self.spread.max(axis=1) > _WANDERED) | most_of_several)
 
     @property
     def middle(self) -> Floats:

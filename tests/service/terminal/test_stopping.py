@@ -83,10 +83,11 @@ def test_a_process_that_dies_loses_only_its_own_file_and_leaves_nothing(monkeypa
 
 
 @pytest.fixture
-def little_room():
+def little_room(monkeypatch):
     """No file can grow past 20 kB, which a writer meets as it does a full disk."""
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    monkeypatch.setattr("sys.dont_write_bytecode", True)  # it would be left cut off
 
     def run(*arguments):
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
