@@ -114,7 +114,9 @@ def analysed(
 
     With no `repair` to make, the choice only serves to doubt the measurement, and a conclusive one does without it.
     """
-    recording, outputs, diagnoses = selection.recording, [], []
+    recording = selection.recording
+    outputs: list[Recording] = []
+    diagnoses: list[Diagnosis] = []
 
     def fitted_anew() -> SensorFit:
         fit, output = fitted(selection, params, progress, measure)
