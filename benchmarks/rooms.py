@@ -25,7 +25,7 @@ from pnlcore.numerics.arrays import Floats
 _SETTINGS = ((2, 2, 0.05, 0.2), (2, 2, 0.2, 0.5), (2, 2, 1.0, 0.3), (3, 3, 0.1, 0.3), (3, 2, 0.2, 0.3))
 _SIZE = np.array([6.0, 5.0, 3.0])
 _MOST_REFLECTIONS = 40
-_GOAL = 8  # times AuxIVA's time, for two sources in two channels
+_GOAL = 6  # times AuxIVA's time, for two sources in two channels
 _TRANSFORM = ShortTimeFFT(get_window("hann", 2048), 512, RATE)
 Method = Callable[[Floats, int], Floats]
 

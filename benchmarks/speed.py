@@ -36,16 +36,16 @@ def aux_iva(x: Floats) -> Floats:
 
 
 def _medians(runs: dict[str, Run], mixtures: list[Floats]) -> dict[str, float]:
-    """Milliseconds. The runs take turns, so that a busy moment slows them alike. Refusals are not counted."""
+    """Milliseconds of processor time. The runs take turns, so that a busy moment slows them alike. Refusals are not counted."""
     times: dict[str, list[float]] = {name: [] for name in runs}
     for turn, x in enumerate([mixtures[0], *mixtures]):
         for name, run in runs.items():
-            started = time.perf_counter()
+            started = time.process_time()
             try:
                 run(x)
             except pnlcore.InputError:
                 continue
-            times[name] += [time.perf_counter() - started] * (turn > 0)
+            times[name] += [time.process_time() - started] * (turn > 0)
     return {name: 1e3 * float(np.median(values)) for name, values in times.items()}
 
 
@@ -69,7 +69,7 @@ def main() -> None:
         _compare("`identify`, `paper`", ms["paper"], "FastICA", ms["ica"], 1)
         for name in measures:
             _compare(f"`identify`, `paper`, `{name}`", ms[name], "FastICA", ms["ica"], 4)
-        _compare("`identify`", ms["refined"], "AuxIVA", ms["iva"], 1.5)
+        _compare("`identify`", ms["refined"], "AuxIVA", ms["iva"], 1.4)
         runs = {"iva": aux_iva, "linearize": partial(pnlcore.linearize, sample_rate=RATE)}
         ms = _medians(runs, [replace(stage.scene(2, 2), after=high_pass(1, 20)).observed() for _ in draws])
         _compare("`linearize`, AC-coupled", ms["linearize"], "AuxIVA", ms["iva"], 2)

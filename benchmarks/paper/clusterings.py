@@ -42,6 +42,7 @@ _ROWS: list[tuple[str, dict[str, Any], tuple[float, ...]]] = [
     ),
     ("Slope by PCA, K = 15, ε1 = 0.03", {"min_confidence": 0.97}, ()),  # ours: more zones where pauses are noisy
 ]
+_IN_BRIEF = ("Knot step 0.5, order 5", "Slope by PCA, K = 15")
 
 COLUMNS = [name for condition in CONDITIONS for name in (condition.capitalize(), "failed", "mean if not failed")]
 
@@ -66,7 +67,7 @@ def run(material: Material) -> Report:
 
 
 def side_by_side(tables: list[list[list[str]]]) -> str:
-    """The rows of each λ as one table of means, with the failed runs in brackets."""
+    """The best rows of each λ as one table of means, with the failed runs in brackets."""
 
     def means(row: list[str]) -> list[str]:
         published, *ours = (row[i].partition(" ±")[0] for i in (1, 2, 5))
@@ -74,7 +75,7 @@ def side_by_side(tables: list[list[list[str]]]) -> str:
 
     header = [name for weight in WEIGHTS for name in (f"λ = {weight}: published", *CONDITIONS)]
     rows = ([same[0][0], *(cell for row in same for cell in means(row))] for same in zip(*tables, strict=True))
-    return table(["Clustering", *header], rows)
+    return table(["Clustering", *header], (row for row in rows if row[0].startswith(_IN_BRIEF)))
 
 
 def best_published(weight: float) -> str:

@@ -23,11 +23,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def write(page: Path, name: str, report: Report) -> None:
-    """Replace what stands between the experiment's two markers, and save its figures beside the page."""
+    """Replace what stands between the experiment's two markers, if it has any, and save its figures beside the page."""
     begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
-    text = page.read_text(encoding="utf-8") if page.exists() else ""
-    if begin not in text:
-        text += f"\n{begin}\n{end}\n"
+    text = page.read_text(encoding="utf-8")
     block = f"{begin}\n\n{report.brief or report.markdown}\n\n{end}"
     (page.parent / "figures").mkdir(parents=True, exist_ok=True)
     page.write_text(re.sub(f"{begin}.*?{end}", lambda _: block, text, flags=re.DOTALL), encoding="utf-8")

@@ -1,1 +1,1 @@
-"""Train the two small networks that the product ships. docs/clipping.md and docs/rooms.md have the commands."""
+"""Train the networks that the product ships. docs/weights.md has the commands."""

@@ -5,6 +5,10 @@ import os
 from pathlib import Path
 
 import schemathesis
+from pydantic import TypeAdapter
+
+from service.api.schemas.alignment import Alignment
+from service.api.schemas.inspection import Inspection
 
 AUDIO = Path("mix.wav").read_bytes()
 # None keeps the drawn id. Schemathesis reuses those it has seen in replies, so an unknown one is given too.
@@ -18,3 +22,12 @@ def before_call(context, case, kwargs):
         case.path_parameters["id"] = job
     if isinstance(case.body, dict) and "audio" in case.body and next(REAL_AUDIO):
         case.body["audio"] = [AUDIO]
+
+
+@schemathesis.hook
+def filter_failure(context, failure, case, response):
+    """A job's result has one schema, as a union would break released TypeScript clients. Its description has the rest."""
+    if not case.path.endswith("/result") or "/components/schemas/Identification" not in failure.message:
+        return True
+    TypeAdapter(Inspection | Alignment).validate_json(response.content)
+    return False

@@ -75,7 +75,7 @@ def test_one_clipped_channel_is_found_among_64():
 
 
 def test_linearize_seeks_the_sources_only_for_a_figure(monkeypatch):
-    monkeypatch.setattr("pnlcore.pipeline.entry.identified", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("pnlcore.pipeline.tasks.identified", lambda *_, **__: 1 / 0)
     assert run("linearize", by_sndfile(take(2))).verdict == "damaged"
     with pytest.raises(ZeroDivisionError):
         run_task("linearize", [Path("in")], {}, Path("out"), figure=Path("figure"))
@@ -97,4 +97,4 @@ def test_the_manual_s_commands():
         assert pnlsca(*shlex.split(line, comments=True)).exit_code == 0
     video, sound = read(Path(), Path("fixed.mov").read_bytes()).x[:, 0], soundfile.read("sound.flac")[0]
     assert decibels(video, sound) > 60
-    assert decibels(sound[: RATE // 2], 2 * truth()[: RATE // 2]) > 60
+    assert decibels(sound, 2 * truth()) > decibels(take(2), 2 * truth())

@@ -121,7 +121,8 @@ def test_without_keys_only_listed_sites_may_connect_and_a_client_that_never_read
     with Deployment(tmp_path, workers=1, live_idle_seconds=0.5, live_origins="https://studio.example/") as running:
         url = running.api.url
         for origin in (None, url, "https://studio.example"):
-            connect(url, origin=origin).close()
+            with connect(url, origin=origin) as allowed:
+                assert allowed.response.status_code == 101
         for origin in ("https://other.example", "null"):
             assert "PNLSCA_LIVE_ORIGINS" in refusal(url, 403, "origin_not_allowed", origin=origin)
         with socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2])), PATIENCE) as deaf:
