@@ -36,7 +36,7 @@ def aux_iva(x: Floats) -> Floats:
 
 
 def _medians(runs: dict[str, Run], mixtures: list[Floats]) -> dict[str, float]:
-    """Milliseconds of processor time. The runs take turns, so that a busy moment slows them alike. Refusals are not counted."""
+    """Processor time in ms. The runs take turns, so that a busy moment slows them alike. Refusals are left out."""
     times: dict[str, list[float]] = {name: [] for name in runs}
     for turn, x in enumerate([mixtures[0], *mixtures]):
         for name, run in runs.items():

@@ -26,7 +26,7 @@ def before_call(context, case, kwargs):
 
 @schemathesis.hook
 def filter_failure(context, failure, case, response):
-    """A job's result has one schema, as a union would break released TypeScript clients. Its description has the rest."""
+    """A job's result has one schema, as a union would break TypeScript clients. Its description names the rest."""
     if not case.path.endswith("/result") or "/components/schemas/Identification" not in failure.message:
         return True
     TypeAdapter(Inspection | Alignment).validate_json(response.content)
