@@ -2,6 +2,7 @@
 
 python -m benchmarks.command [MINUTES]        a generated mixture, by the clock
 python -m benchmarks.command --speech FOLDER  overloaded speech, in processor time. It needs ffmpeg and git
+python -m benchmarks.command --clips FOLDER   a corpus of short, ordinary clips, in processor time. It needs git
 """
 
 import argparse
@@ -113,12 +114,25 @@ def time_inspect(folder: Path, talkers: Sequence[Floats], rounds: int) -> None:
     row(f"`inspect` of ten minutes of AAC, against FFmpeg's loudness scan ({found})", *times)
 
 
-def time_linearize(folder: Path, talkers: Sequence[Floats], rounds: int, commit: str) -> None:
-    truth, earlier = programme(talkers, 100), folder / "earlier"
-    soundfile.write(folder / "clipped.wav", clip_to(truth, 12), _RATE, "PCM_24")
-    earlier.mkdir()
+def tree_of(commit: str, folder: Path) -> Path:
+    tree = folder / commit
+    tree.mkdir()
     archive = subprocess.run(["git", "archive", commit], cwd=_ROOT, check=True, stdout=subprocess.PIPE)
-    subprocess.run(["tar", "-x"], cwd=earlier, input=archive.stdout, check=True)
+    subprocess.run(["tar", "-x"], cwd=tree, input=archive.stdout, check=True)
+    return tree
+
+
+def time_corpus(folder: Path, clips: Path, rounds: int, commit: str) -> None:
+    command = [sys.executable, "-c", _COMMAND, "inspect", str(clips.resolve()), "-o", "report.json"]
+    times = in_turns(
+        rounds, *(partial(processor_seconds, folder, command, at) for at in (_ROOT, tree_of(commit, folder)))
+    )
+    row(f"`inspect` of {len(json.loads((folder / 'report.json').read_bytes()))} clips, against {commit}", *times)
+
+
+def time_linearize(folder: Path, talkers: Sequence[Floats], rounds: int, commit: str) -> None:
+    truth, earlier = programme(talkers, 100), tree_of(commit, folder)
+    soundfile.write(folder / "clipped.wav", clip_to(truth, 12), _RATE, "PCM_24")
     command, trees = [sys.executable, "-c", _COMMAND, "linearize", "clipped.wav", "-o"], {"a": _ROOT, "b": earlier}
     runs = [partial(processor_seconds, folder, [*command, f"{name}.wav"], tree) for name, tree in trees.items()]
     times = in_turns(rounds, *runs)
@@ -153,17 +167,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("minutes", type=float, nargs="?", default=60.0, help="of the long mixture")
     parser.add_argument("--speech", type=Path, help="a folder of clean speech at 48 kHz, five seconds or more a file")
-    parser.add_argument("--against", default="c37120a", help="the commit whose linearize is the measure")
-    parser.add_argument("--rounds", type=int, default=3, help="with --speech. The best counts, as the first compiles")
+    parser.add_argument("--clips", type=Path, help="a folder of short recordings")
+    parser.add_argument("--against", help="the commit that is the measure: c37120a, or 3719feb with --clips")
+    parser.add_argument(
+        "--rounds", type=int, default=3, help="with --speech or --clips. The best counts, as the first compiles"
+    )
     args = parser.parse_args()
     print_head("Work", "Takes", "Against", "Ratio")
-    if args.speech is None:
-        time_a_mixture(args.minutes)
-        return
-    talkers = load_speech(args.speech, _RATE, 1)
     with tempfile.TemporaryDirectory() as name:
-        time_inspect(Path(name), talkers, args.rounds)
-        time_linearize(Path(name), talkers, args.rounds, args.against)
+        if args.clips:
+            time_corpus(Path(name), args.clips, args.rounds, args.against or "3719feb")
+        elif args.speech:
+            talkers = load_speech(args.speech, _RATE, 1)
+            time_inspect(Path(name), talkers, args.rounds)
+            time_linearize(Path(name), talkers, args.rounds, args.against or "c37120a")
+        else:
+            time_a_mixture(args.minutes)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from pnlcore.recording.views import Span
 
 # The marker's log-odds of an overload, and of a soft one, under which it is not worth the time to seek a curve.
 _MAYBE_SATURATED = -1.0, -4.5
+_BESIDE_RAILS = 1.0  # log-odds more, where rails already account for the overload
 _SURELY_SOFT = 0.0  # log-odds of a soft overload, over which the marker's samples do not compete with a curve
 _SIGNS_PER_EVIDENCE = 0.5  # the marker often misses mild saturation, so a curve's own evidence counts in its place
 _CURVE_CHARGE = 1.3  # log-odds. Some curve clears a stretch of any voice a little
@@ -40,7 +41,7 @@ def seems_hard(signs: Signs, span: Span) -> bool:
 
 def seems_saturated(finders: Finders, span: Span) -> bool:
     signs = finders.signs
-    odds = signs.marker_odds(span) if signs.rails_hold_all else signs.odds(span)
+    odds = signs.marker_odds(span) - _BESIDE_RAILS if signs.rails_hold_all else signs.odds(span)
     return odds > _MAYBE_SATURATED[0] and signs.softness(span) > _MAYBE_SATURATED[1]
 
 

@@ -55,7 +55,7 @@ def excerpts_for(window: Window, span: Span, rivals: Sequence[Rival]) -> list[Sp
     if not any(part.unknowns for rival in rivals for part in rival):
         return [span]
     inside = window.mask(span)
-    changes = np.array([window.per_slice(np.add, _change(window, rival, [])[0].astype(float) ** 2) for rival in rivals])
+    changes = np.array([window.per_slice(np.add, change_of(window, rival)[0].astype(float) ** 2) for rival in rivals])
     shares = np.cumsum((changes * inside / (changes @ inside + 1e-300)[:, None]).sum(axis=0) + 1e-9 * inside)
     middles = np.searchsorted(shares, shares[-1] * (np.arange(_EXCERPTS) + 0.5) / _EXCERPTS)
     starts = (window.start + middles * window.slice_frames).tolist()
@@ -68,12 +68,12 @@ def frames_in(window: Window, samples: Floats, excerpts: Sequence[Span], framing
 
 
 def outcome_of(window: Window, rival: Rival, excerpts: Sequence[Span], framing: Framing) -> Outcome:
-    change, free = _change(window, rival, excerpts)
+    change, free = change_of(window, rival, excerpts)
     frames, freed = (frames_in(window, each, excerpts, framing) for each in (window.x + change, free))
     return Outcome(frames, freed, min(part.stillness for part in rival))
 
 
-def _change(window: Window, rival: Rival, excerpts: Sequence[Span]) -> tuple[Floats, Floats]:
+def change_of(window: Window, rival: Rival, excerpts: Sequence[Span] = ()) -> tuple[Floats, Floats]:
     """What the rival adds to the window, and the samples that it sets free. They are restored near the excerpts."""
     change, free = np.zeros((2, len(window.x)), dtype=np.float32)
     for part in rival:

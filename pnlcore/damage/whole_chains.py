@@ -12,7 +12,7 @@ from pnlcore.damage.finders import Finders
 from pnlcore.damage.overload import Overload
 from pnlcore.damage.search import seems_hard
 from pnlcore.damage.signs import QUIET, Signs
-from pnlcore.damage.trial import Part, Rival, excerpts_for, frames_in, outcome_of, rival_of
+from pnlcore.damage.trial import Part, Rival, change_of, excerpts_for, frames_in, outcome_of, rival_of
 from pnlcore.damage.window import Window, window_spans
 from pnlcore.declipping.first_guess import first_guess
 from pnlcore.estimation.evidence import Framing
@@ -30,6 +30,9 @@ _FEWEST_FRAMES = 24
 _MOST_FRAMES = 400
 _BY_CHANCE = 0.01  # the evidence by which a usual curve can beat the true one in a frame
 _WORTH_A_SEARCH = 0.006  # the mean of what it gains beyond that, from which moving curves are sought
+_PLAIN_AGREEMENT = (
+    6.0  # the odds that coherence gives a chain. Those that then lost to a rival had half of this at most
+)
 _REACH = 2  # slices on either side of the loudest, which the marker sees
 
 
@@ -54,16 +57,45 @@ def odds_of_chains(
     totals: dict[int, Odds] = {c: defaultdict(float) for c in tried}
     for span in (span for span in spans if tried and (span[0] <= loudest < span[1] or span in worst.values())):
         finders = {c: finders_for(c, span) for c in tried}
-        signs = {c: _glimpse(recording, finders[c]) for c in tried}
-        rivals = {
-            c: {CHAIN: _chain_rival(finders[c].window, sensor_output, overload)}
-            | _other_rivals(finders[c], with_curves=worst[c] is not None, with_clipping=signs[c].hard)
-            for c, overload in tried.items()
-        }
-        for c, odds in _tried_together(recording, finders, rivals, signs, framing).items():
+        for c, odds in _odds_in_window(recording, sensor_output, tried, finders, worst, framing).items():
             for name, value in odds.items():
                 totals[c][name] += value
     return totals
+
+
+def _odds_in_window(
+    recording: Recording,
+    sensor_output: Recording,
+    tried: Mapping[int, Overload],
+    finders: Mapping[int, Finders],
+    worst: Mapping[int, Span | None],
+    framing: Framing,
+) -> dict[int, Odds]:
+    """Chains that fit everywhere, and make their channels agree plainly better, meet no rival."""
+    chains = {c: _chain_rival(finders[c].window, sensor_output, overload) for c, overload in tried.items()}
+    if recording.info.channels > 1 and not any(worst.values()):
+        agreement = _agreement(recording, next(iter(finders.values())).window, chains, framing)
+        if all(agreement[c] > _PLAIN_AGREEMENT for c in chains):
+            return {c: {CHAIN: agreement[c]} for c in chains}
+    signs = {c: _glimpse(recording, finders[c]) for c in chains}
+    rivals = {
+        c: {CHAIN: chain} | _other_rivals(finders[c], with_curves=worst[c] is not None, with_clipping=signs[c].hard)
+        for c, chain in chains.items()
+    }
+    return _tried_together(recording, finders, rivals, signs, framing)
+
+
+def _agreement(recording: Recording, window: Window, chains: Mapping[int, Rival], framing: Framing) -> Floats:
+    """The odds that coherence gives each channel's chain, with its lost samples only guessed."""
+    x = _at_rest(recording, window)
+    y = [own + change_of(window, chains.get(c, ()))[0] for c, own in enumerate(x)]
+    before, after = ([frames_in(window, own, [window.own], framing) for own in each] for each in (x, y))
+    return coherence_odds(before, after, framing)
+
+
+def _at_rest(recording: Recording, window: Window) -> Floats:
+    """(channels, frames) of the window, less their resting levels."""
+    return (recording.read(window.start, window.start + len(window.x)) - recording.rest.astype(np.float32)).T
 
 
 def _glimpse(recording: Recording, finders: Finders) -> _Glimpse:
@@ -110,8 +142,7 @@ def _tried_together(
     """On the same excerpts of one window, so that what a repair does to the channels' coherence counts too."""
     window = next(iter(finders.values())).window
     excerpts = excerpts_for(window, window.own, [rival for own in rivals.values() for rival in own.values()])
-    x = recording.read(window.start, window.start + len(window.x)) - recording.rest.astype(np.float32)
-    before = [frames_in(window, channel, excerpts, framing) for channel in x.T]
+    before = [frames_in(window, channel, excerpts, framing) for channel in _at_rest(recording, window)]
     outcomes: dict[int, dict[str, Outcome]] = {}
     odds: dict[int, Odds] = {}
     for c, own in rivals.items():

@@ -81,9 +81,9 @@ class Framing:
 
     def incoherence(self, a: Floats, b: Floats) -> Floats:
         """For each frame of two channels, in the units of `fullness`: how much of them no gain and phase can cancel."""
-        first, second = (self._spectra(_at_unit_peak(y))[:, self._band].reshape(len(y), -1, _PATCH) for y in (a, b))
-        powers = squared(first).sum(axis=2, dtype=float) * squared(second).sum(axis=2, dtype=float) + 1e-300
-        shared = np.abs((first * second.conj()).sum(axis=2, dtype=complex)) ** 2
+        first, second = (self._spectra(_at_unit_peak(y))[:, self._band] for y in (a, b))
+        powers = _by_patch(squared(first).astype(float)) * _by_patch(squared(second).astype(float)) + 1e-300
+        shared = squared(_by_patch((first * second.conj()).astype(complex)))
         return np.log(np.maximum(1 - shared / powers, 0) + _VALLEY_FLOOR).mean(axis=1) / 2
 
     def cost_and_gradient(self, y: Floats) -> tuple[Floats, Floats]:
@@ -112,9 +112,13 @@ class Framing:
 
     def _patches(self, y: Floats) -> tuple[np.ndarray, Floats]:
         spectra = self._spectra(y)
-        bins = squared(spectra[:, self._band])
-        powers = reduce(np.add, (bins[:, k::_PATCH] for k in range(_PATCH)))
+        powers = _by_patch(squared(spectra[:, self._band]))
         return spectra, powers + np.float32(_FLOOR) * powers.mean(axis=1, keepdims=True) + np.float32(1e-25)
+
+
+def _by_patch(bins: np.ndarray) -> np.ndarray:
+    """The sum of each patch's bins. NumPy's own sum is slow along so short an axis."""
+    return reduce(np.add, (bins[:, k::_PATCH] for k in range(_PATCH)))
 
 
 def _at_unit_peak(frames: Floats) -> Floats:

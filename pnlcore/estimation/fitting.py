@@ -58,12 +58,6 @@ class SensorFit:
     fits: bool = True
     """False where the measurement found that no one curve accounts for the sound."""
 
-    @property
-    def conclusive(self) -> bool:
-        """Several channels were all measured as bent, and agree under their curves. One alone can mislead."""
-        bent = [chain.bent for chain in self.reported or self.sensors]
-        return len(self.measurements) > 1 and self.fits and all(bent)
-
 
 @one_thread()
 def fit_sensors(

@@ -5,7 +5,6 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pnlcore.estimation.basis import Basis
 from pnlcore.estimation.candidate import Guess
@@ -105,7 +104,11 @@ def penalty_of(guesses: list[Guess], at_rest: AtRest) -> Floats:
         assert guess.basis is not None
         blocks.append(_HELD * np.eye(guess.basis.size) if guess.straight else _on_slopes(guess.basis, at_rest))
         blocks.append(np.diag(_HELD * (np.arange(2) >= guess.order)))
-    return block_diag(*blocks)
+    edges = np.cumsum([0, *map(len, blocks)])
+    penalty = np.zeros((edges[-1], edges[-1]))
+    for block, start, stop in zip(blocks, edges[:-1], edges[1:], strict=True):  # `block_diag` is ten times as slow
+        penalty[start:stop, start:stop] = block
+    return penalty
 
 
 def penalty_with_cusps(smooth: Solution, guesses: list[Guess]) -> Floats:

@@ -107,35 +107,21 @@ class Analysis:
         return [c for c, (measured, chosen) in pairs if measured.changes_all and not chosen.changes_all]
 
 
-def analysed(
-    selection: Selection, params: Params, progress: Progress, measure: bool = False, repair: bool = True
-) -> Analysis:
-    """Fit each channel, and choose its repair. Where that was done before, the notebook has it.
+def analysed(selection: Selection, params: Params, progress: Progress, measure: bool = False) -> Analysis:
+    """Fit each channel, and choose its repair. Where that was done before, the notebook has it."""
+    recording, made = selection.recording, []
+    if not params.is_sound:
+        fit, sensor_output = fitted(selection, params, progress, measure)
+        return Analysis(selection, undone_throughout(recording, sensor_output, fit.sensors), fit)
 
-    With no `repair` to make, the choice only serves to doubt the measurement, and a conclusive one does without it.
-    """
-    recording = selection.recording
-    outputs: list[Recording] = []
-    diagnoses: list[Diagnosis] = []
+    def diagnosed() -> tuple[SensorFit, DamageMap]:
+        fit, sensor_output = fitted(selection, params, progress, measure)
+        examination = Examination(recording, sensor_output, fit.sensors)
+        made.append(examination.diagnosis(examination.winners, progress))
+        return fit, made[0].damage
 
-    def fitted_anew() -> SensorFit:
-        fit, output = fitted(selection, params, progress, measure)
-        outputs.append(output)
-        return fit
-
-    def sensor_output() -> Recording:
-        return outputs[0] if outputs else sensor_output_of(recording, fit.sensors)
-
-    def diagnosed() -> DamageMap:
-        examination = Examination(recording, sensor_output(), fit.sensors)
-        diagnoses.append(examination.diagnosis(examination.winners, progress))
-        return diagnoses[0].damage
-
-    fit = noted(f"fit {_key(params)}", recording, fitted_anew) if params.is_sound else fitted_anew()
-    if not params.is_sound or (fit.conclusive and not repair):
-        return Analysis(selection, undone_throughout(recording, sensor_output(), fit.sensors), fit)
-    damage = noted(f"diagnosis {_key(params)}", recording, diagnosed)
-    return Analysis(selection, diagnoses[0] if diagnoses else Diagnosis.of(recording, damage), fit)
+    fit, damage = noted(f"diagnosis {_key(params)}", recording, diagnosed)
+    return Analysis(selection, made[0] if made else Diagnosis.of(recording, damage), fit)
 
 
 def _key(params: Params) -> str:

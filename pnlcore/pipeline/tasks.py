@@ -80,7 +80,7 @@ def identify(
     if not resolved.fits_sensors_first:
         return timebase.identification(_by_zones(selection, own, notices, progress))
     needs_sources &= own.stimulus != "sine" and not own.linear_channels  # these ask for the sensors
-    analysis = analysed(selection, own, progress, measure=True, repair=False)
+    analysis = analysed(selection, own, progress, measure=True)
     return _as_result(_identified(analysis, own, notices, progress, needs_sources)[0], timebase)
 
 

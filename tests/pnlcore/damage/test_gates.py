@@ -106,6 +106,10 @@ def a_curve_that_fits_needs_no_moving_one():
     return not calls(finders, "find_moving_curves", scene().observed())
 
 
+def curves_that_make_the_channels_agree_meet_no_rival():
+    return not calls(whole_chains, "outcome_of", scene().observed())
+
+
 def steep_clipping_needs_no_trial_of_overflows():
     hiss = clip_to(np.random.default_rng(0).standard_normal(RATE), 3)
     return not calls(overflow_search, "scores_of", hiss)
@@ -132,6 +136,7 @@ GATES = [
     (search, "_MAYBE_SATURATED", (-np.inf, -np.inf), clipping_needs_no_search_for_a_curve),
     (search, "_SURELY_SOFT", np.inf, a_soft_curve_meets_no_marks),
     (whole_chains, "_WORTH_A_SEARCH", -1, a_curve_that_fits_needs_no_moving_one),
+    (whole_chains, "_PLAIN_AGREEMENT", np.inf, curves_that_make_the_channels_agree_meet_no_rival),
     (overflow_search, "_LEAST_SIGNS", -np.inf, steep_clipping_needs_no_trial_of_overflows),
     (watch, "_JUMP", 0, a_clean_stream_is_not_searched_for_overflows),
     (watch, "_LOUD", 0, the_faint_part_of_a_clean_stream_is_not_looked_at),
