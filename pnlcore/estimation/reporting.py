@@ -18,6 +18,7 @@ _DRAWS, _RUN_FRAMES = 192, 2048
 _FEW_EXCERPTS = 12
 _LEAST_DISTORTION = 1e-6  # it is rounded to this, and 0 is kept for a straight sensor
 _QUOTED_DBFS = -9
+_OTHER_UNITS = 2.0  # values this far beyond full scale are quoted against their own highest level
 
 
 def distortions(sensor_output: Recording, sensors: Sequence[Chain]) -> list[float]:
@@ -62,7 +63,7 @@ def dbfs(level: float) -> str:
 
 def _summary(rows: Sequence[Harmonics], compression_dbfs: float | None, chain: Chain) -> str:
     """It quotes the usual level, or else the highest: the sound never got there, or only there does it show a bend."""
-    quoted = _QUOTED_DBFS + max(rows[-1].level_dbfs, 0)  # data in other units goes beyond full scale
+    quoted = _QUOTED_DBFS + rows[-1].level_dbfs * (np.abs(chain.domain).max() > _OTHER_UNITS)
     usual = next((row for row in rows if row.level_dbfs == quoted), rows[-1])
     row = next((row for row in (usual, *rows[::-1]) if row.low_db is not None), usual)
     if row.low_db is None:

@@ -107,7 +107,7 @@ def a_curve_that_fits_needs_no_moving_one():
 
 
 def curves_that_make_the_channels_agree_meet_no_rival():
-    return not calls(whole_chains, "outcome_of", scene().observed())
+    return not calls(whole_chains, "outcome_of", scene(seed=1).observed())
 
 
 def steep_clipping_needs_no_trial_of_overflows():

@@ -26,6 +26,15 @@ def searched(x):
     return search
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_short_round_tells_a_clean_voice_from_a_bent_one(seed):
+    def hints(x):
+        return Search(Material(open_recording(x, RATE), RATE / 2), [Guess(order=2)], no_progress).hints_at_a_bend()
+
+    z = voice(seed)
+    assert (hints(z), hints(np.tanh(z)), hints(high_pass(1, 40)(np.tanh(2 * z)[:, None]))) == (False, True, True)
+
+
 def test_the_search_settles_on_the_sensors_inverse():
     search = searched(x := SENSORS[0](Z))
     search.choose_high_passes()

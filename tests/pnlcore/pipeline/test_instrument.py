@@ -255,3 +255,8 @@ def test_spoilt_harmonics_are_refused_by_name(units, harmonics):
     spoilt["inverse_nonlinearities"][0]["harmonics"] = harmonics
     with pytest.raises(pnlcore.InputError, match=r"^unit 1: .*harmonics of channel 0"):
         pnlcore.compare(units[0], spoilt)
+
+
+def test_sound_is_quoted_at_the_usual_level_however_hard_it_drove_the_sensor():
+    [sensor] = pnlcore.identify(0.9 * np.tanh(3 * voice(0)), RATE).inverse_nonlinearities
+    assert sensor.harmonics[-1].level_dbfs > 0 and " at −9 dBFS (" in sensor.summary

@@ -131,6 +131,13 @@ def test_identify_reports_the_measured_curve_and_says_when_it_is_not_the_whole_s
     assert "uncertain_curve" in codes(pnlcore.identify(take("saturated", "insert")[0], RATE))
 
 
+def test_two_bent_channels_are_doubted_too_where_the_gain_of_one_dropped():
+    x = scene(seed=1).observed()
+    assert "uncertain_curve" not in codes(pnlcore.identify(x, RATE))
+    x[len(x) // 2 :, 1] *= 0.8
+    assert "uncertain_curve" in codes(pnlcore.identify(x, RATE))
+
+
 def test_a_rail_with_the_wrong_sign_is_repaired_as_the_plain_clip_is():
     x = (3 * talker()).clip(-1, 1)
     flipped = pnlcore.linearize(np.where(x == 1, -1, x), RATE)

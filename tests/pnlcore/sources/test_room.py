@@ -1,9 +1,11 @@
 """Counting and placing the sources of a room."""
 
+import io
 from itertools import permutations
 
 import numpy as np
 import pytest
+import soundfile
 
 import pnlcore
 from benchmarks.scenes import bend
@@ -11,6 +13,7 @@ from pnlcore.sources.model_choice import room_or_matrix
 from pnlcore.sources.room import splitting
 from pnlcore.sources.room.alignment import best_orders
 from pnlcore.sources.room.spectra import points_of
+from service.example.room import room_wav
 from tests.pnlcore import voices
 from tests.pnlcore.rooms import DELAYS, RATE, images, talkers
 from tests.pnlcore.voices import SENSORS, codes
@@ -128,3 +131,8 @@ def test_the_best_order_is_the_best_of_all(sources):
     each = np.arange(sources)
     for table, order in zip(scores.transpose(2, 0, 1), best_orders(scores).T, strict=True):
         assert table[order, each].sum() == max(table[list(other), each].sum() for other in permutations(each))
+
+
+def test_two_still_talkers_who_are_taken_for_one_have_not_moved():
+    x, rate = soundfile.read(io.BytesIO(room_wav()))
+    assert [cluster.moved for cluster in pnlcore.identify(x, rate, n_sources=1).clusters] == [False]
