@@ -2,7 +2,7 @@
 
 python -m benchmarks.command [MINUTES]        a generated mixture, by the clock
 python -m benchmarks.command --speech FOLDER  overloaded speech, in processor time. It needs ffmpeg and git
-python -m benchmarks.command --clips FOLDER   a corpus of short, ordinary clips, in processor time. It needs git
+python -m benchmarks.command --clips FOLDER   a corpus of short, ordinary clips, on one core. It needs git
 """
 
 import argparse
@@ -10,6 +10,7 @@ import filecmp
 import json
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -47,8 +48,8 @@ with soundfile.SoundFile("long.wav") as source, soundfile.SoundFile("out.wav", "
 """
 
 
-def seconds(folder: Path, code: str, arguments: str = "", cpus: Sequence[int] = ()) -> float:
-    environment = os.environ | {"PYTHONPATH": str(_ROOT)}
+def seconds(folder: Path, code: str, arguments: str = "", cpus: Sequence[int] = (), source: Path = _ROOT) -> float:
+    environment = os.environ | {"PYTHONPATH": str(source)}
     (folder / (arguments.partition("-o ")[2] or "out.wav")).unlink(missing_ok=True)
     os.sync()  # or this run would pay for writing out the files of the one before
     start = time.perf_counter()
@@ -123,10 +124,13 @@ def tree_of(commit: str, folder: Path) -> Path:
 
 
 def time_corpus(folder: Path, clips: Path, rounds: int, commit: str) -> None:
-    command = [sys.executable, "-c", _COMMAND, "inspect", str(clips.resolve()), "-o", "report.json"]
-    times = in_turns(
-        rounds, *(partial(processor_seconds, folder, command, at) for at in (_ROOT, tree_of(commit, folder)))
-    )
+    """By the clock on one core, as the command's workers are not its children, and their time would not be counted."""
+    formats, core = soundfile.available_formats(), [max(os.sched_getaffinity(0))]
+    (folder / "clips").mkdir()
+    for path in (path for path in clips.iterdir() if path.suffix[1:].upper() in formats):
+        shutil.copy(path, folder / "clips")
+    inspect = partial(seconds, folder, _COMMAND, "inspect clips -o report.json", core)
+    times = in_turns(rounds, inspect, partial(inspect, tree_of(commit, folder)))
     row(f"`inspect` of {len(json.loads((folder / 'report.json').read_bytes()))} clips, against {commit}", *times)
 
 

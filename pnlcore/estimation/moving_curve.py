@@ -30,6 +30,7 @@ _DEPTHS = np.array([0.3, 0.5, 0.65, 0.77, 0.86, 0.92, 0.96, 0.99, 1.03])  # of a
 _STEP = 0.02  # between the logs of the ceilings that the search tries
 _FAINT = 0.03  # of the highest peak: fainter frames are passed over
 _FIRST_LOOKS = 80  # frames from which the first shape is chosen
+_LEAST_RUN = 0.5  # what the best run of them must gain. Clean speech seldom has 0.3, and a curve that wins has over 1
 _BEYOND = 1.06  # of the ceiling: what passes this has not come through the curve
 
 # What the search pays, in the units of `Framing.evidence`.
@@ -66,7 +67,8 @@ def find_moving_curves(x: Floats, first: int, framing: Framing) -> list[MovingCu
     loud = frames[np.abs(frames).max(axis=1) > 3 * _FAINT]
     every = 1 + len(loud) // _FIRST_LOOKS
     first_shape, gains = _first_look(loud[::every], framing)
-    if every * gains.clip(0).sum() < _SWITCH:  # the search would not pay for a ceiling
+    totals = np.append(0, np.cumsum(every * gains))
+    if (totals - np.minimum.accumulate(totals)).max() < _LEAST_RUN:
         return []
     path = _search(frames, framing, first_shape)
     for start, stop in runs_of(np.isfinite(path)).tolist():
@@ -132,8 +134,12 @@ def _search(frames: Floats, framing: Framing, shape: Floats) -> Floats:
     peaks, logs = _peaks(frames, shape), np.arange(np.log(_FAINT), 0.9, _STEP)
     loud, gains = np.flatnonzero(peaks > _FAINT), np.zeros((len(frames), len(logs)))
     plain = framing.weigh(frames[loud] / _peaks(frames[loud], _USUAL)[:, None])
-    for k, row in zip(loud, _by_depth(frames[loud], framing, shape, _DEPTHS, plain), strict=True):
-        gains[k] = np.interp(peaks[k] * np.exp(-logs), np.r_[0, _DEPTHS, 1.2], np.r_[0, row, -3])
+    by_depth = np.pad(
+        _by_depth(frames[loud], framing, shape, _DEPTHS, plain), ((0, 0), (1, 1)), constant_values=(0, -3)
+    )
+    depths = np.r_[0, _DEPTHS, 1.2]
+    for k, row in zip(loud, by_depth, strict=True):
+        gains[k] = np.interp(peaks[k] * np.exp(-logs), depths, row)
     return np.append(logs, np.inf)[_best_path(gains - _RENT, _DRIFT * _STEP, _SWITCH)]
 
 
