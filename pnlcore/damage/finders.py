@@ -1,7 +1,7 @@
 """The finders. Each proposes a repair for a part of a window, and none judges it."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class Finders:
             return []
         if not self.signs.rails_hold_all and self.marks(span):
             return []
-        return [self._proposal(span, "clipping", Overload(replace(STRAIGHT, rails=self.window.rails)))]
+        return [self._proposal(span, "clipping", _clipped_at(self.window.rails))]
 
     def marks(self, span: Span) -> list[Stretch]:
         """The samples that the marker chose were clipped."""
@@ -88,3 +88,9 @@ class Finders:
         undoing = Undoing(overload, x, span[0], self.window.sample_rate)
         change, marked = undoing.change(undoing.guessed()), len(undoing.unknowns) if overload.marked else 0
         return Stretch(self.window.channel, *span, kind, energy_of(change), energy_of(x + change), overload, marked)
+
+
+@lru_cache(maxsize=16)
+def _clipped_at(rails: tuple[float, float]) -> Overload:
+    """The same object each time, as a chain keeps its tables, and a stream asks at every hop."""
+    return Overload(replace(STRAIGHT, rails=rails))

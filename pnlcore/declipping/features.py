@@ -1,7 +1,7 @@
 """What the network is told of each bin. No feature depends on the level."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import combinations
 
 import numpy as np
@@ -110,6 +110,7 @@ def describe(
     return Description(features, widths, level[..., 0], smooth + floor * level, parts, coherence)
 
 
+@lru_cache(maxsize=32)
 def _told_bins(count: int, seconds: float) -> tuple[Ints, Ints]:
     """The bins that the network is told of, and how many each stands for."""
     alone = min(round(_FINE_HZ * seconds), count)
@@ -130,5 +131,6 @@ def _bands(values: Floats) -> Floats:
 
 
 def _running_mean(bands: Floats, reach: int) -> Floats:
-    padded, count = np.pad(bands, ((0, 0), (0, 0), (reach, reach)), mode="edge"), bands.shape[2]
+    count = bands.shape[2]
+    padded = bands.take(np.arange(-reach, count + reach), axis=2, mode="clip")
     return reduce(np.add, (padded[..., k : k + count] for k in range(2 * reach + 1))) / (2 * reach + 1)

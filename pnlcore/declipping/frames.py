@@ -2,11 +2,10 @@
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
 
 from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.numerics.arrays import Complexes, Floats
-from pnlcore.numerics.stft import sine_window
+from pnlcore.numerics.stft import frames_of, padded, sine_window
 
 CONTEXT = 2  # frames on either side that are looked at
 
@@ -36,7 +35,7 @@ class Frames:
     def around(self, y: Floats) -> Complexes:
         """The spectra of `y`, (channels, samples), in these frames and in their context."""
         before, after = max(-self._starts[0], 0), max(self._starts[-1] + self.length - y.shape[1], 0)
-        pieces = sliding_window_view(np.pad(y, ((0, 0), (before, after))), self.length, axis=1)
+        pieces = frames_of(padded(y, before, after), self.length, 1)
         return scipy.fft.rfft(pieces[:, self._starts + before] * (sine_window(self.length) * self._scale))
 
     def analyze(self, values: Floats) -> Complexes:

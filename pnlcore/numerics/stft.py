@@ -32,6 +32,13 @@ def frames_of(signal: Floats, length: int, hop: int) -> Floats:
     return as_strided(signal, shape, strides, writeable=False)
 
 
+def padded(signal: Floats, before: int, after: int) -> Floats:
+    """With zeros along the last axis. On a short signal `np.pad` costs more than the transform that follows."""
+    made = np.zeros((*signal.shape[:-1], before + signal.shape[-1] + after), dtype=signal.dtype)
+    made[..., before : before + signal.shape[-1]] = signal
+    return made
+
+
 def analyze(signal: Floats, window: Floats, hop: int) -> Complexes:
     """(channels, steps, bins)."""
     return scipy.fft.rfft(frames_of(signal, len(window), hop) * window)
