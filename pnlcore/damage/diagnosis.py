@@ -20,7 +20,7 @@ from pnlcore.damage.window import Window
 from pnlcore.estimation.chains import linear_sensor
 from pnlcore.estimation.evidence import Framing
 from pnlcore.estimation.reporting import distortions
-from pnlcore.numerics.arrays import Floats, Progress
+from pnlcore.numerics.arrays import Floats, Progress, no_progress
 from pnlcore.numerics.blas import one_thread
 from pnlcore.recording.checks import with_rails
 from pnlcore.recording.passages import passband_hz
@@ -95,6 +95,14 @@ class Examination:
     def unclipped(self) -> list[int]:
         """The channels with a chain that changes all, unless the damage is clipping that it does not describe."""
         return [c for c, odds in self._odds.items() if _best(odds) != CLIPPING or not is_sure(odds[CLIPPING])]
+
+    def best_diagnosis(self, progress: Progress) -> Diagnosis:
+        """A chain that lost beside a winner is undone after all, where the search then makes nothing of its rival."""
+        winners = self.winners
+        made = self.diagnosis(winners, progress)
+        repaired = {stretch.channel for stretch in made.damage.sure}
+        left = [c for c, odds in self._odds.items() if c not in repaired and is_sure(odds[CHAIN])]
+        return self.diagnosis([*winners, *left], no_progress) if winners and left else made
 
     @one_thread()
     def diagnosis(self, kept: Collection[int], progress: Progress) -> Diagnosis:

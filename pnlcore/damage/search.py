@@ -20,6 +20,7 @@ _MAYBE_SATURATED = -1.0, -4.5
 _BESIDE_RAILS = 1.0  # log-odds more, where rails already account for the overload
 _SURELY_SOFT = 0.0  # log-odds of a soft overload, over which the marker's samples do not compete with a curve
 _SIGNS_PER_EVIDENCE = 0.5  # the marker often misses mild saturation, so a curve's own evidence counts in its place
+_EXACT = 0.05  # rails win a near tie, as the trial does not show what they gain from the other channels
 _CURVE_CHARGE = 1.3  # log-odds. Some curve clears a stretch of any voice a little
 
 
@@ -73,10 +74,13 @@ def _best(finders: Finders, proposals: Sequence[Stretch], signs: float) -> Stret
     excerpts = excerpts_for(window, span, rivals)
     outcomes = [outcome_of(window, rival, excerpts, framing) for rival in rivals]
     scores = scores_of(frames_in(window, window.x, excerpts, framing), outcomes, signs, framing)
-    score, best = max(zip(scores, proposals, strict=True), key=lambda pair: pair[0].odds)
+    score, best = max(zip(scores, proposals, strict=True), key=lambda pair: pair[0].odds + _EXACT * _on_rails(pair[1]))
     best = replace(best, odds=score.odds, sure=is_sure(score.odds, signs), repairable=score.helps)
-    on_rails = best.kind == "clipping" and not best.marked
-    return replace(best, overload=None) if on_rails else best  # the channels' rails are restored together
+    return replace(best, overload=None) if _on_rails(best) else best  # the channels' rails are restored together
+
+
+def _on_rails(proposal: Stretch) -> bool:
+    return proposal.kind == "clipping" and not proposal.marked
 
 
 def _believed(stretches: Sequence[Stretch], reach: float) -> list[Stretch]:

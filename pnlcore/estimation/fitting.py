@@ -12,7 +12,7 @@ from pnlcore.chain.high_pass import Coupling
 from pnlcore.chain.unfiltering import unfiltered
 from pnlcore.estimation.candidate import Guess, Material
 from pnlcore.estimation.chains import chains_of, linear_sensors, matched, with_margin
-from pnlcore.estimation.harmonics import Overtones
+from pnlcore.estimation.harmonics import is_bent_between_rails
 from pnlcore.estimation.measurement import Measurement
 from pnlcore.estimation.model_selection import is_bent, simplify
 from pnlcore.estimation.search import Search
@@ -133,11 +133,12 @@ class _Fit:
         simplest, freed = self._simplest if self.bent else self._finished()[0], self._search.freed()
         free = self._search.guesses_at(freed.theta)
         measurements, fits = measurements_of(self._material, freed, free)
-        overtones = [Overtones.of(each) for each in measurements]
-        if not fits or [each.bent for each in overtones] == [each.bent for each in self.sensors]:
+        railed = zip(measurements, self._material.recording.rails.tolist(), strict=True)
+        bent = [is_bent_between_rails(replace(each, rails=tuple(rails))) for each, rails in railed]
+        if not fits or bent == [each.bent for each in self.sensors]:
             return (), measurements, fits
         guesses = [replace(simple, slopes=own.slopes) for simple, own in zip(simplest, free, strict=True)]
-        return chains_of(self._material, guesses, [not each.bent for each in overtones]), measurements, fits
+        return chains_of(self._material, guesses, [not each for each in bent]), measurements, fits
 
     def _finished(self) -> tuple[list[Guess], list[bool]]:
         """The simplest guesses that fit about as well as the best, and which of them are straight."""

@@ -22,6 +22,7 @@ _BOUNDED = 11  # harmonics whose errors count. Those of the higher ones are the 
 _ROWS_WHEN_QUIET = 7  # for a sound that never reaches the lowest level
 _COMPRESSION_DB = 1.0
 _SEARCHED_DB = 48  # under the highest level, for the compression point
+_CLEAR_OF_RAILS = 0.9  # of the way from rest to a rail
 _NOTHING = 1e-10
 
 
@@ -37,16 +38,19 @@ class Overtones:
     @classmethod
     def of(cls, measurement: Measurement, levels: Ints | None = None) -> "Overtones":
         """At the given levels, or else up to the highest that the sound reached."""
-        if levels is None:
-            top = int(np.floor((_decibels(measurement.reach) + _NEARLY_DB) / _STEP_DB)) * _STEP_DB
-            lowest = _LOWEST_DBFS if top >= _LOWEST_DBFS else top - (_ROWS_WHEN_QUIET - 1) * _STEP_DB
-            levels = np.arange(lowest, top + 1, _STEP_DB)
+        levels = cls.levels_of(measurement) if levels is None else levels
         values, changes = _spectra(measurement, 10 ** (levels / 20), 1 + _BOUNDED)
         fundamentals = np.abs(values[:, :1]) + 1e-300
         shares = values[:, 1:] / fundamentals
         errors = np.zeros_like(shares)
         errors[:, :_BOUNDED] = np.linalg.norm(changes[..., 1:] - shares[:, :_BOUNDED] * changes[..., :1], axis=0)
         return cls(levels, shares, errors / fundamentals)
+
+    @staticmethod
+    def levels_of(measurement: Measurement) -> Ints:
+        top = int(np.floor((_decibels(measurement.reach) + _NEARLY_DB) / _STEP_DB)) * _STEP_DB
+        lowest = _LOWEST_DBFS if top >= _LOWEST_DBFS else top - (_ROWS_WHEN_QUIET - 1) * _STEP_DB
+        return np.arange(lowest, top + 1, _STEP_DB)
 
     @property
     def bent(self) -> bool:
@@ -76,6 +80,14 @@ class Overtones:
         _, here, there = np.intersect1d(self.levels, levels, return_indices=True)
         values[there], errors[there] = self.values[here, :2], self.errors[here, :2]
         return Overtones(levels, values, errors)
+
+
+def is_bent_between_rails(measurement: Measurement) -> bool:
+    """Few samples lie just inside a rail, so there a free curve takes up the clipping. That is no bend."""
+    table, rails = measurement.table, np.array(measurement.rails)
+    clear = np.abs(np.interp(_CLEAR_OF_RAILS * (rails - measurement.rest) + measurement.rest, table.x, table.y)).min()
+    levels = Overtones.levels_of(measurement)
+    return Overtones.of(measurement, levels[levels <= max(_decibels(clear), levels[0])]).bent
 
 
 def bar_among(count: int) -> float:

@@ -116,8 +116,7 @@ def analysed(selection: Selection, params: Params, progress: Progress, measure: 
 
     def diagnosed() -> tuple[SensorFit, DamageMap]:
         fit, sensor_output = fitted(selection, params, progress, measure)
-        examination = Examination(recording, sensor_output, fit.sensors)
-        made.append(examination.diagnosis(examination.winners, progress))
+        made.append(Examination(recording, sensor_output, fit.sensors).best_diagnosis(progress))
         return fit, made[0].damage
 
     fit, damage = noted(f"diagnosis {_key(params)}", recording, diagnosed)

@@ -14,7 +14,7 @@ from pnlcore.chain.stage import Stage
 from pnlcore.damage.wording import curve_warnings
 from pnlcore.errors import InputError
 from pnlcore.estimation.distortion import distortion
-from pnlcore.estimation.harmonics import Overtones
+from pnlcore.estimation.harmonics import is_bent_between_rails
 from pnlcore.estimation.measurement import Measurement
 from pnlcore.estimation.pooling import agreeing, compact, pooled
 from pnlcore.estimation.reporting import inverse_curve
@@ -188,7 +188,7 @@ def _take_warnings(takes: Sequence[Take]) -> Iterator[Notice]:
 def _curves(
     channels: Sequence[Sequence[_Sensor]], measurements: Sequence[Measurement | None], points: int
 ) -> Iterator[InverseCurve]:
-    bent = [bool(each and Overtones.of(each).bent) for each in measurements]
+    bent = [bool(each and is_bent_between_rails(each)) for each in measurements]
     stages = [_usual_stages([each.chain for each in own]) for own in channels]
     # As in one take, a straight sensor has the high-pass of a bent one, which keeps them in phase.
     borrowed = next((own for own, is_bent in zip(stages, bent, strict=True) if is_bent), ())

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from pnlcore.estimation.harmonics import Overtones, compression
+from pnlcore.estimation.harmonics import Overtones, compression, is_bent_between_rails
 from pnlcore.estimation.measurement import Measurement
 from pnlcore.estimation.pooling import agreeing, compact, pooled
 
@@ -78,3 +78,10 @@ def test_only_the_takes_that_disagree_are_named():
     cubes = [-0.2, -0.205, -0.3, -0.195, -0.2, -0.1]
     takes = [[polynomial(0, cube, [(0.005, 0), (0, 0.005)]), None] for cube in cubes]
     assert agreeing(takes) == [True, True, False, True, True, False]
+
+
+@pytest.mark.parametrize(("knee", "bent"), [(0.97, False), (0.5, True)])
+def test_a_steep_sliver_beside_a_rail_is_no_bend(knee, bent):
+    x = np.linspace(-1, 1, 201)
+    steep = Measurement(x, 5 * (np.abs(x) > knee), 1e-3 * np.array([x, x**2]), 0.0, 0.0, (-1.0, 1.0))
+    assert Overtones.of(steep).bent and is_bent_between_rails(steep) == bent

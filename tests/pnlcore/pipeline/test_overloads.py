@@ -11,6 +11,8 @@ import pnlcore
 from benchmarks.clipping import clip_to
 from benchmarks.scenes import load_speech
 from benchmarks.training.aftermath import coded
+from pnlcore.damage import diagnosis
+from pnlcore.damage.whole_chains import CHAIN, CURVES
 from pnlcore.hosting import using_threads
 from pnlcore.sources import identification
 from tests.pnlcore.overloads import error_db, outside, saturated, take, talker, wrapped
@@ -220,3 +222,14 @@ def test_coded_clipping_of_real_music_is_never_taken_for_one_soft_curve(music_fo
     for z in load_speech(music_folder, 48_000, 3):
         x = coded(clip_to(z[:96_000] / np.abs(z).max(), 10), "aac", 128)
         assert {region.kind for region in pnlcore.inspect(x, 48_000).regions} == {"clipping"}
+
+
+def test_a_mild_curve_that_loses_narrowly_to_a_rival_which_comes_to_nothing_is_still_undone(monkeypatch):
+    def with_a_rival(*given, odds_of=diagnosis.odds_of_chains):
+        odds = odds_of(*given)
+        return odds | {0: odds[0] | {CURVES: odds[0][CHAIN] + 0.1}}
+
+    monkeypatch.setattr(diagnosis, "odds_of_chains", with_a_rival)
+    monkeypatch.setattr(diagnosis, "search_channel", lambda *_: [])
+    mixture = scene(seed=1)
+    assert error_db(pnlcore.linearize(mixture.observed(), RATE).samples[:, 0], mixture.linear()[:, 0]) > 35
