@@ -34,7 +34,7 @@ from pnlcore.hosting import Floats
 from service.example.mixture import example_wav
 
 LOADS = (("clipped", 5), ("clean", 30))
-KEPT_UP_SECONDS = 0.5  # the 99th percentile of the delay, of which the look-ahead may take 0.2
+KEPT_UP_SECONDS = 0.3  # the 99th percentile of the delay, of which the look-ahead may take 0.2
 TAIL_SECONDS = 2  # sent but not timed, to push out what is held back
 MIB = 1 << 20
 

@@ -45,7 +45,7 @@ class Signs:
         """The slices with samples on a rail."""
         self._wanted = (self._peaks > QUIET * window.peak) & (lows < highs) & grown(window.mask(window.own), 1)
         on_rails = bool(self.railed.any()) and not lagging(window.x).any()
-        self.rails_hold_all = on_rails and self._none_clipped_off_the_rails()
+        self.rails_hold_all = on_rails and (window.rails_checked or self._none_clipped_off_the_rails())
         if self.rails_hold_all:
             self._wanted &= ~grown(self.railed, 3)
         tall = self._peaks > _TALL * maximum_filter1d(self._peaks, 2 * _NEARBY + 1)

@@ -25,6 +25,8 @@ from pnlcore.result import Kind
 
 _PAST_SECONDS = 0.192  # that the finders and the declipper get
 _FILTER_SECONDS = 1.0  # that a chain with stages gets
+_PASSES = 4  # of the declipper. A file's six take 40% longer, and gain 0.15 dB
+_CHECK_EVERY = 3  # hops in a row whose rails the marker checks once, which is as often as in a file
 _JUMP = 1.6  # from one sample to the next, as when an integer overflows. To save time, no others are sought
 _LOUD = 0.25  # of the remembered peak. To save time, fainter sound is looked at only near an overload
 _PEAK_SECONDS = 10.0  # in which the remembered peak falls to 1 / e
@@ -59,7 +61,7 @@ class Watch:
         self._restoration: Floats = np.zeros(0, np.float32)
         """What the declipper added to the latest of the past."""
         self._since_damage = np.inf
-        self._peak = 0.0
+        self._peak, self._hops_on_rails = 0.0, 0
 
     def repair(self, coming: Floats) -> Repaired:
         """Each call starts one hop later than the last."""
@@ -90,7 +92,9 @@ class Watch:
             return None
         x = self._after_past(coming, _PAST_SECONDS)
         span = len(x) - len(coming), len(x)
-        finders = Finders(Window(0, x, 0, span, self._rate, self._rails, self._peak), self._framing)
+        checked = self._hops_on_rails % _CHECK_EVERY > 0
+        finders = Finders(Window(0, x, 0, span, self._rate, self._rails, self._peak, checked), self._framing)
+        self._hops_on_rails = self._hops_on_rails + 1 if finders.signs.rails_hold_all else 0
         if self._learner and finders.signs.odds(span) > 0 and seems_saturated(finders, span):
             self._learner.note_sign()
         if not (proposals := [each.overload for each in finders.rails(span) + finders.marks(span) if each.overload]):
@@ -117,7 +121,7 @@ class Watch:
         y, known = undoing.linear.copy(), self._restoration[max(len(self._restoration) - past, 0) :]
         y[past - len(known) : past] += known
         unknowns = undoing.unknowns.where(undoing.unknowns.times >= past - (0 if len(known) else self._hop))
-        y, free = restored(y, unknowns, self._rate), np.zeros_like(x)
+        y, free = restored(y, unknowns, self._rate, passes=_PASSES), np.zeros_like(x)
         free[undoing.unknowns.times] = 1
         return _Attempt(undoing.change(y + np.float32(overload.chain.rest)), y - undoing.linear, free)
 

@@ -35,6 +35,8 @@ class Window:
     rails: tuple[float, float]
     peak: float
     """How far from rest the channel usually gets, here or elsewhere."""
+    rails_checked: bool = False
+    """Whether the rails were found, just before, to hold all that is clipped."""
 
     @classmethod
     def of(cls, recording: Recording, channel: int, own: Span) -> "Window":

@@ -23,7 +23,7 @@ class Timing(NamedTuple):
 
     @classmethod
     def at(cls, rate: int) -> "Timing":
-        return cls(rate, int(0.1 * rate), int(0.096 * rate), round(0.02 * rate))
+        return cls(rate, int(0.1 * rate), int(0.08 * rate), round(0.02 * rate))
 
 
 class LiveChannel:
