@@ -11,7 +11,7 @@ from pnlcore.numerics.threads import using_threads
 from pnlcore.recording.views import check_picks, pick
 
 if TYPE_CHECKING:
-    from pnlcore.alignment.hearing import mixed
+    from pnlcore.alignment.hearing import Heard, hear
     from pnlcore.calibration import Calibration, read_calibration
     from pnlcore.chain.chain import Chain
     from pnlcore.numerics.stft import analyze, frame_length, sine_window
@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from pnlcore.pipeline.pooling import Reading, calibration_of, check_count, read_take
 
 __all__ = [
-    "BLOCK_SAMPLES", "Calibration", "Chain", "Complexes", "Event", "Floats", "Ints", "Notebook", "Progress",
-    "Reading", "Samples", "analyze", "calibration_of", "check_count", "check_picks", "frame_length",
-    "identify_sensors_at_least", "lazy_stream", "mixed", "no_progress", "pick", "preview", "read_calibration",
+    "BLOCK_SAMPLES", "Calibration", "Chain", "Complexes", "Event", "Floats", "Heard", "Ints", "Notebook",
+    "Progress", "Reading", "Samples", "analyze", "calibration_of", "check_count", "check_picks", "frame_length",
+    "hear", "identify_sensors_at_least", "lazy_stream", "no_progress", "pick", "preview", "read_calibration",
     "read_take", "sine_window", "using_threads",
 ]  # fmt: skip
 

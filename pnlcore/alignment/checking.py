@@ -27,7 +27,7 @@ def alignment_warnings(recording: Recording, channels: Sequence[int]) -> Iterato
     count = min(round(_SECONDS * rate / size), len(recording.loudness))
     start = int(np.convolve(recording.loudness, np.ones(count), "valid").argmax()) * size
     passage = recording.read(start, start + count * size)
-    first, *others = (hear(channel[:, None], rate, seed) for seed, channel in enumerate(passage.T))
+    first, *others = (hear([channel[:, None]], rate, seed) for seed, channel in enumerate(passage.T))
     for channel, other in zip(channels[1:], others, strict=True):
         if fault := _fault(first, other):
             yield Notice(

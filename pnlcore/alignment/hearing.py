@@ -1,15 +1,18 @@
 """What the search keeps of a file: its phases at 8 kHz, and a fingerprint. An hour of both takes 70 MB."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 
 from pnlcore.alignment.resampling import ROUGH, resampled
-from pnlcore.numerics.arrays import Floats, Samples
+from pnlcore.numerics.arrays import Complexes, Floats
+from pnlcore.numerics.blas import one_thread
 from pnlcore.numerics.hermitian import squared
 from pnlcore.numerics.stft import frames_of, sine_window
+from pnlcore.recording.checks import checked_rate
 
 RATE = 8_000
 HOP = 256
@@ -29,52 +32,73 @@ class Heard:
     """(samples, 1) of float16: the sound with every frequency at every moment at one level."""
     prints: Floats
     """(bands, hops): how each band's level rises against its neighbour's, within ±1."""
-    seconds: float
+    frames: int
+    sample_rate: int
+    """These two are the file's."""
+
+    @property
+    def seconds(self) -> float:
+        return self.frames / self.sample_rate
 
     def read(self, start: float, count: int, drift: float = 0.0) -> Floats:
         """From this second on, in steps that are longer by `drift`."""
         return resampled(self.phases, start * RATE if drift else round(start * RATE), 1 + drift, count, ROUGH)[:, 0]
 
 
-@dataclass(frozen=True)
-class _Mixed:
-    x: Samples
+class _Arriving:
+    """The one channel by which a file is placed, as far as its blocks have come. It is read from start to end."""
+
+    def __init__(self, blocks: Iterable[Floats]) -> None:
+        self._blocks, self._start, self._held = iter(blocks), 0, np.zeros((0, 1), np.float32)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.x.shape[0], 1
+        return self._start + len(self._held), 1
+
+    def hold(self, start: int, stop: int) -> None:
+        """Let go of what lies before `start`, and take blocks until `stop` or the end is reached."""
+        parts, end = [self._held[start - self._start :]], self.shape[0]
+        while end < stop and (block := next(self._blocks, None)) is not None:
+            parts.append(_mixed(np.asarray(block, dtype=np.float32)))
+            end += len(block)
+        self._held = np.concatenate(parts)
+        self._start = end - len(self._held)
 
     def __getitem__(self, frames: slice, /) -> Floats:
-        return mixed(np.asarray(self.x[frames], dtype=np.float32))
+        return self._held[frames.start - self._start : frames.stop - self._start]
 
 
-def mixed(block: Floats) -> Floats:
-    """The one channel, as (frames, 1), by which a file is placed."""
-    total = block[:, :1]
-    for c in range(1, block.shape[1]):
-        total = total + block[:, c : c + 1] * np.float32(_UNEVEN**c)
-    return total
+def _mixed(block: Floats) -> Floats:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return (block @ (_UNEVEN ** np.arange(block.shape[1])).astype(np.float32))[:, None]
 
 
-def hear(x: Samples, sample_rate: int, seed: int, progress: Callable[[float], None] = lambda _: None) -> Heard:
-    """`x` is (frames, channels). Files that are compared must differ in their `seed`."""
+@one_thread()
+def hear(blocks: Iterable[Floats], sample_rate: float, seed: int) -> Heard:
+    """Each block is (frames, channels), and none is kept. Files that are compared must differ in their `seed`."""
+    rate, x, phases, levels = checked_rate(sample_rate), _Arriving(blocks), [], []
     dither = _DITHER * np.random.default_rng(seed).standard_normal((_CHUNK + 2) * HOP, np.float32)
-    seconds, step, window = x.shape[0] / sample_rate, sample_rate / RATE, sine_window(2 * HOP)
-    hops = int(seconds * RATE) // HOP + 1
-    phases, levels = np.empty((hops, HOP), np.float16), np.empty((len(_BANDS) - 1, hops), np.float32)
-    for first in range(0, hops, _CHUNK):
-        progress(first / hops)
-        count = min(_CHUNK, hops - first)
-        sound = resampled(_Mixed(x), (first - 1) * HOP * step, step, (count + 2) * HOP, ROUGH)[:, 0]
+    step, margin = rate / RATE, 2 * HOP * rate // RATE + ROUGH.taps
+    for first in itertools.count(0, _CHUNK):
+        x.hold(max(int(first * HOP * step) - margin, 0), int((first + _CHUNK) * HOP * step) + margin)
+        if (count := min(_CHUNK, int(x.shape[0] / rate * RATE) // HOP + 1 - first)) <= 0:
+            break
+        sound = resampled(x, (first - 1) * HOP * step, step, (count + 2) * HOP, ROUGH)[:, 0]
         sound = np.nan_to_num(sound / (np.abs(sound).max() or 1), copy=False) + dither[: len(sound)]
-        spectra = scipy.fft.rfft(frames_of(sound, 2 * HOP, HOP) * window)
+        spectra = scipy.fft.rfft(frames_of(sound, 2 * HOP, HOP) * sine_window(2 * HOP))
         power = squared(spectra) + np.float32(1e-20)
         bands = np.add.reduceat(power[:-1], _BANDS, axis=1)[:, :-1]
-        levels[:, first : first + count] = np.diff(np.log(bands), axis=1, append=0).T
-        spectra *= np.sqrt(HOP / power)
-        spectra[:, :_LOWEST] = spectra[:, _HIGHEST:] = 0
-        frames = scipy.fft.irfft(spectra) * window
-        phases[first : first + count] = (frames[:-1, HOP:] + frames[1:, :HOP]).clip(-_MOST, _MOST)
-    prints = np.zeros((len(levels) - 1, hops), np.float32)
-    prints[:, 1:-1] = np.tanh(levels[:-1, 2:] - levels[:-1, :-2])
-    return Heard(phases.reshape(-1, 1), prints, seconds)
+        levels.append(np.diff(np.log(bands), axis=1).T)
+        phases.append(_whitened(spectra, power))
+    slopes = np.concatenate(levels, axis=1)
+    prints = np.zeros(slopes.shape, np.float32)
+    prints[:, 1:-1] = np.tanh(slopes[:, 2:] - slopes[:, :-2])
+    return Heard(np.concatenate(phases).reshape(-1, 1), prints, x.shape[0], rate)
+
+
+def _whitened(spectra: Complexes, power: Floats) -> Floats:
+    """(hops, HOP). The spectra are written to."""
+    spectra *= np.sqrt(HOP / power)
+    spectra[:, :_LOWEST] = spectra[:, _HIGHEST:] = 0
+    frames = scipy.fft.irfft(spectra) * sine_window(2 * HOP)
+    return (frames[:-1, HOP:] + frames[1:, :HOP]).clip(-_MOST, _MOST).astype(np.float16)

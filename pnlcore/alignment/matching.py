@@ -134,11 +134,12 @@ def _candidates(parent: Floats, other: Floats) -> Iterator[tuple[float, float, f
     count = -(-(parent.shape[1] + lead) // stride)
     padded = np.pad(parent, ((0, 0), (lead, count * stride - parent.shape[1])))
     parts = scipy.fft.rfft(np.lib.stride_tricks.sliding_window_view(padded, length, axis=1)[:, ::stride])
+    parts = np.ascontiguousarray(parts.T)  # (bins, parts, bands)
     energy = np.pad(np.cumsum((parent**2).sum(axis=0), dtype=float), (1, 0))
     places = np.arange(-lead, parent.shape[1])
     for piece in pieces:
         own = other[:, piece[0] : piece[-1] + 1]
-        cross = np.einsum("bpf,bf->pf", parts, scipy.fft.rfft(own, length).conj())
+        cross = (parts @ np.ascontiguousarray(scipy.fft.rfft(own, length).conj().T)[:, :, None])[:, :, 0].T
         sums = scipy.fft.irfft(cross, length)[:, :stride].ravel()[: len(places)]
         first, last = places.clip(0), (places + len(piece)).clip(0, parent.shape[1])
         own_energy = np.pad(np.cumsum((own**2).sum(axis=0), dtype=float), (1, 0))

@@ -81,6 +81,9 @@ def place(heard: Sequence[Heard], infos: Sequence[AudioInfo], progress: Callable
     def worth(pair: tuple[int, int]) -> float:
         return matches(*pair)[0].seconds * (_THROUGH_ANOTHER if pair[0] else 1) if matches(*pair) else 0.0
 
+    def most_worth(pair: tuple[int, int]) -> float:
+        return min(heard[k].seconds for k in pair) * (_THROUGH_ANOTHER if pair[0] else 1)
+
     while pairs := [
         (parent, other)
         for parent in (0, *links)
@@ -88,7 +91,8 @@ def place(heard: Sequence[Heard], infos: Sequence[AudioInfo], progress: Callable
         if other not in links and (parent, other) not in failures
     ]:
         progress(len(links) / len(heard))
-        parent, other = max(pairs, key=worth)
+        least = worth(max(pairs, key=most_worth))  # spares the search between files that cannot overlap as much
+        parent, other = max((pair for pair in pairs if most_worth(pair) >= least - 1e-6), key=worth)
         found = link(heard[parent], heard[other], matches(parent, other))
         if found.failure:
             failures[parent, other] = found.failure

@@ -1,14 +1,13 @@
 """The files of several devices as one recording, on the first one's clock."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pnlcore.alignment.hearing import hear
+from pnlcore.alignment.hearing import Heard, hear
 from pnlcore.alignment.reporting import alignment_of
 from pnlcore.alignment.timeline import Piece, place
 from pnlcore.alignment.view import Placed
@@ -24,6 +23,7 @@ Keep = Callable[[Iterable[Floats], int], Samples]
 """Stores blocks of so many channels."""
 
 _HEARD = 0.6  # of the work. The rest is the search
+_BLOCK_FRAMES = 1 << 16
 
 
 def _in_memory(blocks: Iterable[Floats], channels: int) -> Samples:
@@ -49,19 +49,25 @@ class Event:
 
     @classmethod
     def of(
-        cls, recordings: Any, sample_rates: Any, progress: Progress, names: Sequence[str] = (), keep: Keep = _in_memory
+        cls,
+        recordings: Any,
+        sample_rates: Any,
+        progress: Progress,
+        names: Sequence[str] = (),
+        keep: Keep = _in_memory,
+        overheard: Mapping[int, Heard] | None = None,
     ) -> "Event":
+        """The files in `overheard` were heard as they were decoded, and are not read here."""
         samples, infos = _checked(recordings, sample_rates, names)
-        total, heard = sum(info.frames for info in infos), []
+        starts = np.cumsum([0, *(info.frames for info in infos)]).tolist()
 
-        def report(before: int, own: int, done: float) -> None:
-            progress("aligning", _HEARD * (before + done * own) / total)
+        def blocks(k: int) -> Iterator[Floats]:
+            for start in range(0, infos[k].frames, _BLOCK_FRAMES):
+                progress("aligning", _HEARD * (starts[k] + start) / starts[-1])
+                yield samples[k][start : min(start + _BLOCK_FRAMES, infos[k].frames)]
 
+        heard = [(overheard or {}).get(k) or hear(blocks(k), info.sample_rate, k) for k, info in enumerate(infos)]
         with one_thread():
-            for k, (x, info) in enumerate(zip(samples, infos, strict=True)):
-                heard.append(
-                    hear(x, info.sample_rate, k, partial(report, sum(i.frames for i in infos[:k]), info.frames))
-                )
             placements = place(heard, infos, lambda done: progress("aligning", _HEARD + (1 - _HEARD) * done))
         progress("aligning", 1.0)
         devices = [

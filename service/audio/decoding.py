@@ -29,6 +29,9 @@ _KNOWN = {
     b"OggS": "Ogg", b"ftyp": "MP4", b"\x1aE\xdf\xa3": "WebM or Matroska", b"\6\x0e+4": "MXF",
 }  # fmt: skip
 
+Listen = Callable[[Iterator[Floats], int], int]
+"""Takes blocks and their sample rate, and returns how many frames they held."""
+
 
 @dataclass(frozen=True)
 class Upload:
@@ -73,11 +76,12 @@ def open_audio(
     sample_rate: float | None = None,
     most_channels: int = MAX_CHANNELS,
     to_rewrite: bool = False,
-    mix: Callable[[Floats], Floats] | None = None,
+    listen: Listen | None = None,
 ) -> Iterator[Audio]:
     """The recording, readable until the context ends. What can be refused from the headers is refused undecoded.
 
-    A caller that needs only one channel may give what makes it. One stream is then stored so, if it is decoded at all.
+    A caller that needs the sound only once may `listen`. One stream that has to be decoded then goes there and is not
+    stored, and the recording is a silence of its length.
     """
     if not paths:
         raise InputError("empty_audio", "No audio file was given. Send one file, or one for each channel.")
@@ -106,7 +110,7 @@ def open_audio(
             tracks,
             channels,
             _Budget(tracks, channels, max_samples, progress),
-            mix if len(tracks) == 1 else None,
+            listen if len(tracks) == 1 else None,
             scratch,
             stack,
         )
@@ -206,7 +210,7 @@ def _read(
     tracks: Sequence[Track],
     channels: Sequence[int] | None,
     budget: "_Budget",
-    mix: Callable[[Floats], Floats] | None,
+    listen: Listen | None,
     scratch: Path | None,
     stack: ExitStack,
 ) -> list[Samples]:
@@ -220,8 +224,10 @@ def _read(
                 block.take(channels, axis=1) if channels else block for block in budget.charge(track)
             )
             count = len(channels) if channels else track.channels
-            blocks, count = (map(mix, blocks), 1) if mix else (blocks, count)
-            parts.append(keep(blocks, count, MEMORY_SAMPLES // len(tracks), scratch, stack))
+            if listen:
+                parts.append(np.broadcast_to(np.float32(0), (listen(blocks, track.sample_rate), count)))
+            else:
+                parts.append(keep(blocks, count, MEMORY_SAMPLES // len(tracks), scratch, stack))
     return parts
 
 

@@ -44,20 +44,29 @@ def open_devices(
     audio_stream: int | str | None = None,
     only_to_place: bool = False,
 ) -> Iterator[Audio]:
-    """Its samples are an `Event`, in which a file may have no place. `audio_stream` is that of the first file."""
+    """Its samples are an `Event`, in which a file may have no place. `audio_stream` is that of the first file.
+
+    An event that is `only_to_place` may be silent, as its files are not stored.
+    """
     if not 2 <= len(paths) <= MAX_DEVICES:
         detail = f"To line up devices, give 2 to {MAX_DEVICES} files, one for each, and not {len(paths)}."
         raise InputError("invalid_file_count", detail)
     names = names or [f"File {k}" for k in range(len(paths))]
-    mix = hosting.mixed if only_to_place else None
+    heard: dict[int, hosting.Heard] = {}
+
+    def overhear(k: int, blocks: Iterator[Floats], sample_rate: int) -> int:
+        heard[k] = hosting.hear(blocks, sample_rate, k)
+        return heard[k].frames
+
     with ExitStack() as stack:
         sounds: list[Audio] = []
         for k, (path, name) in enumerate(zip(paths, names, strict=True)):
             left = max_samples - sum(each.samples.shape[0] * each.samples.shape[1] for each in sounds)
             report, stream = partial(_of_file, progress, k, len(paths)), None if k else audio_stream
+            listen = partial(overhear, k) if only_to_place else None
             try:
                 opening = open_audio(
-                    [path], left, scratch, report, audio_stream=stream, most_channels=MAX_TRACKS, mix=mix
+                    [path], left, scratch, report, audio_stream=stream, most_channels=MAX_TRACKS, listen=listen
                 )
                 sounds.append(stack.enter_context(opening))
             except InputError as error:
@@ -67,7 +76,7 @@ def open_devices(
             return keep(blocks, channels, MEMORY_SAMPLES, scratch, stack)
 
         recordings, rates = [each.samples for each in sounds], [each.sample_rate for each in sounds]
-        event = hosting.Event.of(recordings, rates, progress, names, store)
+        event = hosting.Event.of(recordings, rates, progress, names, store, heard)
         notices = [
             Notice(each.code, f"{name}: {each.message}")
             for sound, name in zip(sounds, names, strict=True)

@@ -67,3 +67,15 @@ def test_one_command_gives_tracks_that_fit_the_picture(tmp_path, monkeypatch):
     assert (camera.shape, phone.shape) == ((16 * RATE,), (16 * RATE, 2))
     assert likeness_db(phone[:, 0], own[1, 2 * RATE :], (1, 15)) > 20
     assert sorted(each.name for each in (tmp_path / "tracks").iterdir()) == ["camera.wav", "phone.wav"]
+
+
+def test_files_that_are_heard_as_they_decode_are_placed_as_stored_ones_are(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, x, clock in zip("ab", recorded(CLOCKS)[0], CLOCKS, strict=True):
+        soundfile.write(f"{name}.wav", np.outer(x, [1, 0.5]), clock.rate, "PCM_16")
+        subprocess.run(f"ffmpeg -v error -i {name}.wav -c:a alac {name}.m4a".split(), check=True)
+    stored, heard = (
+        json.loads(pnlsca("align", f"a.{kind}", f"b.{kind}", "--format", "json").stdout) for kind in ("wav", "m4a")
+    )
+    assert heard["frames"] == stored["frames"]
+    assert np.allclose(heard["files"][1]["map"], stored["files"][1]["map"], rtol=0, atol=1e-7)
