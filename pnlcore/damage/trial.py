@@ -9,7 +9,7 @@ from pnlcore.damage.comparison import Outcome, stillness
 from pnlcore.damage.damage_map import Stretch
 from pnlcore.damage.overload import Undoing
 from pnlcore.damage.window import CONTEXT, Window
-from pnlcore.declipping.restoring import restored
+from pnlcore.declipping.restoring import Effort, restored
 from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.estimation.evidence import Framing
 from pnlcore.numerics.arrays import Floats
@@ -18,7 +18,7 @@ from pnlcore.recording.views import Span
 
 _EXCERPTS = 3
 _REACH = 2  # slices that are judged on either side of an excerpt's middle one
-_PASSES = 3  # of the declipper. The later ones do not change which repair is best
+_EFFORT = Effort(passes=3)  # of the declipper. The later ones do not change which repair is best
 
 
 class Part(NamedTuple):
@@ -80,7 +80,7 @@ def change_of(window: Window, rival: Rival, excerpts: Sequence[Span] = ()) -> tu
         times, wanted = part.start + part.unknowns.times, np.zeros(len(part.unknowns), dtype=bool)
         for start, stop in (window.around(span, 1) for span in excerpts):
             wanted |= (start <= times) & (times < stop)
-        linear = restored(part.guessed, part.unknowns.where(wanted), window.sample_rate, passes=_PASSES)
+        linear = restored(part.guessed, part.unknowns.where(wanted), window.sample_rate, effort=_EFFORT)
         change[window.places(part.span)] = part.change(linear)[part.span[0] - part.start : part.span[1] - part.start]
         free[times - window.start] = 1
     return change, free

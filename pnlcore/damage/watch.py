@@ -17,7 +17,7 @@ from pnlcore.damage.overload import Overload, Undoing
 from pnlcore.damage.search import seems_saturated
 from pnlcore.damage.signs import QUIET
 from pnlcore.damage.window import Window
-from pnlcore.declipping.restoring import restored
+from pnlcore.declipping.restoring import Effort, restored
 from pnlcore.estimation.evidence import Framing
 from pnlcore.numerics.arrays import Floats
 from pnlcore.recording.checks import open_recording
@@ -25,6 +25,7 @@ from pnlcore.result import Kind
 
 _PAST_SECONDS = 0.192  # that the finders and the declipper get
 _FILTER_SECONDS = 1.0  # that a chain with stages gets
+_EFFORT = Effort(settled=0.002)  # of the declipper. It saves a fifth of the passes, and costs speech under 0.1 dB
 _CHECK_EVERY = 3  # hops in a row whose rails the marker checks once, which is as often as in a file
 _JUMP = 1.6  # from one sample to the next, as when an integer overflows. To save time, no others are sought
 _LOUD = 0.25  # of the remembered peak. To save time, fainter sound is looked at only near an overload
@@ -120,7 +121,7 @@ class Watch:
         y, known = undoing.linear.copy(), self._restoration[max(len(self._restoration) - past, 0) :]
         y[past - len(known) : past] += known
         unknowns = undoing.unknowns.where(undoing.unknowns.times >= past - (0 if len(known) else self._hop))
-        y, free = restored(y, unknowns, self._rate), np.zeros_like(x)
+        y, free = restored(y, unknowns, self._rate, effort=_EFFORT), np.zeros_like(x)
         free[undoing.unknowns.times] = 1
         return _Attempt(undoing.change(y + np.float32(overload.chain.rest)), y - undoing.linear, free)
 

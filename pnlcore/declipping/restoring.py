@@ -23,7 +23,18 @@ _JOINT_STRETCHES = 1.0, 0.4, 1.5, 0.67  # short frames catch the moments in whic
 _SHIFT = 0.382  # of a hop, from pass to pass, so that no sample stays at a frame's edge
 _FIRST_ROUNDS, _ROUNDS = 15, 3  # of the search for the sparsest sums of the channels
 _MOMENTUM = 0.5  # of the last pass's move, by which the solver starts ahead
-_AVERAGED = 2  # the last passes
+
+
+@dataclass(frozen=True)
+class Effort:
+    """When the passes end."""
+
+    passes: int = PASSES
+    settled: float = 0.0
+    """They end sooner once one changes less than this share of the energy that all have added."""
+
+
+FULL = Effort()
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,26 +84,29 @@ class Restoration:
 
 
 def restore(
-    y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None] = lambda _: None, passes: int = PASSES
+    y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None] = lambda _: None, effort: Effort = FULL
 ) -> Floats:
     """The values of the unknowns. `y` is written to."""
     restoration = Restoration(y, unknowns, rate)
     layers = network.trained("rails" if unknowns.shown is None else "marks")
-    total = np.zeros_like(restoration.values)
-    for turn in range(passes):
-        progress(turn / passes)
+    for turn in range(effort.passes):
+        progress(turn / effort.passes)
+        before = restoration.values
         restoration.advance(layers)
-        if turn >= passes - _AVERAGED:
-            total += restoration.values / _AVERAGED
-    return unknowns.signs * np.fmax(unknowns.signs * total, unknowns.signs * unknowns.bounds)
+        values = restoration.values
+        if np.square(values - before).sum() < effort.settled * np.square(values - unknowns.seen).sum():
+            break
+    else:
+        values = (before + values) / 2  # the passes' frames differ, and so do their errors
+    return unknowns.signs * np.fmax(unknowns.signs * values, unknowns.signs * unknowns.bounds)
 
 
 def restored(
-    y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None] = lambda _: None, passes: int = PASSES
+    y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None] = lambda _: None, effort: Effort = FULL
 ) -> Floats:
     """One channel, at any level, with its unknowns restored."""
     if not unknowns:
         return y
     level, y = 2.0 ** round(np.log2(y.std(dtype=float) + 1e-30)), y.copy()
-    y[unknowns.times] = level * restore(y[None] / level, unknowns.scaled(1 / level), rate, progress, passes)
+    y[unknowns.times] = level * restore(y[None] / level, unknowns.scaled(1 / level), rate, progress, effort)
     return y

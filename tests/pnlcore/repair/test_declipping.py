@@ -13,6 +13,7 @@ from pnlcore.declipping import blocks
 from pnlcore.declipping.frames import Frames
 from pnlcore.declipping.lengths import frame_seconds
 from pnlcore.declipping.prior import Prior
+from pnlcore.declipping.restoring import PASSES, Effort, restored
 from pnlcore.declipping.solving import Solver
 from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.estimation.chains import linear_sensor
@@ -175,3 +176,13 @@ def test_the_blocks_cover_the_unknowns_and_fit_their_rows(count, shift):
     edges = blocks._edges(np.random.default_rng(count).integers(1, 9, count).cumsum(), shift)
     assert (edges[0], edges[-1]) == (0, count)
     assert 0 < np.diff(edges).min() <= np.diff(edges).max() <= blocks._SIZE
+
+
+@pytest.mark.parametrize(("level", "ends_early"), [(0.8, True), (0.08, False)])
+def test_the_passes_end_early_only_once_the_crests_have_settled(level, ends_early):
+    x = VOICE.clip(-(rail := level * np.abs(VOICE).max()), rail).astype(np.float32)
+    times, begun = np.flatnonzero(np.abs(VOICE) >= rail), []
+    unknowns = Unknowns(0 * times, times, np.sign(x[times]), x[times], x[times], 0 * x[times])
+    y = restored(x, unknowns, RATE, begun.append, Effort(settled=0.002))
+    assert (len(begun) < PASSES) == ends_early
+    assert np.square(y - restored(x, unknowns, RATE)).sum() < 0.01 * np.square(VOICE - x).sum()
