@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -122,15 +123,17 @@ class _Fit:
             if np.isinf(recording.rails).all() and not known.unfiltered:
                 self.bent = self._search.try_overtones(cutoff, known_bent=self.bent) or self.bent
         if self.bent:
-            self._simplest, linear = self._finished()
-            self.sensors, self.converged = chains_of(material, self._simplest, linear), self._search.converged
+            guesses, linear = self._finished
+            self.bent = is_bent(self._search.solution)  # a high-pass that went astray can mimic a bend until it is gone
+            if self.bent:
+                self.sensors, self.converged = chains_of(material, guesses, linear), self._search.converged
         self.iterations = self._search.iterations
 
     def measure(self) -> tuple[tuple[Chain, ...], Sequence[Measurement], bool]:
         """The chains to report, unless `sensors` will do, the measurements, and whether the model fits."""
         if not self.excerpts:
             return (), [Measurement.exact(sensor).in_doubt() for sensor in self.sensors], True
-        simplest, freed = self._simplest if self.bent else self._finished()[0], self._search.freed()
+        simplest, freed = self._finished[0], self._search.freed()
         free = self._search.guesses_at(freed.theta)
         measurements, fits = measurements_of(self._material, freed, free)
         railed = zip(measurements, self._material.recording.rails.tolist(), strict=True)
@@ -140,6 +143,7 @@ class _Fit:
         guesses = [replace(simple, slopes=own.slopes) for simple, own in zip(simplest, free, strict=True)]
         return chains_of(self._material, guesses, [not each for each in bent]), measurements, fits
 
+    @cached_property
     def _finished(self) -> tuple[list[Guess], list[bool]]:
         """The simplest guesses that fit about as well as the best, and which of them are straight."""
         search = self._search

@@ -155,6 +155,13 @@ def test_clean_audio_comes_back_as_it_was_and_says_so(x):
     assert [(each.distortion, each.high_pass) for each in sensors_of(made)] == [(0, None)] * x.shape[1]
 
 
+@pytest.mark.parametrize("seed", [9, 61, 92, 185, 188])
+def test_a_bend_that_only_a_stray_high_pass_showed_is_neither_undone_nor_reported(seed):
+    x = drums(seed)[:, None].astype(np.float32)
+    made = pnlcore.linearize(x, RATE)
+    assert np.array_equal(made.samples, x) and sensors_of(made)[0].distortion == 0
+
+
 def test_drums_that_read_as_a_slight_bend_still_come_back_as_they_were():
     x = np.c_[drums(1) + 0.5 * drums(2), 0.6 * drums(1) + drums(2)].astype(np.float32)
     made = pnlcore.linearize(x, RATE)
