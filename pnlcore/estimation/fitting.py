@@ -145,7 +145,10 @@ class _Fit:
 
     @cached_property
     def _finished(self) -> tuple[list[Guess], list[bool]]:
-        """The simplest guesses that fit about as well as the best, and which of them are straight."""
+        """The simplest guesses that fit about as well as the best, and which of them are straight.
+
+        The first use takes the search to its end, and so changes its `solution`.
+        """
         search = self._search
         search.choose_high_passes()
         search.settle()
