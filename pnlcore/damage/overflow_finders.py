@@ -1,7 +1,7 @@
 """The kinds of overflow. Each knows its own signs in the samples, and proposes where those samples belong."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ AT_END = 0.01
 """Of the range: a sample this near an extreme lies at it."""
 
 _WHOLE_SCALE = 0.03  # a range this near a power of two is an integer's whole scale
-_CALM = 0.2  # of the range: the longest step of a calm climb
+_STEEPEST = 0.5  # of the range: the longest step of a climb
 _MOST_JUMPS = 6  # in one crest. A square wave stays at the ends for good, and moving it would leave it level
 _SHARPER = 2.0  # times the bend two samples away, which makes a corner
 
@@ -33,12 +33,14 @@ class Move(NamedTuple):
 class OverflowFinder:
     """For one channel, whose samples lie from `low` to `high`."""
 
-    EVEN_ODDS: ClassVar[float] = 0.7
-    """The share of its events that fit, at which it is as likely as not. Hiss has jumps and corners too."""
-
     low: float
     high: float
     sample_rate: int
+
+    @property
+    def even_odds(self) -> float:
+        """The share of its events that fit, at which it is as likely as not. Hiss has jumps and corners too."""
+        return 0.6
 
     @property
     def by_chance(self) -> int:
@@ -68,6 +70,11 @@ class WrapAround(OverflowFinder):
     """An integer overflowed: what passed one end of the scale came back at the other."""
 
     @property
+    def even_odds(self) -> float:
+        """Fewer will do where the scale bears them out."""
+        return 0.35 if self._whole_scale else super().even_odds
+
+    @property
     def by_chance(self) -> int:
         """Clicks jump too, but they seldom span an integer's whole scale."""
         return 0 if self._whole_scale else 8
@@ -78,12 +85,14 @@ class WrapAround(OverflowFinder):
         return scale if abs((self.high - self.low) / scale - 1) < _WHOLE_SCALE else None
 
     def fitting(self, x: Floats) -> Bools:
-        """The jumps that continue a calm climb against their own direction."""
+        """The jumps that continue a climb against their own direction, and come back. A sawtooth's never do."""
         steps = np.pad(np.diff(self._centred(x)), (2, 1))
-        at, calm = 1 + np.flatnonzero(self.events(x)), np.zeros(len(x), dtype=bool)
-        against, left = -np.sign(steps[at]) * steps[[at - 1, at + 1]], np.abs(1 - np.abs(steps[at]))
-        calm[at - 1] = ((3 * against > left) & (against < _CALM)).any(axis=0)
-        return calm
+        at, fits = 1 + np.flatnonzero(self.events(x)), np.zeros(len(x), dtype=bool)
+        ways = np.sign(steps[at])
+        against, left = -ways * steps[[at - 1, at + 1]], np.abs(1 - np.abs(steps[at]))
+        back = (ways != np.roll(ways, 1)) | (ways != np.roll(ways, -1))
+        fits[at - 1] = back & ((3 * against > left) & (against < _STEEPEST)).any(axis=0)
+        return fits
 
     def propose(self, x: Floats) -> Move:
         span = self.high - self.low
@@ -105,9 +114,10 @@ class FoldBack(OverflowFinder):
         return self._at_end(x) & (steps[:-1] * steps[1:] < 0)
 
     def fitting(self, x: Floats) -> Bools:
-        """Those that are far sharper than their flanks. A saturated crest is blunter than they are."""
+        """Those that are far sharper than their flanks. A saturated crest is blunter, and a click has three corners."""
         bends = np.abs(np.diff(np.pad(self._centred(x), 3, "edge"), 2))
-        return self.events(x) & (bends[2:-2] > _SHARPER * np.maximum(bends[:-4], bends[4:]))
+        flanks, feet = np.maximum(bends[:-4], bends[4:]), 2 * np.minimum(bends[1:-3], bends[3:-1])
+        return self.events(x) & (bends[2:-2] > _SHARPER * np.maximum(flanks, feet))
 
     def propose(self, x: Floats) -> Move:
         turns = turns_of(self._centred(x), self.sample_rate, mirrored=True)
@@ -117,8 +127,6 @@ class FoldBack(OverflowFinder):
 
 class Flip(OverflowFinder):
     """A clipped crest jumped to the other rail. Once it is back, it is restored as any clipped crest is."""
-
-    EVEN_ODDS = 0.87  # half the jumps of deep clipping fit by chance
 
     @property
     def by_chance(self) -> int:

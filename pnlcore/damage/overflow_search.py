@@ -8,8 +8,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
-from pnlcore.damage.comparison import Outcome, is_sure, scores_of
+from pnlcore.damage.comparison import Outcome, frame_weights, is_sure, scores_of
 from pnlcore.damage.damage_map import Stretch, energy_of
 from pnlcore.damage.overflow_finders import AT_END, JUMP, Flip, FoldBack, Move, OverflowFinder, WrapAround
 from pnlcore.damage.overflows import Overflows
@@ -19,7 +20,7 @@ from pnlcore.numerics.arrays import Bools, Floats, Ints
 from pnlcore.numerics.runs import grown, runs_of
 from pnlcore.recording.recording import Recording
 
-_PER_SHARE = 20.0  # log-odds, for the share of a kind's events that fit it
+_PER_SHARE = 4.0  # log-odds, for each unit of the logit of the share of a kind's events that fit it
 _LEAST_SIGNS = -5.0  # the log-odds under which it is not tried
 _TRIALS = 2  # slices on which a kind is tried before it gets the whole channel
 _LONGEST = 128  # slices that are searched at once
@@ -30,7 +31,7 @@ class _Candidate(NamedTuple):
     slices: Bools
     """Those that may hold its kind of overflow."""
     counts: Ints
-    """Of the events that fit it, in each slice."""
+    """Of its events in each slice. Those that fit it count twice."""
     signs: float
     """The log-odds that they give it. The marker knows nothing of overflows."""
 
@@ -66,23 +67,27 @@ class _Channel:
         for kind in _kinds(np.isfinite(recording.rails[self._channel]).any()):
             finder = kind(self._low, self._high, recording.info.sample_rate)
             slices = at_end if kind is FoldBack else swings > JUMP * span
-            if not (events := self._counted(slices, finder.events).sum()):
+            if not (events := self._counted(slices, finder.events)).any():
                 continue
             counts = self._counted(slices, finder.fitting)
-            share = (counts.sum() - finder.by_chance) / events
-            if (signs := _PER_SHARE * (share - kind.EVEN_ODDS)) > _LEAST_SIGNS:
-                yield _Candidate(finder, slices, counts, min(signs, PLAIN))
+            share = (max(counts.sum() - finder.by_chance, 0) + 1) / (events.sum() + 2)  # Laplace's rule of succession
+            if (signs := _PER_SHARE * float(logit(share) - logit(finder.even_odds))) > _LEAST_SIGNS:
+                yield _Candidate(finder, slices, counts + events, min(signs, PLAIN))
 
     def odds_on_trial(self, candidate: _Candidate) -> float:
-        """On the slices with the most events that fit it."""
+        """On the slices with the highest counts."""
         rate, counts = self._recording.info.sample_rate, candidate.counts
         framing, before, after = Framing.of(rate, rate / 2).unthinned(), [], []
         for k in (k for k in np.argsort(-counts, kind="stable")[:_TRIALS].tolist() if counts[k]):
             x = self._read(max(k - 1, 0), k + 2)
             before.append(framing.whole_frames(x))
             after.append(framing.whole_frames(candidate.finder.propose(x).of(x)))
-        outcome = Outcome(np.concatenate(after), free=np.zeros((sum(map(len, after)), 1)))
-        return scores_of(np.concatenate(before), [outcome], candidate.signs, framing)[0].odds
+        stored, moved = np.concatenate(before), np.concatenate(after)
+        outcome = Outcome(moved, free=1.0 * (moved != stored))
+        # Moving many samples can colour plain hiss, and so give it valleys. That also changes its level.
+        changes = np.abs(np.log((moved.std(axis=1) + 1e-30) / (stored.std(axis=1) + 1e-30)))
+        charge = float(frame_weights(stored, [outcome]) @ changes)
+        return scores_of(stored, [outcome], candidate.signs, framing)[0].odds - charge
 
     def searched(self, candidate: _Candidate) -> tuple[Overflows, list[Stretch]] | None:
         changes, stretches = [], []

@@ -4,6 +4,9 @@ Each sample gets the number of turns under which its past predicts it best. A fe
 so one wrong turn does not run on, and the predictors are learnt again from the best.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 from scipy.fft import irfft, rfft
 from scipy.linalg import solve_toeplitz
@@ -14,13 +17,31 @@ from pnlcore.numerics.stft import frames_of, sine_window
 
 _HOP_SECONDS = 0.004  # for which a predictor holds
 _ORDER = 16  # past samples that it weighs
-_ROUNDS = 3
+_ROUNDS = 2
+_NEIGHBOUR = 2  # hops away
 _HISTORIES = 12
 _MOST_TURNS = 4
 _BEHIND = 30.0  # the cost by which a history may trail the best
 _PER_TURN = 0.02  # the cost of a sample that is a turn away
 _SMOOTH = 0.9  # weight of the last sample in a predictor that knows only that sound is smooth
 _SMOOTH_ERROR = 0.01
+
+
+class _Predictors(NamedTuple):
+    """One for each hop."""
+
+    weights: Floats
+    """Of the past samples, the latest first."""
+    errors: Floats
+    """The variance of what it does not predict."""
+
+    def shifted(self, hops: int) -> "_Predictors":
+        return _Predictors(np.roll(self.weights, hops, axis=0), np.roll(self.errors, hops))
+
+    def or_better(self, others: "_Predictors") -> "_Predictors":
+        better = np.convolve(np.log(others.errors / self.errors), np.ones(5))[2:-2] < 0
+        weights = np.where(better[:, None], others.weights, self.weights)
+        return _Predictors(weights, np.where(better, others.errors, self.errors))
 
 
 def turns_of(x: Floats, sample_rate: int, mirrored: bool = False, at_end: Bools | None = None) -> Ints:
@@ -32,41 +53,40 @@ def turns_of(x: Floats, sample_rate: int, mirrored: bool = False, at_end: Bools 
     if at_end is not None:
         limits[:] = np.stack([-1 * (x > 0), x < 0], axis=1) * at_end[:, None]
     hop = max(round(_HOP_SECONDS * sample_rate), 4 * _ORDER)
-    recorded = _predictors(x, hop)
-    # Predictors that were learnt from overflows may keep them. Those of a smooth sound fail at a sibilant.
-    smooth = np.tile(np.eye(_ORDER)[0] * _SMOOTH, (len(recorded[0]), 1)), np.full(len(recorded[0]), _SMOOTH_ERROR)
-    _, first, errors = _learnt(x, *recorded, limits, mirrored, hop)
-    _, second, others = _learnt(x, *smooth, limits, mirrored, hop)
-    better = np.convolve(np.log(others / errors), np.ones(5))[2:-2] < 0
-    predictors, errors = np.where(better[:, None], second, first), np.where(better, others, errors)
-    return _learnt(x, predictors, errors, limits, mirrored, hop)[0]
+    learnt = partial(_learnt, x, limits, mirrored, hop)
+    # Predictors that were learnt from overflows may keep them. So one start passes over the samples near the ends, and
+    # one knows only that sound is smooth. Where both fail, as they may at a sibilant, a neighbour's often does not.
+    best = learnt(_predictors(x * np.cos(np.pi * x), hop))[1]
+    hops = len(best.errors)
+    smooth = _Predictors(np.tile(np.eye(_ORDER)[0] * _SMOOTH, (hops, 1)), np.full(hops, _SMOOTH_ERROR))
+    best = best.or_better(learnt(smooth)[1])
+    for shift in (_NEIGHBOUR, -_NEIGHBOUR):
+        best = best.or_better(learnt(best.shifted(shift))[1])
+    return learnt(best)[0]
 
 
 def signs_of(turns: Ints, mirrored: bool) -> Ints:
     return 1 - 2 * (turns % 2) * mirrored
 
 
-def _learnt(
-    x: Floats, predictors: Floats, errors: Floats, limits: Floats, mirrored: bool, hop: int
-) -> tuple[Ints, Floats, Floats]:
+def _learnt(x: Floats, limits: Floats, mirrored: bool, hop: int, predictors: _Predictors) -> tuple[Ints, _Predictors]:
     """The turns and their predictors, each in turn from the other. `limits` holds each sample's fewest and most."""
     turns = None
     for _ in range(_ROUNDS):
-        before, turns = turns, _search(x, predictors, 0.5 / errors, limits, mirrored, hop)
+        before, turns = turns, _search(x, predictors.weights, 0.5 / predictors.errors, limits, mirrored, hop)
         if before is not None and np.array_equal(before, turns):
             break
-        predictors, errors = _predictors(x * signs_of(turns, mirrored) + turns, hop)
+        predictors = _predictors(x * signs_of(turns, mirrored) + turns, hop)
     assert turns is not None
-    return turns, predictors, errors
+    return turns, predictors
 
 
-def _predictors(y: Floats, hop: int) -> tuple[Floats, Floats]:
-    """For each hop: the weights of the past samples, the latest first, and the variance of the error."""
+def _predictors(y: Floats, hop: int) -> _Predictors:
     frames = frames_of(np.pad(y, (hop + hop // 2, 3 * hop), "reflect"), 4 * hop, hop)[: -(-len(y) // hop)]
     lags = irfft(np.abs(rfft(frames * sine_window(4 * hop, 2), 6 * hop)) ** 2)[:, : _ORDER + 1] / (1.5 * hop)
     lags[:, 0] += 1e-5 * lags[:, 0] + 1e-9
     weights = np.array([solve_toeplitz(row[:-1], row[1:], check_finite=False) for row in lags])
-    return weights, lags[:, 0] - (weights * lags[:, 1:]).sum(axis=1)
+    return _Predictors(weights, lags[:, 0] - (weights * lags[:, 1:]).sum(axis=1))
 
 
 @kernel

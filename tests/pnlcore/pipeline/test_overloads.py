@@ -97,6 +97,37 @@ def test_an_overflow_is_undone_exactly(drive):
     assert np.array_equal(made.samples[:, 0], z)
 
 
+def sibilant(seed):
+    """Hiss about a sixth of the sample rate that swells and fades, after a vowel."""
+    hiss = signal.lfilter([1], [1, -0.9, 0.8], np.random.default_rng(seed).standard_normal(RATE // 2))
+    hiss *= signal.windows.hann(len(hiss))
+    return np.append(0.3 * talker(seconds=1.0), hiss / np.abs(hiss).max())
+
+
+@pytest.mark.parametrize(("seed", "drive"), [(0, 1.6), (1, 1.5), (2, 1.8)])
+def test_an_overflow_in_a_sibilant_is_undone_exactly(seed, drive):
+    z = (np.round(drive * sibilant(seed) * 32768) / 32768).astype(np.float32)
+    assert np.array_equal(pnlcore.linearize(wrapped(z), RATE).samples[:, 0], z)
+
+
+def test_crests_of_a_sibilant_that_flipped_are_put_back():
+    x = clip_to(z := sibilant(0), 12).astype(np.float32)
+    flipped = np.where(np.abs(z) > 1.6 * x.max(), -x, x)
+    assert error_db(pnlcore.linearize(flipped, RATE).samples, z) > error_db(x, z)
+
+
+@pytest.mark.parametrize("name", ["sawtooth", "high sawtooth", "hiss", "clicks"])
+def test_jumps_and_corners_at_full_scale_are_not_all_overflows(name):
+    rng, phase = np.random.default_rng(0), 2 * np.pi * 1.001 * np.arange(48_000) / 48_000
+    x = {
+        "sawtooth": signal.sawtooth(3000 * phase),
+        "high sawtooth": signal.sawtooth(11_000 * phase),
+        "hiss": rng.uniform(-1, 1, len(phase)),
+        "clicks": np.where(rng.random(2 * RATE) < 1e-3, rng.choice([-1, 1], 2 * RATE), 0.5 * talker()),
+    }[name]
+    assert "wrap_around" not in {region.kind for region in pnlcore.inspect(0.999 * x, 48_000).regions}
+
+
 def test_crests_that_flipped_to_the_other_rail_are_repaired_as_the_plain_clip_is():
     x = clip_to(z := talker(), 8).astype(np.float32)
     made = pnlcore.linearize(np.where(np.abs(z) > 1.6 * x.max(), -x, x), RATE)
