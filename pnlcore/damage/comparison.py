@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.gain import Gain
@@ -28,7 +29,8 @@ _HARMFUL = -0.3  # clearing under which a repair does harm. Restored hiss has no
 _MOST_FRAMES = 12  # that count in full. Else a long stretch would pass any bar by chance
 _SILENT = 1e-3  # of the loudest frame's power. A fainter frame changes much with the least ringing
 _PER_SIGN = 0.15  # for each unit of the marker's log-odds
-_MOST_PER_CLEARING = 5.0  # that uncertain signs can add. They back a repair that clears, and never stand in for one
+_MOST_PER_CLEARING = 5.0  # that the signs can add. They back a repair that clears, and do not stand in for one
+_RARE_SIGNS = 6.0  # which clean sound hardly reaches. From there on they do, and in full once they are certain
 _PER_DENIAL = 0.3  # more for each unit under 0: rounding off a synthesizer clears it too, as only the marker knows
 # Restoring true samples clears the valleys too. So a frame pays for those that are set free: this much if all are,
 # under signs that leave a doubt and under certain ones.
@@ -36,6 +38,8 @@ _PER_FREE_SAMPLE = 0.5, 0.2
 _DOUBTFUL_SIGNS = 8.0
 _PER_STILL_GAIN = 0.35  # share of its clearing that a curve pays for a gain that is free to move, and does not
 _PER_COHERENCE = 5.0  # against clearing. A wrong repair can clear one channel, but seldom makes two agree
+_PER_EVIDENCE = 0.35  # for each unit of a fit's
+_SYNTHETIC = -2.0  # signs under which the sound is likelier a synthesizer's than a bent one
 _PLAIN_MOVEMENT = 0.11  # of a gain's log. One that only follows the waveform stays under this, and a fader does not
 
 
@@ -65,13 +69,19 @@ def scores_of(before: Floats, outcomes: Sequence[Outcome], signs: float, framing
     weights, full, scores = frame_weights(before, outcomes), framing.fullness(before), []
     prior = _PER_SIGN * (min(signs, CERTAIN) - PLAIN) + _PER_DENIAL * min(signs, 0)
     per_free_sample = float(np.interp(signs, [_DOUBTFUL_SIGNS, CERTAIN], _PER_FREE_SAMPLE))
+    on_their_own = float(np.interp(signs, [_RARE_SIGNS, CERTAIN], [0, _PER_SIGN * (CERTAIN - PLAIN)]))
     for outcome in outcomes:
         clearing = float(weights @ (full - framing.fullness(outcome.frames)))
         charge = per_free_sample * float(weights @ outcome.free.mean(axis=1))
         charge += _PER_STILL_GAIN * abs(clearing) * outcome.stillness
-        backed = prior if signs >= CERTAIN else min(prior, _MOST_PER_CLEARING * max(clearing, 0))
+        backed = min(prior, on_their_own + _MOST_PER_CLEARING * max(clearing, 0))
         scores.append(Score(backed + clearing - charge, clearing))
     return scores
+
+
+def fit_odds(evidence: float, signs: float) -> float:
+    """What a channel's fit adds. It sees a bend in valleys too deep for the trial, and in a synthesizer's shapes."""
+    return _PER_EVIDENCE * max(evidence, 0) * float(expit(2 * (signs - _SYNTHETIC)))
 
 
 def frame_weights(before: Floats, outcomes: Sequence[Outcome]) -> Floats:

@@ -69,14 +69,17 @@ class Examination:
     """The comparison of the given chains with their rivals, from which a diagnosis follows."""
 
     @one_thread()
-    def __init__(self, recording: Recording, sensor_output: Recording, chains: Sequence[Chain]) -> None:
+    def __init__(
+        self, recording: Recording, sensor_output: Recording, chains: Sequence[Chain], evidence: float = 0.0
+    ) -> None:
+        """`evidence` is that of the fit which gave the chains, if it was made on this recording."""
         self._recording, self._sensor_output = recording, sensor_output
         self._as_recorded = unfiltered(recording, [linear_sensor(recording, c) for c in range(len(chains))])
         self._framing = Framing.of(recording.info.sample_rate, passband_hz(recording))
         self._overloads = [_overload(sensor_output, c, chain) for c, chain in enumerate(chains)]
         self._tried: dict[tuple[int, Span], Finders] = {}
         self._odds = odds_of_chains(
-            self._as_recorded, sensor_output, self._overloads, self._finders_on_trial, self._framing
+            self._as_recorded, sensor_output, self._overloads, self._finders_on_trial, self._framing, evidence
         )
 
     @property

@@ -21,7 +21,7 @@ from pnlcore.estimation.fitting import SensorFit
 from pnlcore.estimation.measurement import Measurement
 from pnlcore.result import AudioInfo, HighPass, Spline
 
-VERSION = 1
+VERSION = 2
 """Raise it when one of these types changes, or when earlier findings should no longer be acted on."""
 
 _TYPES = {

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnlcore.chain.chain import Chain
-from pnlcore.damage.comparison import Outcome, coherence_odds, scores_of
+from pnlcore.damage.comparison import Outcome, coherence_odds, fit_odds, scores_of
 from pnlcore.damage.finders import Finders
 from pnlcore.damage.overload import Overload
 from pnlcore.damage.search import seems_hard
@@ -48,6 +48,7 @@ def odds_of_chains(
     overloads: Sequence[Overload],
     finders_for: Callable[[int, Span], Finders],
     framing: Framing,
+    evidence: float,
 ) -> dict[int, Odds]:
     """For each chain that changes all of its channel. The trial is in the loudest window, and where it fits worst."""
     tried = {c: overload for c, overload in enumerate(overloads) if overload.chain.changes_all}
@@ -57,7 +58,7 @@ def odds_of_chains(
     totals: dict[int, Odds] = {c: defaultdict(float) for c in tried}
     for span in (span for span in spans if tried and (span[0] <= loudest < span[1] or span in worst.values())):
         finders = {c: finders_for(c, span) for c in tried}
-        for c, odds in _odds_in_window(recording, sensor_output, tried, finders, worst, framing).items():
+        for c, odds in _odds_in_window(recording, sensor_output, tried, finders, worst, framing, evidence).items():
             for name, value in odds.items():
                 totals[c][name] += value
     return totals
@@ -70,6 +71,7 @@ def _odds_in_window(
     finders: Mapping[int, Finders],
     worst: Mapping[int, Span | None],
     framing: Framing,
+    evidence: float,
 ) -> dict[int, Odds]:
     """Chains that fit everywhere, and make their channels agree plainly better, meet no rival."""
     chains = {c: _chain_rival(finders[c].window, sensor_output, overload) for c, overload in tried.items()}
@@ -82,7 +84,10 @@ def _odds_in_window(
         c: {CHAIN: chain} | _other_rivals(finders[c], with_curves=worst[c] is not None, with_clipping=signs[c].hard)
         for c, chain in chains.items()
     }
-    return _tried_together(recording, finders, rivals, signs, framing)
+    odds = _tried_together(recording, finders, rivals, signs, framing)
+    # The fit shows that something is bent, and not which repair is best.
+    shown = {c: fit_odds(evidence, signs[c].odds) / len(chains) for c in chains}
+    return {c: {name: value + shown[c] for name, value in own.items()} for c, own in odds.items()}
 
 
 def _agreement(recording: Recording, window: Window, chains: Mapping[int, Rival], framing: Framing) -> Floats:

@@ -15,7 +15,7 @@ from pnlcore.estimation.candidate import Guess, Material
 from pnlcore.estimation.chains import chains_of, linear_sensors, matched, with_margin
 from pnlcore.estimation.harmonics import is_bent_between_rails
 from pnlcore.estimation.measurement import Measurement
-from pnlcore.estimation.model_selection import is_bent, simplify
+from pnlcore.estimation.model_selection import evidence_of_bend, simplify
 from pnlcore.estimation.search import Search
 from pnlcore.estimation.uncertainty import measurements_of
 from pnlcore.numerics.arrays import Progress
@@ -58,6 +58,8 @@ class SensorFit:
     """The chains as measured, however slight their bend. Empty if the same ones are bent as among `sensors`."""
     fits: bool = True
     """False where the measurement found that no one curve accounts for the sound."""
+    evidence: float = 0.0
+    """How plainly the sensors are bent, as `evidence_of_bend` gives it."""
 
 
 @one_thread()
@@ -90,6 +92,7 @@ def fit_sensors(
     elif any(sensor.stage(AntiAlias) for sensor in sensors):
         sensor_output = unfiltered(recording, sensors)
     fit = SensorFit(matched(sensors, recording, sensor_output), iterations, last.converged, last.excerpts)
+    fit = replace(fit, evidence=last.evidence)
     if not measure:
         return fit, sensor_output
     # Where neither fit went on, only the first can still find the high-pass behind a slight bend.
@@ -113,21 +116,27 @@ class _Fit:
     ) -> None:
         recording, count, heard = material.recording, len(material.windows), material.windows > 0
         self._material, self._search = material, Search(material, guesses, progress)
-        self.sensors, self.bent, self.excerpts, self.converged = linear_sensors(recording), False, 0, False
+        self.sensors, self.evidence, self.excerpts, self.converged = linear_sensors(recording), 0.0, 0, False
+        promising = False
         if count >= _FEWEST_EXCERPTS and all(np.ptp(each[heard]) for each in material.raw):
             self.excerpts, self.converged = count, True
         if self.excerpts and (measure or self._search.hints_at_a_bend()):
             self._search.rough()
             self._search.fine()
-            self.bent, cutoff = is_bent(self._search.solution), 2 * material.band_hz / recording.info.sample_rate
+            promising = evidence_of_bend(self._search.solution) > 0
             if np.isinf(recording.rails).all() and not known.unfiltered:
-                self.bent = self._search.try_overtones(cutoff, known_bent=self.bent) or self.bent
-        if self.bent:
+                cutoff = 2 * material.band_hz / recording.info.sample_rate
+                promising = self._search.try_overtones(cutoff, known_bent=promising) or promising
+        if promising:
             guesses, linear = self._finished
-            self.bent = is_bent(self._search.solution)  # a high-pass that went astray can mimic a bend until it is gone
+            self.evidence = evidence_of_bend(self._search.solution)  # until now a stray high-pass could mimic one
             if self.bent:
                 self.sensors, self.converged = chains_of(material, guesses, linear), self._search.converged
         self.iterations = self._search.iterations
+
+    @property
+    def bent(self) -> bool:
+        return self.evidence > 0
 
     def measure(self) -> tuple[tuple[Chain, ...], Sequence[Measurement], bool]:
         """The chains to report, unless `sensors` will do, the measurements, and whether the model fits."""

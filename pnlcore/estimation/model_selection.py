@@ -23,13 +23,13 @@ Constraint = tuple[Floats, Floats]
 """Functions of θ that are to be 0: their gradients, and their present values."""
 
 
-def is_bent(free: Solution) -> bool:
-    """Whether the fit gains more over straight sensors than a clean recording would let it."""
+def evidence_of_bend(free: Solution) -> float:
+    """The log of the fit's gain over straight sensors, against what a clean recording allows. Over 0 they are bent."""
     likelihood, straight = free.likelihood, free.theta.copy()
     for k in likelihood.slopes:
         straight[k] = 0
     gain = free.cost_at(straight) - free.cost - _CHANCE * len(straight)
-    return gain > _EVIDENCE * likelihood.patches * len(likelihood.bases)
+    return float(np.log(max(gain, 1e-9) / (_EVIDENCE * likelihood.patches * len(likelihood.bases))))
 
 
 def simplify(free: Solution, orders: list[int]) -> tuple[Floats, Bools]:

@@ -7,7 +7,7 @@ from benchmarks.recorders import high_pass
 from pnlcore.chain.gain import Gain
 from pnlcore.estimation.candidate import Guess, Material
 from pnlcore.estimation.evidence import Framing
-from pnlcore.estimation.model_selection import is_bent, simplify
+from pnlcore.estimation.model_selection import evidence_of_bend, simplify
 from pnlcore.estimation.moving_curve import find_moving_curves
 from pnlcore.estimation.search import Search
 from pnlcore.numerics.arrays import no_progress
@@ -58,7 +58,7 @@ def test_the_high_pass_has_the_lowest_order_that_fits(filters, order, weights):
 
 @pytest.mark.parametrize(("sensor", "distorted"), [(np.asarray, False), (SENSORS[0], True), (SENSORS[2], True)])
 def test_a_curve_must_gain_more_than_it_does_on_clean_sound(sensor, distorted):
-    assert is_bent(searched(sensor(Z)).solution) == distorted
+    assert (evidence_of_bend(searched(sensor(Z)).solution) > 0) == distorted
 
 
 def test_a_straight_channel_beside_a_bent_one_is_kept_straight():
