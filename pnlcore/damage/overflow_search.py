@@ -67,7 +67,7 @@ class _Channel:
         for kind in _kinds(np.isfinite(recording.rails[self._channel]).any()):
             finder = kind(self._low, self._high, recording.info.sample_rate)
             slices = at_end if kind is FoldBack else swings > JUMP * span
-            if not (events := self._counted(slices, finder.events)).any():
+            if (events := self._counted(slices, finder.events)).sum() < 2:  # what overflows also comes back
                 continue
             counts = self._counted(slices, finder.fitting)
             share = (max(counts.sum() - finder.by_chance, 0) + 1) / (events.sum() + 2)  # Laplace's rule of succession

@@ -22,6 +22,7 @@ _STRETCHES = 1.0, 0.67, 1.5  # of the frame length, in turn: what one length tak
 _JOINT_STRETCHES = 1.0, 0.4, 1.5, 0.67  # short frames catch the moments in which one source is alone
 _SHIFT = 0.382  # of a hop, from pass to pass, so that no sample stays at a frame's edge
 _FIRST_ROUNDS, _ROUNDS = 15, 3  # of the search for the sparsest sums of the channels
+_NEARLY_ALL = 0.85  # share of the recorded energy that lies in lost samples
 _MOMENTUM = 0.5  # of the last pass's move, by which the solver starts ahead
 
 
@@ -30,11 +31,13 @@ class Effort:
     """When the passes end."""
 
     passes: int = PASSES
+    more: int = 0
+    """For sound that was nearly all lost, whose crests are still rising by then."""
     settled: float = 0.0
     """They end sooner once one changes less than this share of the energy that all have added."""
 
 
-FULL = Effort()
+FULL = Effort(more=3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,7 @@ class Restoration:
             [] if unknowns.shown is None else [self.values - unknowns.shown]
         )
         spectra = [self.sums(frames.analyze(each)) for each in changes]
-        stage = self.passes / (PASSES - 1)
+        stage = min(self.passes / (PASSES - 1), 1)
         described = describe(frames, self.sums(around), spectra, unknowns.trust, self._rate, stage)
         outputs = network.predict(layers, described.features).repeat(described.widths, axis=-1)
         level = (np.linalg.inv(self._matrix) ** 2 @ described.level).astype(np.float32)
@@ -87,10 +90,11 @@ def restore(
     y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None] = lambda _: None, effort: Effort = FULL
 ) -> Floats:
     """The values of the unknowns. `y` is written to."""
-    restoration = Restoration(y, unknowns, rate)
+    nearly_all = np.square(unknowns.bounds).sum() > _NEARLY_ALL * np.square(y).sum()
+    restoration, passes = Restoration(y, unknowns, rate), effort.passes + effort.more * bool(nearly_all)
     layers = network.trained("rails" if unknowns.shown is None else "marks")
-    for turn in range(effort.passes):
-        progress(turn / effort.passes)
+    for turn in range(passes):
+        progress(turn / passes)
         before = restoration.values
         restoration.advance(layers)
         values = restoration.values
