@@ -20,7 +20,9 @@ QUIET = 0.025
 """Of a channel's peak: 32 dB down. There the steps of the format look like flat tops, so it is passed over."""
 
 _UNSEEN = -20.0  # log-odds of a slice that was passed over
-_TALL = 0.6  # of the highest crest nearby. An overload takes the tallest crests first
+_TALLEST = 0.85  # of the highest crest nearby. An overload takes these crests first, so they get the glance
+_WORTH_A_LOOK = 1.0  # the log-odds at a glance that call for a close look
+_TALL = 0.6  # the same share for the crests whose odds then count
 _NEARBY = 12  # slices
 _PLAINEST = 4  # slices of a span whose odds count
 _FEWEST = 3  # of them that it takes to count in full. The marker often errs at a lone onset
@@ -48,8 +50,12 @@ class Signs:
         self.rails_hold_all = on_rails and (window.rails_checked or self._none_clipped_off_the_rails())
         if self.rails_hold_all:
             self._wanted &= ~grown(self.railed, 3)
-        tall = self._peaks > _TALL * maximum_filter1d(self._peaks, 2 * _NEARBY + 1)
-        self._damage, self._soft = self._odds(self._wanted & tall, self._looks(grown(self._wanted & tall, 1)))
+        heights = self._wanted * self._peaks / (maximum_filter1d(self._peaks, 2 * _NEARBY + 1) + 1e-30)
+        glance = self._odds(heights > _TALLEST, self._looks(grown(heights > _TALLEST, 1)))
+        self._near = grown(glance[0] > _WORTH_A_LOOK, _NEARBY) & self._wanted
+        self._close_looks = self._looks(grown(self._near, CONTEXT // 2))
+        self._closely = self._odds(self._near, self._close_looks)
+        self._damage, self._soft = np.where(self._near & (heights > _TALL), self._closely, glance)
 
     def odds(self, span: Span) -> float:
         """The log-odds of an overload, where they are highest. A rail there makes it certain."""
@@ -74,7 +80,7 @@ class Signs:
     @cached_property
     def suspect(self) -> Bools:
         """The runs of slices in which an overload is likelier than not, and somewhere plain."""
-        damage = self._odds(self._near, self._close_looks)[0]
+        damage = self._closely[0]
         suspect = np.zeros(len(damage), dtype=bool)
         for first, last in runs_of(damage > 0).tolist():
             suspect[first:last] = damage[first:last].max() > PLAIN
@@ -88,14 +94,6 @@ class Signs:
             places = self._window.places(span)
             marks.chance[places], marks.excess[places] = look.marks.chance, look.marks.excess
         return marks
-
-    @cached_property
-    def _near(self) -> Bools:
-        return grown(self._damage > PLAIN / 2, _NEARBY) & self._wanted
-
-    @cached_property
-    def _close_looks(self) -> dict[Span, Look]:
-        return self._looks(grown(self._near, CONTEXT // 2))
 
     def _plainest(self, span: Span) -> np.ndarray:
         inside = np.flatnonzero(self._window.mask(span))
