@@ -14,13 +14,15 @@ from pnlcore.recording.views import Span
 
 PLAIN = 2.0
 """The marker's log-odds of an overload that clean sound seldom passes."""
+RARE = 6.0
+"""Those that it hardly reaches."""
 CERTAIN = 12.0
 """The log-odds that clean sound never reaches. A rail counts as much."""
 QUIET = 0.025
 """Of a channel's peak: 32 dB down. There the steps of the format look like flat tops, so it is passed over."""
 
 _UNSEEN = -20.0  # log-odds of a slice that was passed over
-_TALLEST = 0.85  # of the highest crest nearby. An overload takes these crests first, so they get the glance
+_TALLEST = 0.9  # of the highest crest nearby. An overload takes these crests first, so they get the glance
 _WORTH_A_LOOK = 1.0  # the log-odds at a glance that call for a close look
 _TALL = 0.6  # the same share for the crests whose odds then count
 _NEARBY = 12  # slices
@@ -50,9 +52,11 @@ class Signs:
         self.rails_hold_all = on_rails and (window.rails_checked or self._none_clipped_off_the_rails())
         if self.rails_hold_all:
             self._wanted &= ~grown(self.railed, 3)
-        heights = self._wanted * self._peaks / (maximum_filter1d(self._peaks, 2 * _NEARBY + 1) + 1e-30)
-        glance = self._odds(heights > _TALLEST, self._looks(grown(heights > _TALLEST, 1)))
-        self._near = grown(glance[0] > _WORTH_A_LOOK, _NEARBY) & self._wanted
+        # A codec's overshoot, or a click, can stand above clipped crests. So the loudest slices get a glance too.
+        heights, levels = (_against_nearby(each) for each in (self._peaks, window.per_slice(np.add, np.abs(window.x))))
+        tallest = self._wanted & (np.maximum(heights, levels) > _TALLEST)
+        glance = self._odds(tallest, self._looks(grown(tallest, 1)))
+        self._near = (grown(glance[0] > _WORTH_A_LOOK, _NEARBY) | (glance[0].max() > RARE)) & self._wanted
         self._close_looks = self._looks(grown(self._near, CONTEXT // 2))
         self._closely = self._odds(self._near, self._close_looks)
         self._damage, self._soft = np.where(self._near & (heights > _TALL), self._closely, glance)
@@ -141,3 +145,7 @@ class Signs:
             counts = np.bincount(places, minlength=slices).clip(1)
             odds[:, inside] = [np.bincount(places, each, slices) / counts for each in (look.damage, look.soft)]
         return np.where(wanted, odds, _UNSEEN)
+
+
+def _against_nearby(sizes: Floats) -> Floats:
+    return sizes / (maximum_filter1d(sizes, 2 * _NEARBY + 1) + 1e-30)

@@ -22,22 +22,25 @@ _STRETCHES = 1.0, 0.67, 1.5  # of the frame length, in turn: what one length tak
 _JOINT_STRETCHES = 1.0, 0.4, 1.5, 0.67  # short frames catch the moments in which one source is alone
 _SHIFT = 0.382  # of a hop, from pass to pass, so that no sample stays at a frame's edge
 _FIRST_ROUNDS, _ROUNDS = 15, 3  # of the search for the sparsest sums of the channels
+_ROUGH_RATE = 24_000  # there a pass costs little more than half, and bridges a long gap better
 _NEARLY_ALL = 0.85  # share of the recorded energy that lies in lost samples
 _MOMENTUM = 0.5  # of the last pass's move, by which the solver starts ahead
 
 
 @dataclass(frozen=True)
 class Effort:
-    """When the passes end."""
+    """How many passes are made."""
 
     passes: int = PASSES
+    rough: int = 0
+    """Of those, the first ones, which see only every second or fourth sample where the sample rate is high."""
     more: int = 0
-    """For sound that was nearly all lost, whose crests are still rising by then."""
+    """Those that are added for sound that was nearly all lost. It needs each sample that is left, so none is rough."""
     settled: float = 0.0
     """They end sooner once one changes less than this share of the energy that all have added."""
 
 
-FULL = Effort(more=3)
+FULL = Effort(rough=3, more=3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +56,20 @@ class Pass:
 class Restoration:
     """`y` is (channels, samples) of about unit power, and holds the present estimate."""
 
-    def __init__(self, y: Floats, unknowns: Unknowns, rate: int) -> None:
-        self.y, self.unknowns, self._rate, self.passes = y, unknowns, rate, 0
-        self.values = self._last = y[unknowns.channels, unknowns.times] = first_guess(y, unknowns)
-        self.seconds = frame_seconds(y, unknowns, rate)
-        self._matrix: Floats = np.eye(len(y))
+    passes: int
+    seconds: float
+    _matrix: Floats
+
+    def __init__(self, y: Floats, unknowns: Unknowns, rate: int, rough: "Restoration | None" = None) -> None:
+        """It goes on from `rough`, a restoration of the same sound thinned out, if there is one."""
+        self.y, self.unknowns, self._rate = y, unknowns, rate
+        if rough:
+            self.values, self._last = (rough._at(unknowns, rate, each) for each in (rough.values, rough._last))
+            y[unknowns.channels, unknowns.times] = self.values
+            self.passes, self.seconds, self._matrix = rough.passes, rough.seconds, rough._matrix
+        else:
+            self.values = self._last = y[unknowns.channels, unknowns.times] = first_guess(y, unknowns)
+            self.passes, self.seconds, self._matrix = 0, frame_seconds(y, unknowns, rate), np.eye(len(y))
 
     def advance(self, layers: network.Layers) -> Pass:
         unknowns, channels, moved = self.unknowns, len(self.y), self.values - self._last
@@ -85,15 +97,32 @@ class Restoration:
     def sums(self, spectra: Complexes) -> Complexes:
         return spectra if len(spectra) == 1 else mixed(self._matrix, spectra)
 
+    def _at(self, finer: Unknowns, rate: int, values: Floats) -> Floats:
+        """The sound with these values, at the unknowns of a higher rate. A cubic joins the nearest samples."""
+        y, stride = self.y.copy(), round(rate / self._rate)
+        y[self.unknowns.channels, self.unknowns.times] = values
+        before, passed = np.divmod(finer.times, stride)
+        a, b, c, d = y[finer.channels, np.clip(before + np.arange(-1, 3)[:, None], 0, y.shape[1] - 1)]
+        t = (passed / stride).astype(np.float32)
+        between = b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
+        return finer.signs * np.fmax(finer.signs * between, finer.signs * finer.bounds)
+
 
 def restore(
     y: Floats, unknowns: Unknowns, rate: int, progress: Callable[[float], None] = lambda _: None, effort: Effort = FULL
 ) -> Floats:
     """The values of the unknowns. `y` is written to."""
-    nearly_all = np.square(unknowns.bounds).sum() > _NEARLY_ALL * np.square(y).sum()
-    restoration, passes = Restoration(y, unknowns, rate), effort.passes + effort.more * bool(nearly_all)
     layers = network.trained("rails" if unknowns.shown is None else "marks")
-    for turn in range(passes):
+    more = effort.more * bool(np.square(unknowns.bounds).sum() > _NEARLY_ALL * np.square(y).sum())
+    stride, passes = max(round(rate / _ROUGH_RATE), 1), effort.passes + more
+    rough = None
+    if stride > 1 and effort.rough and not more and (few := unknowns.thinned(stride)):
+        rough = Restoration(y[:, ::stride].copy(), few, rate // stride)
+        for turn in range(effort.rough):
+            progress(turn / passes)
+            rough.advance(layers)
+    restoration = Restoration(y, unknowns, rate, rough)
+    for turn in range(restoration.passes, passes):
         progress(turn / passes)
         before = restoration.values
         restoration.advance(layers)

@@ -36,6 +36,11 @@ class Unknowns:
     def where(self, kept: Bools) -> "Unknowns":
         return Unknowns(*(None if each is None else each[kept] for each in vars(self).values()))  # type: ignore[arg-type]
 
+    def thinned(self, stride: int) -> "Unknowns":
+        """Those among every `stride`-th sample, as the unknowns of that sound."""
+        kept = self.where(self.times % stride == 0)
+        return replace(kept, times=kept.times // stride)
+
     @classmethod
     def side_by_side(cls, channels: Sequence["Unknowns"]) -> "Unknowns":
         """From those of single channels, of which the marker chose none."""
