@@ -48,10 +48,11 @@ def passband_hz(recording: Recording) -> float:
     if len(power) <= 4 * _BANDS:
         return rate / 2
     power = power[1:].reshape(_BANDS, -1).mean(axis=1)
-    for k in range(_BANDS // 8, _BANDS - 4):
+    most, least = (extreme.accumulate(power[::-1])[::-1] for extreme in (np.maximum, np.minimum))
+    level = most < np.maximum(_LEVEL * least, _GONE * power.max())  # from each band on
+    for k in (k for k in range(_BANDS // 8, _BANDS - 4) if level[k]):
         edge = max(3, k // 12)
-        before, beyond = power[k - 2 * edge : k - edge].min(), power[k:]
-        if before > _CLIFF * beyond.max() and beyond.max() < max(_LEVEL * beyond.min(), _GONE * power.max()):
+        if (before := power[k - 2 * edge : k - edge].min()) > _CLIFF * most[k]:
             passed = np.flatnonzero(power[:k] > before / 4)[-1]
             return float((passed + 1) / _BANDS * rate / 2)
     return rate / 2
