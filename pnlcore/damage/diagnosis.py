@@ -130,7 +130,8 @@ class Examination:
 
     def _finders_on_trial(self, channel: int, span: Span) -> Finders:
         """They are kept, so that the search does not look at these windows again."""
-        finders = self._tried[channel, span] = self._finders(self._as_recorded, channel, span)
+        window = Window.of(self._as_recorded, channel, span)
+        finders = self._tried[channel, span] = Finders(window, self._framing, suspected=True)
         return finders
 
     def _finders(self, recording: Recording, channel: int, span: Span) -> Finders:

@@ -28,13 +28,13 @@ _SHORTEST_FIT_SECONDS = 0.7  # from less, a free curve is no more exact than a u
 class Finders:
     """A proposal is a `Stretch` with an overload of its own. A finder with nothing to propose gives an empty list."""
 
-    def __init__(self, window: Window, framing: Framing) -> None:
-        self.window, self.framing = window, framing
+    def __init__(self, window: Window, framing: Framing, suspected: bool = False) -> None:
+        self.window, self.framing, self._suspected = window, framing, suspected
         self._marked: dict[Span, list[Stretch]] = {}
 
     @cached_property
     def signs(self) -> Signs:
-        return Signs(self.window)
+        return Signs(self.window, self._suspected)
 
     def clipped_spans(self, within: Span) -> list[Span]:
         return self.window.groups(self.signs.railed | self.signs.suspect, within)

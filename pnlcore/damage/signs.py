@@ -41,7 +41,8 @@ _OFF_THE_RAILS = 0.12  # surely clipped samples for each one on a rail, beyond w
 class Signs:
     """The marker is dear, so it glances at the tallest crests first, and looks closely only near a suspect one."""
 
-    def __init__(self, window: Window) -> None:
+    def __init__(self, window: Window, suspected: bool = False) -> None:
+        """Where a bend is `suspected` already, faint signs matter too, so it glances at all the tall crests."""
         self._window = window
         lows, highs = (window.per_slice(extreme, window.x) for extreme in (np.minimum, np.maximum))
         self._peaks = np.maximum(highs, -lows)
@@ -54,7 +55,7 @@ class Signs:
             self._wanted &= ~grown(self.railed, 3)
         # A codec's overshoot, or a click, can stand above clipped crests. So the loudest slices get a glance too.
         heights, levels = (_against_nearby(each) for each in (self._peaks, window.per_slice(np.add, np.abs(window.x))))
-        tallest = self._wanted & (np.maximum(heights, levels) > _TALLEST)
+        tallest = self._wanted & (heights > _TALL if suspected else np.maximum(heights, levels) > _TALLEST)
         glance = self._odds(tallest, self._looks(grown(tallest, 1)))
         self._near = (grown(glance[0] > _WORTH_A_LOOK, _NEARBY) | (glance[0].max() > RARE)) & self._wanted
         self._close_looks = self._looks(grown(self._near, CONTEXT // 2))

@@ -110,7 +110,7 @@ def _glimpse(recording: Recording, finders: Finders) -> _Glimpse:
     peaks = np.abs(recording.slice_ends[first:last, channel] - recording.rest[channel]).max(axis=1)
     middle = first + int(np.convolve(np.pad(peaks, _REACH), np.ones(2 * _REACH + 1), "valid").argmax())
     loudest = max(middle - _REACH, first) * size, min((middle + _REACH + 1) * size, span[1])
-    signs = Signs(Window.of(recording, channel, loudest))
+    signs = Signs(Window.of(recording, channel, loudest), suspected=True)
     if signs.odds(loudest) < 0:
         signs, loudest = finders.signs, span
     return _Glimpse(signs.odds(loudest), seems_hard(signs, loudest))

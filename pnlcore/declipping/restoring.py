@@ -23,7 +23,7 @@ _JOINT_STRETCHES = 1.0, 0.4, 1.5, 0.67  # short frames catch the moments in whic
 _SHIFT = 0.382  # of a hop, from pass to pass, so that no sample stays at a frame's edge
 _FIRST_ROUNDS, _ROUNDS = 15, 3  # of the search for the sparsest sums of the channels
 _ROUGH_RATE = 24_000  # there a pass costs little more than half, and bridges a long gap better
-_NEARLY_ALL = 0.85  # share of the recorded energy that lies in lost samples
+_NEARLY_ALL = 0.8  # share of the recorded energy that lies in lost samples
 _MOMENTUM = 0.5  # of the last pass's move, by which the solver starts ahead
 
 
@@ -33,7 +33,10 @@ class Effort:
 
     passes: int = PASSES
     rough: int = 0
-    """Of those, the first ones, which see only every second or fourth sample where the sample rate is high."""
+    """Of those, the first ones, which see only every second or fourth sample where the sample rate is high.
+
+    Samples that the marker chose get none, as its guess is the better start.
+    """
     more: int = 0
     """Those that are added for sound that was nearly all lost. It needs each sample that is left, so none is rough."""
     settled: float = 0.0
@@ -116,7 +119,7 @@ def restore(
     more = effort.more * bool(np.square(unknowns.bounds).sum() > _NEARLY_ALL * np.square(y).sum())
     stride, passes = max(round(rate / _ROUGH_RATE), 1), effort.passes + more
     rough = None
-    if stride > 1 and effort.rough and not more and (few := unknowns.thinned(stride)):
+    if stride > 1 and effort.rough and unknowns.shown is None and not more and (few := unknowns.thinned(stride)):
         rough = Restoration(y[:, ::stride].copy(), few, rate // stride)
         for turn in range(effort.rough):
             progress(turn / passes)

@@ -9,7 +9,7 @@ from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.numerics.arrays import Floats
 
 _STIFFNESS = 20.0  # of a bound, in precisions of the frame's samples. A rigid one stalls the search
-_SETTLED = 0.005  # the energy of a step, as a share of that of the largest, at which the search ends
+_SETTLED = 0.002  # the energy of a step, as a share of that of the largest, at which the search ends
 _TINY = 1e-30
 
 

@@ -10,7 +10,7 @@ from tests.pnlcore.overloads import fader, talker
 from tests.pnlcore.voices import RATE
 
 
-@pytest.mark.parametrize("rate", [8000, 16_000, 44_100, 96_000])
+@pytest.mark.parametrize("rate", [8000, 16_000, 32_000, 44_100, 96_000])
 def test_it_marks_the_clipped_samples_at_any_rate_under_any_gain(rate):
     z = signal.resample_poly(talker()[:RATE], rate, RATE)
     x = clip_to(z, 10)
