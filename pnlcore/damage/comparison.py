@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.gain import Gain
-from pnlcore.damage.signs import CERTAIN, PLAIN, RARE
+from pnlcore.damage.signs import CERTAIN, PLAIN
 from pnlcore.estimation.evidence import Framing
 from pnlcore.numerics.arrays import Floats
 
@@ -30,6 +30,7 @@ _MOST_FRAMES = 12  # that count in full. Else a long stretch would pass any bar 
 _SILENT = 1e-3  # of the loudest frame's power. A fainter frame changes much with the least ringing
 _PER_SIGN = 0.15  # for each unit of the marker's log-odds
 _MOST_PER_CLEARING = 5.0  # that the signs can add. They back a repair that clears, and only rare ones stand in for it
+_RARE_SIGNS = 6.0  # which clean sound hardly reaches
 _PER_DENIAL = 0.3  # more for each unit under 0: rounding off a synthesizer clears it too, as only the marker knows
 # Restoring true samples clears the valleys too. So a frame pays for those that are set free: this much if all are,
 # under signs that leave a doubt and under certain ones.
@@ -68,7 +69,7 @@ def scores_of(before: Floats, outcomes: Sequence[Outcome], signs: float, framing
     weights, full, scores = frame_weights(before, outcomes), framing.fullness(before), []
     prior = _PER_SIGN * (min(signs, CERTAIN) - PLAIN) + _PER_DENIAL * min(signs, 0)
     per_free_sample = float(np.interp(signs, [_DOUBTFUL_SIGNS, CERTAIN], _PER_FREE_SAMPLE))
-    on_their_own = float(np.interp(signs, [RARE, CERTAIN], [0, _PER_SIGN * (CERTAIN - PLAIN)]))
+    on_their_own = float(np.interp(signs, [_RARE_SIGNS, CERTAIN], [0, _PER_SIGN * (CERTAIN - PLAIN)]))
     for outcome in outcomes:
         clearing = float(weights @ (full - framing.fullness(outcome.frames)))
         charge = per_free_sample * float(weights @ outcome.free.mean(axis=1))

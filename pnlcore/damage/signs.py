@@ -14,8 +14,6 @@ from pnlcore.recording.views import Span
 
 PLAIN = 2.0
 """The marker's log-odds of an overload that clean sound seldom passes."""
-RARE = 6.0
-"""Those that it hardly reaches."""
 CERTAIN = 12.0
 """The log-odds that clean sound never reaches. A rail counts as much."""
 QUIET = 0.025
@@ -24,7 +22,8 @@ QUIET = 0.025
 _UNSEEN = -20.0  # log-odds of a slice that was passed over
 _TALLEST = 0.9  # of the highest crest nearby. An overload takes these crests first, so they get the glance
 _WORTH_A_LOOK = 1.0  # the log-odds at a glance that call for a close look
-_TALL = 0.6  # the same share for the crests whose odds then count
+_SUSPICIOUS = 4.0  # and for a glance at all the tall crests
+_TALL = 0.6  # of the highest crest nearby: those whose odds count
 _NEARBY = 12  # slices
 _PLAINEST = 4  # slices of a span whose odds count
 _FEWEST = 3  # of them that it takes to count in full. The marker often errs at a lone onset
@@ -55,9 +54,10 @@ class Signs:
             self._wanted &= ~grown(self.railed, 3)
         # A codec's overshoot, or a click, can stand above clipped crests. So the loudest slices get a glance too.
         heights, levels = (_against_nearby(each) for each in (self._peaks, window.per_slice(np.add, np.abs(window.x))))
-        tallest = self._wanted & (heights > _TALL if suspected else np.maximum(heights, levels) > _TALLEST)
-        glance = self._odds(tallest, self._looks(grown(tallest, 1)))
-        self._near = (grown(glance[0] > _WORTH_A_LOOK, _NEARBY) | (glance[0].max() > RARE)) & self._wanted
+        glance = self._glance(heights > _TALL if suspected else np.maximum(heights, levels) > _TALLEST)
+        if not suspected and glance[0].max() > _SUSPICIOUS:
+            glance = self._glance(heights > _TALL)
+        self._near = grown(glance[0] > _WORTH_A_LOOK, _NEARBY) & self._wanted
         self._close_looks = self._looks(grown(self._near, CONTEXT // 2))
         self._closely = self._odds(self._near, self._close_looks)
         self._damage, self._soft = np.where(self._near & (heights > _TALL), self._closely, glance)
@@ -130,6 +130,9 @@ class Signs:
             off += int(np.sum(~grown(look.marks.chance < _SURELY_CLIPPED, 1) & ~at_rail))
             on += int(at_rail.sum())
         return off <= _OFF_THE_RAILS * (on + 1)
+
+    def _glance(self, chosen: Bools) -> Floats:
+        return self._odds(self._wanted & chosen, self._looks(grown(self._wanted & chosen, 1)))
 
     def _looks(self, mask: Bools) -> dict[Span, Look]:
         window = self._window

@@ -150,6 +150,19 @@ def test_deep_saturation_comes_back_better_than_a_hard_clip_of_its_depth(depth_d
         assert after_soft > after_hard > depth_db + 2
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_mild_curve_that_the_fit_sees_plainly_is_undone(seed):
+    z = talker(seed)
+    assert error_db(pnlcore.linearize(2 * np.tanh(z / 2), RATE).samples, z) > 60
+
+
+def test_clipped_crests_are_found_among_taller_clicks():
+    z = talker() * (fade := np.linspace(0.9, 1, 2 * RATE))
+    x, clicks = clip_to(talker(), 10) * fade, np.arange(1500, len(z), 6000)
+    x[clicks] = 1.6 * x.max()
+    assert error_db(np.delete(pnlcore.linearize(x, RATE).samples, clicks), np.delete(z, clicks)) > 18
+
+
 def test_a_curve_with_sharp_knees_is_undone_as_a_curve():
     z = talker()
     x = (np.logaddexp(0, 12 * (1 + 1.5 * z)) / 12) ** 2 / 2

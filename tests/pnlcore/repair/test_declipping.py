@@ -13,7 +13,7 @@ from pnlcore.declipping import blocks
 from pnlcore.declipping.frames import Frames
 from pnlcore.declipping.lengths import frame_seconds
 from pnlcore.declipping.prior import Prior
-from pnlcore.declipping.restoring import PASSES, Effort, restored
+from pnlcore.declipping.restoring import FULL, PASSES, Effort, restored
 from pnlcore.declipping.solving import Solver
 from pnlcore.declipping.unknowns import Unknowns
 from pnlcore.estimation.chains import linear_sensor
@@ -22,6 +22,7 @@ from pnlcore.recording.checks import open_recording
 from pnlcore.repair.channel_groups import related_channels
 from pnlcore.repair.linear_channels import LinearChannels
 from pnlcore.result import Spline
+from tests.pnlcore.overloads import talker
 from tests.pnlcore.voices import RATE, codes, voice
 
 TIME = np.arange(RATE) / RATE
@@ -185,4 +186,23 @@ def test_the_passes_end_early_only_once_the_crests_have_settled(level, ends_earl
     unknowns = Unknowns(0 * times, times, np.sign(x[times]), x[times], x[times], 0 * x[times])
     y = restored(x, unknowns, RATE, begun.append, Effort(settled=0.002))
     assert (len(begun) < PASSES) == ends_early
-    assert np.square(y - restored(x, unknowns, RATE)).sum() < 0.01 * np.square(VOICE - x).sum()
+    assert np.square(y - restored(x, unknowns, RATE, effort=Effort())).sum() < 0.01 * np.square(VOICE - x).sum()
+
+
+def restored_after_clipping(z, decibels, rate, effort):
+    """How far the distortion then lies under the sound, and how many passes that took."""
+    x, begun = clip_to(z, decibels).astype(np.float32), []
+    times = np.flatnonzero(np.abs(x) == np.abs(x).max())
+    unknowns = Unknowns(0 * times, times, np.sign(x[times]), x[times], x[times], 0 * x[times])
+    return distortion_db(restored(x, unknowns, rate, begun.append, effort), z), len(begun)
+
+
+@pytest.mark.parametrize("rate", [44_100, 96_001])
+def test_passes_on_thinned_sound_restore_as_much_as_those_on_all_of_it(rate):
+    z = signal.resample(talker()[:RATE].astype(float), rate)
+    (thinned, passes), (plain, _) = (restored_after_clipping(z, 8, rate, each) for each in (FULL, Effort()))
+    assert passes == PASSES and thinned > max(plain - 1, 15)
+
+
+def test_sound_that_was_nearly_all_lost_gets_more_passes():
+    assert restored_after_clipping(CHORD, 0.5, RATE, FULL)[1] > PASSES
