@@ -40,6 +40,7 @@ _PER_STILL_GAIN = 0.35  # share of its clearing that a curve pays for a gain tha
 _PER_COHERENCE = 5.0  # against clearing. A wrong repair can clear one channel, but seldom makes two agree
 _PER_EVIDENCE = 0.35  # for each unit of a fit's
 _SYNTHETIC = -2.0  # signs under which the sound is likelier a synthesizer's than a bent one
+_DOUBT_PER_SIGN = 3.0  # log-odds of that, for each unit of the signs
 _PLAIN_MOVEMENT = 0.11  # of a gain's log. One that only follows the waveform stays under this, and a fader does not
 
 
@@ -79,9 +80,13 @@ def scores_of(before: Floats, outcomes: Sequence[Outcome], signs: float, framing
     return scores
 
 
-def fit_odds(evidence: float, signs: float) -> float:
-    """What a channel's fit adds. It sees a bend in valleys too deep for the trial, and in a synthesizer's shapes."""
-    return _PER_EVIDENCE * max(evidence, 0) * float(expit(2 * (signs - _SYNTHETIC)))
+def with_fit(odds: float, evidence: float, signs: float) -> float:
+    """The odds of a repair, once a curve was fitted. The fit sees a bend in valleys that are too deep for the trial.
+
+    But some curve rounds off any synthesizer, so all counts only as far as the marker takes the sound for a real one.
+    """
+    odds += _PER_EVIDENCE * max(evidence, 0)
+    return min(odds, odds * float(expit(_DOUBT_PER_SIGN * (signs - _SYNTHETIC))))
 
 
 def frame_weights(before: Floats, outcomes: Sequence[Outcome]) -> Floats:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnlcore.chain.chain import Chain
-from pnlcore.damage.comparison import Outcome, coherence_odds, fit_odds, scores_of
+from pnlcore.damage.comparison import Outcome, coherence_odds, scores_of, with_fit
 from pnlcore.damage.finders import Finders
 from pnlcore.damage.overload import Overload
 from pnlcore.damage.search import seems_hard
@@ -84,10 +84,7 @@ def _odds_in_window(
         c: {CHAIN: chain} | _other_rivals(finders[c], with_curves=worst[c] is not None, with_clipping=signs[c].hard)
         for c, chain in chains.items()
     }
-    odds = _tried_together(recording, finders, rivals, signs, framing)
-    # The fit shows that something is bent, and not which repair is best.
-    shown = {c: fit_odds(evidence, signs[c].odds) / len(chains) for c in chains}
-    return {c: {name: value + shown[c] for name, value in own.items()} for c, own in odds.items()}
+    return _tried_together(recording, finders, rivals, signs, framing, evidence / len(chains))
 
 
 def _agreement(recording: Recording, window: Window, chains: Mapping[int, Rival], framing: Framing) -> Floats:
@@ -143,6 +140,7 @@ def _tried_together(
     rivals: Mapping[int, dict[str, Rival]],
     signs: Mapping[int, _Glimpse],
     framing: Framing,
+    evidence: float,
 ) -> dict[int, Odds]:
     """On the same excerpts of one window, so that what a repair does to the channels' coherence counts too."""
     window = next(iter(finders.values())).window
@@ -153,7 +151,7 @@ def _tried_together(
     for c, own in rivals.items():
         outcomes[c] = {name: outcome_of(finders[c].window, rival, excerpts, framing) for name, rival in own.items()}
         scores = scores_of(before[c], list(outcomes[c].values()), signs[c].odds, framing)
-        odds[c] = {name: score.odds for name, score in zip(own, scores, strict=True)}
+        odds[c] = {name: with_fit(each.odds, evidence, signs[c].odds) for name, each in zip(own, scores, strict=True)}
     for name in (name for name in (CHAIN, CURVES, CLIPPING) if any(name in own for own in rivals.values())):
         after = list(before)
         for c, own_outcomes in outcomes.items():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pnlcore.damage.comparison import Outcome, fit_odds, is_sure, scores_of
+from pnlcore.damage.comparison import Outcome, is_sure, scores_of, with_fit
 from pnlcore.damage.signs import CERTAIN
 from pnlcore.estimation.evidence import Framing
 from tests.pnlcore.overloads import talker
@@ -21,6 +21,6 @@ def test_only_rare_signs_stand_in_for_a_repair_that_clears_nothing():
 
 def test_a_fit_speaks_for_a_bend_unless_the_sound_is_a_synthesizers():
     plain = np.log(100)
-    assert is_sure(fit_odds(plain, signs=0))
-    assert fit_odds(plain, signs=-5) < 0.01
-    assert fit_odds(0, signs=0) == fit_odds(-3, signs=0) == 0
+    assert is_sure(with_fit(0, plain, signs=0))
+    assert not is_sure(with_fit(5, plain, signs=-4))
+    assert with_fit(-1, 0, signs=-4) == with_fit(-1, -3, signs=0) == -1
