@@ -36,6 +36,7 @@ _PER_DENIAL = 0.3  # more for each unit under 0: rounding off a synthesizer clea
 # under signs that leave a doubt and under certain ones.
 _PER_FREE_SAMPLE = 0.5, 0.2
 _DOUBTFUL_SIGNS = 8.0
+_AMONG_RIVALS = 0.3  # share of that for those that it frees beyond a rival. In full, a wrong curve would beat clipping
 _PER_STILL_GAIN = 0.35  # share of its clearing that a curve pays for a gain that is free to move, and does not
 _PER_COHERENCE = 5.0  # against clearing. A wrong repair can clear one channel, but seldom makes two agree
 _PER_EVIDENCE = 0.35  # for each unit of a fit's
@@ -71,10 +72,11 @@ def scores_of(before: Floats, outcomes: Sequence[Outcome], signs: float, framing
     prior = _PER_SIGN * (min(signs, CERTAIN) - PLAIN) + _PER_DENIAL * min(signs, 0)
     per_free_sample = float(np.interp(signs, [_DOUBTFUL_SIGNS, CERTAIN], _PER_FREE_SAMPLE))
     on_their_own = float(np.interp(signs, [_RARE_SIGNS, CERTAIN], [0, _PER_SIGN * (CERTAIN - PLAIN)]))
-    for outcome in outcomes:
+    freed = np.array([weights @ outcome.free.mean(axis=1) for outcome in outcomes])
+    freed = freed.min() + _AMONG_RIVALS * (freed - freed.min())
+    for outcome, free in zip(outcomes, freed.tolist(), strict=True):
         clearing = float(weights @ (full - framing.fullness(outcome.frames)))
-        charge = per_free_sample * float(weights @ outcome.free.mean(axis=1))
-        charge += _PER_STILL_GAIN * abs(clearing) * outcome.stillness
+        charge = per_free_sample * free + _PER_STILL_GAIN * abs(clearing) * outcome.stillness
         backed = min(prior, on_their_own + _MOST_PER_CLEARING * max(clearing, 0))
         scores.append(Score(backed + clearing - charge, clearing))
     return scores
