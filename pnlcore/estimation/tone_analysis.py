@@ -19,6 +19,7 @@ _MOST_HARMONICS = 40
 _INSIDE = 0.475  # of the sample rate: a harmonic beyond this is too near the converter's filter
 _SEARCH_FRAMES = 1 << 16
 _PURE = 0.9  # of a frame's power, which its harmonics must hold
+_GENERATED = 0.9999  # the same for a tone to be taken for a test unasked. An organ pipe's reaches 0.9998
 _FUNDAMENTAL = 0.7  # of it, which the fundamental must hold. A square wave's has 0.81
 _STEADY = 0.01  # most that the level may change from one frame to the next
 _STEP_DB = 0.5  # frames that lie within this are one step
@@ -47,7 +48,7 @@ class Tone:
     steps: list[Step]
     """The quietest first. Empty where the channel holds no steady tone."""
     share: float
-    """Of the channel's energy, that lies in those steps."""
+    """Of the channel's energy, that lies in those steps and is as pure as a generator's."""
 
 
 def is_test_tone(recording: Recording) -> bool:
@@ -90,11 +91,13 @@ def read_tone(recording: Recording, channel: int) -> Tone:
     harmonics, between = np.split(amplitudes[:, 0], 2, axis=1)
     levels, later = np.abs(amplitudes[:, :, 0]).T
     steady = (np.abs(later - levels) < _STEADY * levels) & (levels**2 > 2 * _FUNDAMENTAL * powers)
-    steady &= (np.abs(harmonics) ** 2).sum(axis=1) > 2 * _PURE * powers
+    purity = (np.abs(harmonics) ** 2).sum(axis=1) / (2 * powers + 1e-300)
+    steady &= purity > _PURE
     steady &= levels > levels[steady].max(initial=0) * 10 ** (-_RANGE_DB / 20)
     harmonics *= np.exp(-1j * np.outer(np.angle(harmonics[:, 0]), orders))
     steps = [_step(means[own], harmonics[own], between[own]) for own in _alike(levels, np.flatnonzero(steady))]
-    return Tone(float(pitch * info.sample_rate), steps, float(powers[steady].sum() / (powers.sum() + 1e-300)))
+    share = powers[steady & (purity > _GENERATED)].sum() / (powers.sum() + 1e-300)
+    return Tone(float(pitch * info.sample_rate), steps, float(share))
 
 
 def _rough_pitch(recording: Recording, channel: int) -> float:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 from scipy import signal
 
 import pnlcore
@@ -143,6 +144,11 @@ def test_a_tone_is_measured_unasked_and_is_no_overload():
     assert "test_tone" in codes(found) & codes(report) and found.params["stimulus"] == "sine"
     assert row_at(found.inverse_nonlinearities[0]).thd_db == pytest.approx(thd_db(soft(2)), abs=0.1)
     assert np.std(pnlcore.linearize(x, RATE, stimulus="sine").samples[:, 0] - tone(440, RATE)) < 1e-3
+
+
+def test_a_held_note_of_an_organ_is_no_test_tone(music_folder):
+    x, rate = soundfile.read(music_folder / "organ-C3.flac")
+    assert "test_tone" not in codes(pnlcore.identify(x, rate))
 
 
 def test_a_pure_tone_is_straight_and_a_clipped_one_has_rails():
