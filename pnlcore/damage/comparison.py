@@ -15,6 +15,7 @@ from scipy.special import expit
 
 from pnlcore.chain.chain import Chain
 from pnlcore.chain.gain import Gain
+from pnlcore.damage.damage_map import decibels, energy_of
 from pnlcore.damage.signs import CERTAIN, PLAIN
 from pnlcore.estimation.evidence import Framing
 from pnlcore.numerics.arrays import Floats
@@ -40,6 +41,7 @@ _AMONG_RIVALS = 0.3  # share of that for those that it frees beyond a rival. In 
 _PER_STILL_GAIN = 0.35  # share of its clearing that a curve pays for a gain that is free to move, and does not
 _PER_COHERENCE = 5.0  # against clearing. A wrong repair can clear one channel, but seldom makes two agree
 _PER_EVIDENCE = 0.35  # for each unit of a fit's
+_SLIGHT_DB = -38.0, -32.0  # what a curve changes, between a sound device and an overloaded one
 _SYNTHETIC = -2.0  # signs under which the sound is likelier a synthesizer's than a bent one
 _DOUBT_PER_SIGN = 3.0  # log-odds of that, for each unit of the signs
 _PLAIN_MOVEMENT = 0.11  # of a gain's log. One that only follows the waveform stays under this, and a fader does not
@@ -80,6 +82,12 @@ def scores_of(before: Floats, outcomes: Sequence[Outcome], signs: float, framing
         backed = min(prior, on_their_own + _MOST_PER_CLEARING * max(clearing, 0))
         scores.append(Score(backed + clearing - charge, clearing))
     return scores
+
+
+def evidence_of_overload(evidence: float, before: Floats, undone: Outcome) -> float:
+    """What counts of a fit's evidence. In quiet surroundings it also sees the slight bend that every device has."""
+    change = decibels(energy_of(undone.frames - before), energy_of(before))
+    return evidence * float(np.interp(change, _SLIGHT_DB, [0, 1]))
 
 
 def with_fit(odds: float, evidence: float, signs: float) -> float:

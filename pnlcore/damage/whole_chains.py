@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnlcore.chain.chain import Chain
-from pnlcore.damage.comparison import Outcome, coherence_odds, scores_of, with_fit
+from pnlcore.damage.comparison import Outcome, coherence_odds, evidence_of_overload, scores_of, with_fit
 from pnlcore.damage.finders import Finders
 from pnlcore.damage.overload import Overload
 from pnlcore.damage.search import seems_hard
@@ -151,7 +151,8 @@ def _tried_together(
     for c, own in rivals.items():
         outcomes[c] = {name: outcome_of(finders[c].window, rival, excerpts, framing) for name, rival in own.items()}
         scores = scores_of(before[c], list(outcomes[c].values()), signs[c].odds, framing)
-        odds[c] = {name: with_fit(each.odds, evidence, signs[c].odds) for name, each in zip(own, scores, strict=True)}
+        shown = evidence_of_overload(evidence, before[c], outcomes[c][CHAIN])
+        odds[c] = {name: with_fit(each.odds, shown, signs[c].odds) for name, each in zip(own, scores, strict=True)}
     for name in (name for name in (CHAIN, CURVES, CLIPPING) if any(name in own for own in rivals.values())):
         after = list(before)
         for c, own_outcomes in outcomes.items():
