@@ -1,5 +1,6 @@
 """Estimate each input from the recording alone: its sensor's inverse, and the filters that follow it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -59,7 +60,7 @@ class SensorFit:
     fits: bool = True
     """False where the measurement found that no one curve accounts for the sound."""
     evidence: float = 0.0
-    """How plainly the sensors are bent, as `evidence_of_bend` gives it."""
+    """How plainly the bent sensors are so, as `evidence_of_bend` gives it."""
 
 
 @one_thread()
@@ -92,7 +93,8 @@ def fit_sensors(
     elif any(sensor.stage(AntiAlias) for sensor in sensors):
         sensor_output = unfiltered(recording, sensors)
     fit = SensorFit(matched(sensors, recording, sensor_output), iterations, last.converged, last.excerpts)
-    fit = replace(fit, evidence=last.evidence)
+    if bent := sum(sensor.bent for sensor in sensors):  # the straight ones only diluted it
+        fit = replace(fit, evidence=last.evidence + math.log(len(sensors) / bent))
     if not measure:
         return fit, sensor_output
     # Where neither fit went on, only the first can still find the high-pass behind a slight bend.
