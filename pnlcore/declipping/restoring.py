@@ -61,6 +61,8 @@ class Restoration:
 
     passes: int
     seconds: float
+    values: Floats
+    _last: Floats
     _matrix: Floats
 
     def __init__(self, y: Floats, unknowns: Unknowns, rate: int, rough: "Restoration | None" = None) -> None:
