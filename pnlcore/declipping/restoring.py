@@ -110,7 +110,7 @@ class Restoration:
         a, b, c, d = y[finer.channels, np.clip(before + np.arange(-1, 3)[:, None], 0, y.shape[1] - 1)]
         t = (passed / stride).astype(np.float32)
         between = b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
-        return finer.signs * np.fmax(finer.signs * between, finer.signs * finer.bounds)
+        return finer.bounded(between)
 
 
 def restore(
@@ -119,10 +119,9 @@ def restore(
     """The values of the unknowns. `y` is written to."""
     layers = network.trained("rails" if unknowns.shown is None else "marks")
     more = effort.more * bool(np.square(unknowns.bounds).sum() > _NEARLY_ALL * np.square(y).sum())
-    stride, passes = max(round(rate / _ROUGH_RATE), 1), effort.passes + more
-    rough = None
-    if stride > 1 and effort.rough and unknowns.shown is None and not more and (few := unknowns.thinned(stride)):
-        rough = Restoration(y[:, ::stride].copy(), few, rate // stride)
+    passes = effort.passes + more
+    rough = _thinned(y, unknowns, rate) if effort.rough and unknowns.shown is None and not more else None
+    if rough:
         for turn in range(effort.rough):
             progress(turn / passes)
             rough.advance(layers)
@@ -136,7 +135,15 @@ def restore(
             break
     else:
         values = (before + values) / 2  # the passes' frames differ, and so do their errors
-    return unknowns.signs * np.fmax(unknowns.signs * values, unknowns.signs * unknowns.bounds)
+    return unknowns.bounded(values)
+
+
+def _thinned(y: Floats, unknowns: Unknowns, rate: int) -> Restoration | None:
+    """The same work at about `_ROUGH_RATE`. None if the rate is no higher, or if no unknown would be left."""
+    stride = round(rate / _ROUGH_RATE)
+    if stride < 2 or not (few := unknowns.thinned(stride)):
+        return None
+    return Restoration(y[:, ::stride].copy(), few, rate // stride)
 
 
 def restored(

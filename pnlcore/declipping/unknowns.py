@@ -36,6 +36,10 @@ class Unknowns:
     def where(self, kept: Bools) -> "Unknowns":
         return Unknowns(*(None if each is None else each[kept] for each in vars(self).values()))  # type: ignore[arg-type]
 
+    def bounded(self, values: Floats) -> Floats:
+        """These values, with each that falls short of its bound put on it."""
+        return self.signs * np.fmax(self.signs * values, self.signs * self.bounds)
+
     def thinned(self, stride: int) -> "Unknowns":
         """Those among every `stride`-th sample, as the unknowns of that sound."""
         kept = self.where(self.times % stride == 0)
