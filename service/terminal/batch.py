@@ -1,14 +1,16 @@
 """Shares recordings among the cores. One that fails, or whose process dies, does not stop the rest."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, closing
 from functools import partial
+from typing import Any
 
 from pnlcore.errors import InputError
 from service.operations.cpus import usable_cpus
 from service.terminal.display import count, progress_bar
 from service.terminal.recording import Report, Staged
-from service.terminal.stopping import Failure
+from service.terminal.stopping import Failure, end_if_stopped, stop_when_ready
 
 Staging = Callable[[], AbstractContextManager[Staged]]
 Tell = Callable[[int, Report | Failure], None]
@@ -24,7 +26,9 @@ def treat_one(staging: Staging) -> Report | Failure:
 
     try:
         with progress_bar() as bar, staging() as work:
-            return work.deliver(produce(work.request | {"threads": usable_cpus()}, bar))
+            reply = produce(work.request | {"threads": usable_cpus()}, bar)
+            end_if_stopped()
+            return work.deliver(reply)
     except BrokenPipeError:
         raise
     except (InputError, OSError) as error:
@@ -39,11 +43,13 @@ def treat_all(recordings: Sequence[Staging], tell: Tell) -> None:
         return
     import asyncio
 
-    with progress_bar() as bar:
-        asyncio.run(_share_out(recordings, tell, bar))
+    with progress_bar() as bar, stop_when_ready() as stopped:
+        asyncio.run(_share_out(recordings, tell, bar, stopped))
 
 
-async def _share_out(recordings: Sequence[Staging], tell: Tell, bar: Callable[[str, float, str], None]) -> None:
+async def _share_out(
+    recordings: Sequence[Staging], tell: Tell, bar: Callable[[str, float, str], None], stopped: Future[None]
+) -> None:
     import asyncio
 
     from service.workers.dispatcher import Dispatcher
@@ -77,7 +83,12 @@ async def _share_out(recordings: Sequence[Staging], tell: Tell, bar: Callable[[s
     with closing(Nursery(_DUTY)) as nursery:
         workers = Dispatcher(nursery, size)
         keeper = asyncio.create_task(workers.keep_full())
-        try:
-            await asyncio.gather(*(take_turns(workers) for _ in range(size)))
-        finally:
-            keeper.cancel()
+        turns = [asyncio.create_task(take_turns(workers)) for _ in range(size)]
+        outcome = asyncio.gather(*turns)
+        endings: list[asyncio.Future[Any]] = [outcome, asyncio.wrap_future(stopped)]
+        await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+        for turn in turns:
+            turn.cancel()
+        await asyncio.wait(turns)  # each sees its worker end before it clears its folder, and needs the keeper for that
+        keeper.cancel()
+        await outcome

@@ -13,7 +13,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from pnlcore.errors import InputError
-from service.terminal.stopping import writing
+from service.terminal.stopping import remove_at_end, writing
 
 STANDARD = Path("-")
 _WORK = ".pnlsca-"
@@ -79,11 +79,12 @@ def work_folder(target: Path, stack: ExitStack) -> Path:
     sweep(beside)
     try:
         while True:
-            (folder := beside / f"{_WORK}{secrets.token_hex(6)}").mkdir(0o777 if sys.platform == "win32" else 0o700)
+            folder = beside / f"{_WORK}{secrets.token_hex(6)}"
+            remove_at_end(folder, stack)
+            folder.mkdir(0o777 if sys.platform == "win32" else 0o700)
             with suppress(FileNotFoundError, BlockingIOError):  # another run's sweep came between
                 _hold(folder, stack)
                 if folder.exists():
-                    stack.callback(shutil.rmtree, folder, ignore_errors=True)
                     return folder
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(target)) from error

@@ -16,7 +16,7 @@ from service.task import TaskName
 from service.terminal.listing import file_names
 from service.terminal.paths import STANDARD, Identity, as_file, check_targets, place_of, publish, work_folder
 from service.terminal.resuming import note_settings
-from service.terminal.stopping import Failure, end_if_stopped, writing
+from service.terminal.stopping import Failure, writing
 
 Message = dict[str, Any]
 
@@ -79,7 +79,6 @@ def staged(treatment: Treatment, files: Sequence[Path], output: Path | None, plo
         made, picture = work / "output", plot and work_folder(plot, stack) / "figure.png"
 
         def deliver(reply: Message) -> Report:
-            end_if_stopped()
             count = reply["channels"] if treatment.split else len(targets)
             written = targets[:count]
             # The first comes last, as a resumed run takes it for the sign that all are there.

@@ -1,11 +1,13 @@
 """How a command ends when it is stopped or cannot go on."""
 
 import errno
+import shutil
 import signal
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,6 +20,10 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 _stops: list[tuple[int, float]] = []
 """The exit status and the time of each signal that was acted on."""
+_waiting: list[Future[None]] = []
+"""Who is to be told of a stop, in place of an exception."""
+_temporary: set[Path] = set()
+"""The folders that must not outlive the command."""
 
 
 @dataclass(frozen=True)
@@ -48,19 +54,49 @@ def quiet_stop() -> Iterator[None]:
     def stop(number: int, _: object) -> None:
         if not _stops or time.monotonic() - _stops[-1][1] > _CLEARING_SECONDS:
             _stops.append((128 + number, time.monotonic()))
-            end_if_stopped()
+            if _waiting and len(_stops) == 1:
+                _waiting[-1].set_result(None)
+            else:
+                end_if_stopped()
 
     numbers = [getattr(signal, name) for name in _STOPS if hasattr(signal, name)]
     previous = {each: signal.signal(each, stop) for each in numbers if signal.getsignal(each) != signal.SIG_IGN}
     try:
         yield
     finally:
+        for folder in list(_temporary):
+            _remove(folder)
         for number, handler in previous.items():
             signal.signal(number, handler)
         try:
             end_if_stopped()
         finally:
             _stops.clear()
+
+
+@contextmanager
+def stop_when_ready() -> Iterator[Future[None]]:
+    """A stop only completes the future, and takes effect on leaving. A later signal does not wait.
+
+    This is for an event loop, which loses tasks and can hang if an exception strikes between its own lines.
+    """
+    _waiting.append(Future())
+    try:
+        yield _waiting[-1]
+    finally:
+        _waiting.pop()
+        end_if_stopped()
+
+
+def remove_at_end(folder: Path, stack: ExitStack) -> None:
+    """Call it before the folder is made. A stop can strike the `stack` as it unwinds, so `quiet_stop` looks again."""
+    _temporary.add(folder)
+    stack.callback(_remove, folder)
+
+
+def _remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    _temporary.discard(folder)
 
 
 def end_if_stopped() -> None:

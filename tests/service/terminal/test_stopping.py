@@ -1,16 +1,23 @@
 """A run that is stopped, or whose disk is full, leaves nothing half made and says where."""
 
 import errno
+import gc
+import itertools
 import os
 import signal
 import subprocess
+import sys
 import time
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 import pytest
 
 from service.example.mixture import example_wav
+from service.terminal import batch
+from service.terminal.paths import write_whole
+from service.terminal.stopping import quiet_stop
 from tests.service.terminal.running import COMMAND, files, pnlsca, write_take
 
 # In the place of the work: it writes its file, and then dies or waits if the input's name says so.
@@ -48,6 +55,62 @@ def test_a_signal_inside_a_kernel_ends_quietly_and_leaves_nothing(monkeypatch, n
     finally:
         signal.signal(number, inherited)
     assert (done.exit_code, done.stderr, files()) == (128 + number, "", ["mix.wav"])
+
+
+@contextmanager
+def signal_at(moment):
+    """Send SIGTERM at that call of a function, or return from a built-in one, which is where Python takes signals."""
+    moments, sent = itertools.count(), []
+
+    def watch(frame, event, _):
+        if event in ("call", "c_return") and next(moments) == moment:
+            sys.setprofile(None)
+            sent.append(moment)
+            signal.raise_signal(signal.SIGTERM)
+
+    sys.setprofile(watch)
+    try:
+        yield sent
+    finally:
+        sys.setprofile(None)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_signal_at_any_moment_of_writing_leaves_the_whole_file_or_none():
+    write_whole(b"whole", Path("out"))  # the first time takes more steps, which would shift the count
+    for moment in itertools.count():
+        try:
+            with quiet_stop(), signal_at(moment) as sent:
+                write_whole(b"whole", Path("out"))
+        except SystemExit as stop:
+            assert stop.code == 143
+            assert [Path(name).read_bytes() for name in files()] in ([], [b"whole"]), moment
+            Path("out").unlink(missing_ok=True)
+        else:
+            break
+    gc.collect()  # a file that was struck as it opened
+    assert moment > 100 and not sent
+
+
+@pytest.mark.slow
+def test_a_signal_at_any_moment_of_a_batch_ends_it_quietly_and_leaves_only_whole_files(monkeypatch, caplog):
+    def treat_all(recordings, tell):
+        with signal_at(moment):
+            batch.treat_all(recordings, tell)
+
+    Path("duty.py").write_text(DUTY)
+    monkeypatch.setattr("service.terminal.batch._DUTY", "duty")
+    monkeypatch.setattr("service.terminal.each.treat_all", treat_all)
+    for name in "abc":
+        Path(name).touch()
+    for moment in itertools.count(0, 97):
+        done = pnlsca("linearize", "--each", *"abc", "-o", f"out{moment}")
+        assert all(each.suffix == ".wav" and each.read_text() for each in Path().glob(f"out{moment}/*")), moment
+        if done.exit_code == 0:
+            break
+        assert done.exit_code == 143 and "error" not in done.stderr
+    gc.collect()  # asyncio tells of a lost task only when it is collected
+    assert moment > 2000 and not [each for each in caplog.records if each.name == "asyncio"]
 
 
 @pytest.mark.slow
