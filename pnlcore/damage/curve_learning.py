@@ -49,7 +49,7 @@ class CurveLearner:
         recording = open_recording(x, self._rate, to_identify=False)
         fit, sensor_output = fit_sensors(recording, no_progress)
         [chain] = fit.sensors
-        self._chain = chain if chain.bent and Examination(recording, sensor_output, [chain]).winners else None
+        self._chain = chain if chain.bent and Examination(recording, sensor_output, [chain], fit).winners else None
         self._range, self._peak = (float(x.min()), float(x.max())), float(np.ptp(x))
         self._signs, self._since = 0, 0.0
         self._wait = min(max(len(x) / self._rate / 2, _FIRST_WAIT), _LONGEST_WAIT)

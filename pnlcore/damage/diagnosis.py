@@ -19,6 +19,7 @@ from pnlcore.damage.whole_chains import CHAIN, CLIPPING, Odds, odds_of_chains
 from pnlcore.damage.window import Window
 from pnlcore.estimation.chains import linear_sensor
 from pnlcore.estimation.evidence import Framing
+from pnlcore.estimation.fitting import SensorFit
 from pnlcore.estimation.reporting import distortions
 from pnlcore.numerics.arrays import Floats, Progress, no_progress
 from pnlcore.numerics.blas import one_thread
@@ -70,12 +71,13 @@ class Examination:
 
     @one_thread()
     def __init__(
-        self, recording: Recording, sensor_output: Recording, chains: Sequence[Chain], evidence: float = 0.0
+        self, recording: Recording, sensor_output: Recording, chains: Sequence[Chain], fit: SensorFit | None = None
     ) -> None:
-        """`evidence` is that of the fit which gave the chains, if it was made on this recording."""
+        """`fit` is that which gave the chains, if it was made on this recording."""
+        evidence, noisy = (fit.evidence, fit.noisy) if fit else (0.0, False)
         self._recording, self._sensor_output = recording, sensor_output
         self._as_recorded = unfiltered(recording, [linear_sensor(recording, c) for c in range(len(chains))])
-        self._framing = Framing.of(recording.info.sample_rate, passband_hz(recording))
+        self._framing = Framing.of(recording.info.sample_rate, passband_hz(recording), noisy)
         self._overloads = [_overload(sensor_output, c, chain) for c, chain in enumerate(chains)]
         self._tried: dict[tuple[int, Span], Finders] = {}
         self._odds = odds_of_chains(

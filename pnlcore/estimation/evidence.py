@@ -4,7 +4,7 @@ A frame is taken to be Gaussian, with a variance of its own in each patch of bin
 valleys between the harmonics, which gains more than its slopes cost. On sound that was not bent, it loses.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -24,6 +24,8 @@ _INSIDE = 0.92  # share of the band that is clear of a filter's edge
 _LOCAL = 0.4  # share of the slopes' cost that follows the unpredictable part of the sound, as a voice comes in pulses
 _FLOOR = 1e-6  # of a frame's mean power, under which a valley tells nothing
 _VALLEY_FLOOR = 3e-5  # the same where repairs are compared: any repair fills the valleys that a codec emptied
+SHALLOW_FLOOR = 1e-3
+"""The same where hiss or a codec's noise followed the sensor. The right repair fills the deeper valleys with it."""
 
 
 class Weighed(NamedTuple):
@@ -40,17 +42,19 @@ class Framing:
     stride: int
     length: int
     patches: int
+    valley_floor: float = _VALLEY_FLOOR
 
     @classmethod
-    def of(cls, sample_rate: int, band_hz: float) -> "Framing":
+    def of(cls, sample_rate: int, band_hz: float, noisy: bool = False) -> "Framing":
         stride = max(round(sample_rate / _RATE), 1)
         length = frame_length(_FRAME_SECONDS, sample_rate // stride)
         bins = _INSIDE * length * min(band_hz * stride / sample_rate, 0.5)
-        return cls(stride, length, max(int(bins - _FIRST_BIN) // _PATCH, 1))
+        patches = max(int(bins - _FIRST_BIN) // _PATCH, 1)
+        return cls(stride, length, patches, SHALLOW_FLOOR if noisy else _VALLEY_FLOOR)
 
     def unthinned(self) -> "Framing":
         """Of every sample, for damage that may lie in a single one."""
-        return Framing(1, self.stride * self.length, self.patches)
+        return replace(self, stride=1, length=self.stride * self.length)
 
     @property
     def hop(self) -> int:
@@ -77,14 +81,14 @@ class Framing:
     def fullness(self, y: Floats) -> Floats:
         """For each frame: half the mean log of its patches' powers, against their mean. Distortion raises it."""
         powers = self._patches(_at_unit_peak(y))[1]
-        return np.log(powers / powers.mean(axis=1, keepdims=True) + _VALLEY_FLOOR).mean(axis=1) / 2
+        return np.log(powers / powers.mean(axis=1, keepdims=True) + self.valley_floor).mean(axis=1) / 2
 
     def incoherence(self, a: Floats, b: Floats) -> Floats:
         """For each frame of two channels, in the units of `fullness`: how much of them no gain and phase can cancel."""
         first, second = (self._spectra(_at_unit_peak(y))[:, self._band] for y in (a, b))
         powers = _by_patch(squared(first).astype(float)) * _by_patch(squared(second).astype(float)) + 1e-300
         shared = squared(_by_patch((first * second.conj()).astype(complex)))
-        return np.log(np.maximum(1 - shared / powers, 0) + _VALLEY_FLOOR).mean(axis=1) / 2
+        return np.log(np.maximum(1 - shared / powers, 0) + self.valley_floor).mean(axis=1) / 2
 
     def cost_and_gradient(self, y: Floats) -> tuple[Floats, Floats]:
         spectra, powers = self._patches(y)

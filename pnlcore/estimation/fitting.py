@@ -61,6 +61,8 @@ class SensorFit:
     """False where the measurement found that no one curve accounts for the sound."""
     evidence: float = 0.0
     """How plainly the bent sensors are so, as `evidence_of_bend` gives it."""
+    noisy: bool = False
+    """Whether so much noise followed the sensors that only the shallow valleys show their curves."""
 
 
 @one_thread()
@@ -94,7 +96,7 @@ def fit_sensors(
         sensor_output = unfiltered(recording, sensors)
     fit = SensorFit(matched(sensors, recording, sensor_output), iterations, last.converged, last.excerpts)
     if bent := sum(sensor.bent for sensor in sensors):  # the straight ones only diluted it
-        fit = replace(fit, evidence=last.evidence + math.log(len(sensors) / bent))
+        fit = replace(fit, evidence=last.evidence + math.log(len(sensors) / bent), noisy=last.noisy)
     if not measure:
         return fit, sensor_output
     # Where neither fit went on, only the first can still find the high-pass behind a slight bend.
@@ -130,11 +132,10 @@ class _Fit:
                 cutoff = 2 * material.band_hz / recording.info.sample_rate
                 promising = self._search.try_overtones(cutoff, known_bent=promising) or promising
         if promising:
-            guesses, linear = self._finished
-            self.evidence = evidence_of_bend(self._search.solution)  # until now a stray high-pass could mimic one
+            guesses, linear, self.evidence = self._finished  # until now a stray high-pass could mimic a bend
             if self.bent:
                 self.sensors, self.converged = chains_of(material, guesses, linear), self._search.converged
-        self.iterations = self._search.iterations
+        self.iterations, self.noisy = self._search.iterations, self._search.noisy
 
     @property
     def bent(self) -> bool:
@@ -155,8 +156,8 @@ class _Fit:
         return chains_of(self._material, guesses, [not each for each in bent]), measurements, fits
 
     @cached_property
-    def _finished(self) -> tuple[list[Guess], list[bool]]:
-        """The simplest guesses that fit about as well as the best, and which of them are straight.
+    def _finished(self) -> tuple[list[Guess], list[bool], float]:
+        """The simplest guesses that fit about as well as the best, which of them are straight, and the evidence.
 
         The first use takes the search to its end, and so changes its `solution`.
         """
@@ -165,9 +166,12 @@ class _Fit:
         search.settle()
         search.try_floors()
         search.try_kinks()
+        if (evidence := evidence_of_bend(search.solution)) > 0:
+            search.try_shallow()
         theta, linear = simplify(search.solution, [guess.order for guess in search.guesses])
         guesses = search.guesses_at(theta)
-        return guesses, [bool(each) or guess.straight for each, guess in zip(linear, guesses, strict=True)]
+        straight = [bool(each) or guess.straight for each, guess in zip(linear, guesses, strict=True)]
+        return guesses, straight, evidence
 
 
 def _behind(filtered: Sequence[Chain], sensors: Sequence[Chain]) -> tuple[Chain, ...]:

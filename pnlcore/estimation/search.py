@@ -8,6 +8,7 @@ import numpy as np
 from pnlcore.estimation import filter_order
 from pnlcore.estimation.basis import Basis
 from pnlcore.estimation.candidate import Guess, Material
+from pnlcore.estimation.evidence import SHALLOW_FLOOR
 from pnlcore.estimation.objective import Excerpts, Likelihood
 from pnlcore.estimation.patch_cost import Weighting
 from pnlcore.estimation.solver import AtRest, Solution, penalty_of, penalty_with_cusps, solve
@@ -42,6 +43,11 @@ _FLOOR_EVERY = 2  # of the excerpts
 _OVERTONE_ALLOWANCE = 4e-3  # without the filter they lose more than this, and with it they gain 0.01 to 0.3
 _OVERTONE_PROOF = 0.02  # shows a distortion that the curves alone did not, as at 8 kHz
 
+_SHALLOW_CEILING = 0.1
+_SHALLOW_SHARE, _SHALLOW_ALLOWANCE = 0.3, 8e-4  # of the deep valleys' loss. Without noise it is about a tenth
+# At the crests, against the slope at rest. A gentler curve blows up no noise, and a steeper one's crests are restored.
+_NOISY_SLOPES = 3.0, 18.0
+
 
 class Search:
     """Each step leaves the latest beliefs in `guesses`, and the round that gave them in `solution`."""
@@ -59,6 +65,11 @@ class Search:
     @property
     def converged(self) -> bool:
         return self.solution.gain < _TOLERANCE
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the deep valleys were given up."""
+        return self._weighting.floor == SHALLOW_FLOOR
 
     def hints_at_a_bend(self) -> bool:
         """Whether a short round from straight curves, on a few excerpts, gains anything. It changes no belief."""
@@ -114,6 +125,25 @@ class Search:
                 self.settle()
             else:
                 self.solution = replace(self.solution, gain=kept[1].gain)
+
+    def try_shallow(self) -> None:
+        """Go by the shallow valleys alone, if the deep ones know little more than those.
+
+        Then they hold hiss or a codec's noise. Undoing a curve blows that up, so they ask for too straight a one.
+        """
+        deep, tops = self.solution, _tops(self.guesses)
+        if self._crest_slope(self.guesses) > _NOISY_SLOPES[1]:
+            return
+        weighting = self._weighting._replace(floor=SHALLOW_FLOOR, ceiling=_SHALLOW_CEILING)
+        likelihood = Likelihood(deep.likelihood.excerpts, deep.likelihood.bases, weighting)
+        shallow = solve(likelihood, deep.penalty, deep.theta, tops, None, _LEAST_STEP)
+        guesses = self.guesses_at(shallow.theta)
+        if shallow.gain < _SHALLOW_ALLOWANCE or not _NOISY_SLOPES[0] < self._crest_slope(guesses) < _NOISY_SLOPES[1]:
+            return
+        loss = (deep.cost_at(shallow.theta) - deep.cost) / likelihood.patches
+        if shallow.gain > _SHALLOW_SHARE * loss + _SHALLOW_ALLOWANCE:
+            self._weighting, self.solution, self.guesses = weighting, shallow, guesses
+            self._round(1, curved=False)
 
     def try_overtones(self, cutoff: float, known_bent: bool) -> bool:
         """Put the overtones above `cutoff` back if that deepens the valleys, and return whether it did.
@@ -200,6 +230,13 @@ class Search:
         self.solution = solve(likelihood, penalty, _theta(self.guesses), _tops(self.guesses), curvature, tolerance)
         self.iterations += self.solution.iterations
         self.guesses = self.guesses_at(self.solution.theta)
+
+    def _crest_slope(self, guesses: list[Guess]) -> float:
+        """How many times steeper than near rest the steepest of the curves is at its crests."""
+        samples = self.solution.likelihood.excerpts.terms[:, 0, :, ::7]
+        curves = zip(samples, _bases(guesses), guesses, strict=True)
+        logs = [np.interp(u.ravel(), basis.sites, guess.slopes) for u, basis, guess in curves]
+        return float(np.exp(np.ptp(np.quantile(logs, [0.05, 0.995], axis=1), axis=0).max()))
 
     def _moved(self) -> bool:
         return self._knotted is None or bool(np.abs(self._weights() - self._knotted).max() > _MOVED)

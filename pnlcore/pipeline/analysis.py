@@ -116,7 +116,7 @@ def analysed(selection: Selection, params: Params, progress: Progress, measure: 
 
     def diagnosed() -> tuple[SensorFit, DamageMap]:
         fit, sensor_output = fitted(selection, params, progress, measure)
-        made.append(Examination(recording, sensor_output, fit.sensors, fit.evidence).best_diagnosis(progress))
+        made.append(Examination(recording, sensor_output, fit.sensors, fit).best_diagnosis(progress))
         return fit, made[0].damage
 
     fit, damage = noted(f"diagnosis {_key(params)}", recording, diagnosed)
