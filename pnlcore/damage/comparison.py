@@ -5,7 +5,7 @@ overload, plus how far it clears the valleys of the frames that it changes, less
 has odds of 0.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -121,10 +121,14 @@ def coherence_odds(before: Sequence[Floats], after: Sequence[Floats], framing: F
     return gains
 
 
-def stillness(chain: Chain) -> float:
-    """1 for a chain whose gain was free to move and stood still, and 0 if it plainly moved or there is none."""
-    gain = chain.stage(Gain)
-    return max(1 - gain.movement / _PLAIN_MOVEMENT, 0.0) if gain else 0.0
+def stillness(chains: Iterable[Chain]) -> float:
+    """1 if their gain was free to move and stood still. 0 if there is none, or it plainly moved in or between them."""
+    if not (gains := [gain for chain in chains if (gain := chain.stage(Gain))]):
+        return 0.0
+    levels, within, lengths = np.transpose([(np.median(each.logs), each.movement, len(each.logs)) for each in gains])
+    between = levels - np.average(levels, weights=lengths)
+    movement = float(np.sqrt(np.average(within**2 + between**2, weights=lengths)))
+    return max(1 - movement / _PLAIN_MOVEMENT, 0.0)
 
 
 def is_sure(odds: float, signs: float = 0.0, near_damage: bool = False) -> bool:

@@ -74,7 +74,7 @@ class Finders:
     def still(self, curve: MovingCurve) -> list[Stretch]:
         """One free curve in the place of a moving one. It is far more exact where the gain stood still."""
         span, rate = (curve.start, curve.stop), self.window.sample_rate
-        if not stillness(curve.chain) or curve.stop - curve.start < _SHORTEST_FIT_SECONDS * rate:
+        if not stillness([curve.chain]) or curve.stop - curve.start < _SHORTEST_FIT_SECONDS * rate:
             return []
         x = self.window.x[self.window.places(span)]
         fit, sensor_output = fit_sensors(open_recording(x, rate, to_identify=False), no_progress)

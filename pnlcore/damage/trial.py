@@ -33,19 +33,19 @@ class Part(NamedTuple):
     change: Callable[[Floats], Floats]
     """From such linear samples to what is added to the recording."""
     stillness: float = 0.0
+    """Of the whole rival."""
 
 
 Rival = Sequence[Part]
 
 
 def rival_of(window: Window, stretches: Sequence[Stretch]) -> Rival:
-    parts = []
+    parts, still = [], stillness(stretch.overload.chain for stretch in stretches if stretch.overload)
     for stretch in stretches:
         assert stretch.overload
         span = stretch.start, stretch.stop
         start, stop = window.around(span, CONTEXT)
         undoing = Undoing(stretch.overload, window.x[window.places((start, stop))], start, window.sample_rate)
-        still = stillness(stretch.overload.chain)
         parts.append(Part(span, start, undoing.guessed(), undoing.unknowns, undoing.change, still))
     return parts
 
@@ -70,7 +70,7 @@ def frames_in(window: Window, samples: Floats, excerpts: Sequence[Span], framing
 def outcome_of(window: Window, rival: Rival, excerpts: Sequence[Span], framing: Framing) -> Outcome:
     change, free = change_of(window, rival, excerpts)
     frames, freed = (frames_in(window, each, excerpts, framing) for each in (window.x + change, free))
-    return Outcome(frames, freed, min(part.stillness for part in rival))
+    return Outcome(frames, freed, rival[0].stillness)
 
 
 def change_of(window: Window, rival: Rival, excerpts: Sequence[Span] = ()) -> tuple[Floats, Floats]:
