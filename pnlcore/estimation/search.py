@@ -44,7 +44,7 @@ _OVERTONE_ALLOWANCE = 4e-3  # without the filter they lose more than this, and w
 _OVERTONE_PROOF = 0.02  # shows a distortion that the curves alone did not, as at 8 kHz
 
 _SHALLOW_CEILING = 0.1
-_SHALLOW_SHARE, _SHALLOW_ALLOWANCE = 0.3, 8e-4  # of the deep valleys' loss. Without noise it is about a tenth
+_SHALLOW_PULL = 8e-4  # without noise it is about a tenth of this
 # At the crests, against the slope at rest. A gentler curve blows up no noise, and a steeper one's crests are restored.
 _NOISY_SLOPES = 3.0, 18.0
 
@@ -127,23 +127,22 @@ class Search:
                 self.solution = replace(self.solution, gain=kept[1].gain)
 
     def try_shallow(self) -> None:
-        """Go by the shallow valleys alone, if the deep ones know little more than those.
+        """Go by the shallow valleys alone, if they pull the curves harder than the deep ones hold them.
 
-        Then they hold hiss or a codec's noise. Undoing a curve blows that up, so they ask for too straight a one.
+        Then the deep ones hold hiss or a codec's noise. Undoing a curve blows that up, so they ask for too little bend.
         """
-        deep, tops = self.solution, _tops(self.guesses)
-        if self._crest_slope(self.guesses) > _NOISY_SLOPES[1]:
+        if self._crest_slope() > _NOISY_SLOPES[1]:
             return
+        deep, kept = self.solution, (self._weighting, self.guesses, self.solution)
         weighting = self._weighting._replace(floor=SHALLOW_FLOOR, ceiling=_SHALLOW_CEILING)
         likelihood = Likelihood(deep.likelihood.excerpts, deep.likelihood.bases, weighting)
-        shallow = solve(likelihood, deep.penalty, deep.theta, tops, None, _LEAST_STEP)
-        guesses = self.guesses_at(shallow.theta)
-        if shallow.gain < _SHALLOW_ALLOWANCE or not _NOISY_SLOPES[0] < self._crest_slope(guesses) < _NOISY_SLOPES[1]:
-            return
-        loss = (deep.cost_at(shallow.theta) - deep.cost) / likelihood.patches
-        if shallow.gain > _SHALLOW_SHARE * loss + _SHALLOW_ALLOWANCE:
-            self._weighting, self.solution, self.guesses = weighting, shallow, guesses
+        pulled = replace(deep, gradient=likelihood(deep.theta).gradient)
+        if pulled.promise(deep.penalty) > _SHALLOW_PULL:
+            self._weighting = weighting
+            self._round(1, curved=True)
             self._round(1, curved=False)
+            if not _NOISY_SLOPES[0] < self._crest_slope() < _NOISY_SLOPES[1]:
+                self._weighting, self.guesses, self.solution = kept
 
     def try_overtones(self, cutoff: float, known_bent: bool) -> bool:
         """Put the overtones above `cutoff` back if that deepens the valleys, and return whether it did.
@@ -231,10 +230,10 @@ class Search:
         self.iterations += self.solution.iterations
         self.guesses = self.guesses_at(self.solution.theta)
 
-    def _crest_slope(self, guesses: list[Guess]) -> float:
+    def _crest_slope(self) -> float:
         """How many times steeper than near rest the steepest of the curves is at its crests."""
         samples = self.solution.likelihood.excerpts.terms[:, 0, :, ::7]
-        curves = zip(samples, _bases(guesses), guesses, strict=True)
+        curves = zip(samples, _bases(self.guesses), self.guesses, strict=True)
         logs = [np.interp(u.ravel(), basis.sites, guess.slopes) for u, basis, guess in curves]
         return float(np.exp(np.ptp(np.quantile(logs, [0.05, 0.995], axis=1), axis=0).max()))
 
