@@ -7,6 +7,7 @@ antisymmetric. Packing keeps sums, and tr(A B) is the dot product of the packed 
 import numpy as np
 
 from pnlcore.numerics.arrays import Complexes, Floats
+from pnlcore.numerics.compiled import kernel
 
 
 def pack(matrices: Complexes) -> Floats:
@@ -26,6 +27,20 @@ def packed_outer(vectors: Complexes) -> Floats:
             product = first * vectors[j].conj()
             packed[i, j], packed[j, i] = product.real + product.imag, product.real - product.imag
     return packed
+
+
+def weighted_sums(packed: Floats, weights: Floats) -> Floats:
+    """(size, size, sums, bins), over the steps of (size, size, steps, bins), for weights (sums, steps, bins)."""
+    sums = np.zeros((len(packed) ** 2, len(weights), weights.shape[2]), dtype=np.float32)
+    _add_weighted(_by_entry(packed), np.ascontiguousarray(weights, dtype=np.float32), sums)
+    return sums.reshape(*packed.shape[:2], *sums.shape[1:])
+
+
+def product_traces(few: Floats, packed: Floats) -> Floats:
+    """(count, steps, bins): tr(A B) for the packed A, (size, size, count, bins), and B, (size, size, steps, bins)."""
+    traces = np.zeros((few.shape[2], *packed.shape[2:]), dtype=np.float32)
+    _add_products(_by_entry(few), _by_entry(packed), traces)
+    return traces
 
 
 def trace(matrices: Complexes | Floats) -> Floats:
@@ -56,3 +71,25 @@ def inverse(matrices: Complexes) -> tuple[Complexes, Floats]:
 
 def squared(values: Complexes) -> Floats:
     return values.real**2 + values.imag**2
+
+
+def _by_entry(packed: Floats) -> Floats:
+    return np.ascontiguousarray(packed, dtype=np.float32).reshape(-1, *packed.shape[2:])
+
+
+@kernel
+def _add_weighted(entries: Floats, weights: Floats, sums: Floats) -> None:
+    for t in range(entries.shape[1]):
+        for e in range(len(entries)):
+            for k in range(len(weights)):
+                for f in range(entries.shape[2]):
+                    sums[e, k, f] += entries[e, t, f] * weights[k, t, f]
+
+
+@kernel
+def _add_products(few: Floats, entries: Floats, traces: Floats) -> None:
+    for t in range(entries.shape[1]):
+        for k in range(len(traces)):
+            for e in range(len(entries)):
+                for f in range(entries.shape[2]):
+                    traces[k, t, f] += few[e, k, f] * entries[e, t, f]

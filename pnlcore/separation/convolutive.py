@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnlcore.numerics.arrays import Complexes, Floats
-from pnlcore.numerics.hermitian import inverse, pack, squared, trace, unpack, with_ridge
+from pnlcore.numerics.hermitian import inverse, pack, product_traces, squared, trace, unpack, with_ridge
 from pnlcore.separation.full_rank import run_pass
 from pnlcore.sources.room.clustering import (
     across_bins,
@@ -123,7 +123,7 @@ def _shares(spectra: Complexes) -> Floats:
 
 
 def _variances(points: Points, covariances: Complexes, shares: Floats) -> Floats:
-    fitted = np.einsum("ijkf,ijtf->ktf", pack(inverse(covariances)[0]), points.directions)
+    fitted = product_traces(pack(inverse(covariances)[0]), points.directions)
     return shares * np.abs(fitted) * (points.white_power / len(covariances)) + _LEAST_VARIANCE
 
 

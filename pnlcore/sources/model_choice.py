@@ -8,7 +8,7 @@ leak that it would cause, however close the microphones are.
 import numpy as np
 
 from pnlcore.numerics.arrays import Complexes, Floats
-from pnlcore.numerics.hermitian import packed_outer, squared, unpack
+from pnlcore.numerics.hermitian import packed_outer, product_traces, squared, unpack, weighted_sums
 from pnlcore.sources.room.spectra import RUMBLE, Points, Whitening
 
 _LEAK = np.float32(0.03)  # what a room's filter leaves at best: a model gains nothing by missing less
@@ -44,7 +44,7 @@ def _fitted(points: Points, directions: Complexes, weights: Floats, real: bool) 
     for _ in range(_ROUNDS):
         misses = _misses(points, directions)
         pull = (misses == misses.min(axis=0)) * weights / misses
-        scatter = unpack(np.einsum("ijtf,ktf->ijkf", points.directions, pull))
+        scatter = unpack(weighted_sums(points.directions, pull))
         directions = _unit(
             np.einsum("ijkf,jkf->ikf", scatter.real if real else scatter, directions) + 1e-9 * directions
         )
@@ -53,7 +53,7 @@ def _fitted(points: Points, directions: Complexes, weights: Floats, real: bool) 
 
 def _misses(points: Points, directions: Complexes) -> Floats:
     """(sources, steps, bins): the squared sine of the angle between a point and a direction, and the least leak."""
-    return 1 + _LEAK - np.einsum("ijkf,ijtf->ktf", packed_outer(directions), points.directions)
+    return 1 + _LEAK - product_traces(packed_outer(directions), points.directions)
 
 
 def _unit(directions: Complexes) -> Complexes:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pnlcore.numerics.arrays import Complexes, Floats
 from pnlcore.numerics.compiled import kernel
-from pnlcore.numerics.hermitian import inverse, pack, trace, unpack, with_ridge
+from pnlcore.numerics.hermitian import inverse, pack, product_traces, trace, unpack, weighted_sums, with_ridge
 from pnlcore.sources.room.spectra import Grid, Points
 
 Prior = Callable[[Floats], Floats]
@@ -54,7 +54,7 @@ def likelihood(points: Points, shares: Floats) -> float:
 
 
 def shapes_of(points: Points, weights: Floats) -> Complexes:
-    return normalised(unpack(np.einsum("ijtf,ktf->ijkf", points.directions, weights)))
+    return normalised(unpack(weighted_sums(points.directions, weights)))
 
 
 def normalised(covariances: Complexes) -> Complexes:
@@ -65,7 +65,7 @@ def distances_to(points: Points, shapes: Complexes) -> Floats:
     """The likelihood of a point in a cluster is this to the power of minus the size."""
     inverses, determinants = inverse(shapes)
     scaled = pack(inverses * determinants ** (1 / len(shapes)))
-    distances = np.einsum("ijkf,ijtf->ktf", scaled, points.directions)
+    distances = product_traces(scaled, points.directions)
     return np.maximum(distances, np.float32(1e-6), out=distances)
 
 

@@ -12,7 +12,7 @@ import scipy.fft
 from scipy.ndimage import uniform_filter1d
 
 from pnlcore.numerics.arrays import Complexes, Floats
-from pnlcore.numerics.hermitian import packed_outer, squared
+from pnlcore.numerics.hermitian import packed_outer, squared, weighted_sums
 from pnlcore.sources.room.alignment import cluster_phases, unit_courses
 from pnlcore.sources.room.clustering import shapes_of
 from pnlcore.sources.room.paths import BLOCK, Paths
@@ -58,7 +58,7 @@ def _of_place(points: Points, shares: Floats, pairs: tuple[np.ndarray, ...]) -> 
     unlike = squared(shapes[:, :, a] - shapes[:, :, b]).sum(axis=(0, 1)).mean(axis=1)
     yield from _logs(purity.min(), purity.max(), unlike.min())  # its shape is narrow, and its own
 
-    heard = np.einsum("ijtf,ktf->ijkf", packed_outer(points.heard), onsets / points.power) / (onsets.sum(axis=1) + 1e-9)
+    heard = weighted_sums(packed_outer(points.heard), onsets / points.power) / (onsets.sum(axis=1) + 1e-9)
     change, gap = heard[:, :, a] - heard[:, :, b], _bin(points, _NEARBY)
     change /= np.sqrt((change**2).sum(axis=(0, 1))) + 1e-9
     yield (change[..., gap:] * change[..., :-gap]).sum(axis=(0, 1)).mean(axis=1).min()  # it differs alike in near bins
