@@ -156,6 +156,21 @@ def test_a_mild_curve_that_the_fit_sees_plainly_is_undone(seed):
     assert error_db(pnlcore.linearize(2 * np.tanh(z / 2), RATE).samples, z) > 60
 
 
+@pytest.mark.parametrize(("after", "seed"), [("hiss", 0), ("hiss", 2), ("hiss", 4), ("aac", 4)])
+def test_noise_after_the_sensor_leaves_the_repair_near_the_best_that_a_curve_can_do(after, seed):
+    z = talker(seed, 3.0)
+    hiss = 3e-3 * np.random.default_rng(seed).standard_normal(len(z))
+    x = saturated(z) + hiss if after == "hiss" else coded(saturated(z), after, 48, RATE)
+    best = np.polynomial.Chebyshev.fit(x, z, 15)(x)
+    assert error_db(pnlcore.linearize(x, RATE).samples, z) > error_db(best, z) - 4.5
+
+
+def test_a_gain_that_dropped_once_gets_a_curve_on_either_side():
+    z = talker(1, 3.0)
+    gain = np.where(np.arange(len(z)) < len(z) // 2, 1, 0.5)
+    assert error_db(pnlcore.linearize(gain * saturated(z), RATE).samples, gain * z) > 40
+
+
 def test_clipped_crests_are_found_among_taller_clicks():
     z = talker() * (fade := np.linspace(0.9, 1, 2 * RATE))
     x, clicks = clip_to(talker(), 10) * fade, np.arange(1500, len(z), 6000)
