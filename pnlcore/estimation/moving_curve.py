@@ -31,6 +31,7 @@ _STEP = 0.02  # between the logs of the ceilings that the search tries
 _FAINT = 0.03  # of the highest peak: fainter frames are passed over
 _FIRST_LOOKS = 80  # frames from which the first shape is chosen
 _LEAST_RUN = 0.5  # what the best run of them must gain. Clean speech seldom has 0.3, and a curve that wins has over 1
+_LEAST_RISE = 1.02  # of the sound's energy
 _BEYOND = 1.06  # of the ceiling: what passes this has not come through the curve
 
 # What the search pays, in the units of `Framing.evidence`.
@@ -73,6 +74,8 @@ def find_moving_curves(x: Floats, first: int, framing: Framing) -> list[MovingCu
     path = _search(frames, framing, first_shape)
     for start, stop in runs_of(np.isfinite(path)).tolist():
         logs, shape, evidence = _fit(frames[start:stop], path[start:stop], first_shape, framing)
+        if not _raises(frames[start:stop], logs, shape):
+            continue
         nearness = np.minimum(_peaks(frames[start:stop], shape) * np.exp(-logs), 1) ** 4
         movement = np.sqrt(np.average((logs - np.average(logs, weights=nearness)) ** 2, weights=nearness))
         gain = Gain(framing.hop * np.arange(start, stop, dtype=float), logs + np.log(unit), float(movement))
@@ -86,6 +89,13 @@ def find_moving_curves(x: Floats, first: int, framing: Framing) -> list[MovingCu
 def _sounding(frames: Floats) -> Floats:
     """An editor's digital silence does not lie at the resting level."""
     return frames * (frames[:, 1:] != frames[:, :1]).any(axis=1, keepdims=True)
+
+
+def _raises(frames: Floats, logs: Floats, shape: Floats) -> bool:
+    """An overload took from the crests. A curve that gives nothing back has only found that a voice is lopsided."""
+    ceilings = np.exp(logs)[:, None]
+    y = ceilings * np.interp(frames / ceilings, _LEVELS, _curve(shape)[0])
+    return bool(np.square(y).sum() > _LEAST_RISE * np.square(frames).sum())
 
 
 def _within_ceiling(x: Floats, start: int, stop: int, gain: Gain, shape: Floats, reach: int) -> tuple[int, int]:

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
+from benchmarks.clipping import clip_to
 from benchmarks.recorders import high_pass
+from benchmarks.scenes import load_speech
 from pnlcore.chain.gain import Gain
 from pnlcore.estimation.candidate import Guess, Material
 from pnlcore.estimation.evidence import Framing
@@ -73,3 +76,10 @@ def test_a_moving_curve_follows_the_fader():
     ceiling = curve.chain.stage(Gain).between(0, len(x))
     assert ceiling[loud] == pytest.approx(fader(np.full(len(x), 1 / 3))[loud], rel=0.1)
     assert curve.chain.stage(Gain).movement > 0.15
+
+
+def test_a_lopsided_voice_on_a_telephone_line_is_not_taken_for_a_curve(speech_folder):
+    line = signal.butter(2, (200, 3400), "band", fs=RATE, output="sos")
+    for z in load_speech(speech_folder, RATE, 3)[:6]:
+        x = signal.resample_poly(signal.sosfilt(line, clip_to(z, 9)), 1, 2).astype(np.float32)
+        assert not find_moving_curves(x, 0, Framing.of(RATE // 2, RATE / 4))
