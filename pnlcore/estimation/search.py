@@ -47,6 +47,7 @@ _SHALLOW_CEILING = 0.1
 _SHALLOW_PULL = 8e-4  # without noise it is about a tenth of this
 # At the crests, against the slope at rest. A gentler curve blows up no noise, and a steeper one's crests are restored.
 _NOISY_SLOPES = 3.0, 18.0
+_STEEPER = 1.1  # than the deep valleys' curve. Noise only ever hides a bend
 
 
 class Search:
@@ -131,7 +132,7 @@ class Search:
 
         Then the deep ones hold hiss or a codec's noise. Undoing a curve blows that up, so they ask for too little bend.
         """
-        if self._crest_slope() > _NOISY_SLOPES[1]:
+        if (slope := self._crest_slope()) > _NOISY_SLOPES[1]:
             return
         deep, kept = self.solution, (self._weighting, self.guesses, self.solution)
         weighting = self._weighting._replace(floor=SHALLOW_FLOOR, ceiling=_SHALLOW_CEILING)
@@ -141,7 +142,7 @@ class Search:
             self._weighting = weighting
             self._round(1, curved=True)
             self._round(1, curved=False)
-            if not _NOISY_SLOPES[0] < self._crest_slope() < _NOISY_SLOPES[1]:
+            if not max(_NOISY_SLOPES[0], _STEEPER * slope) < self._crest_slope() < _NOISY_SLOPES[1]:
                 self._weighting, self.guesses, self.solution = kept
 
     def try_overtones(self, cutoff: float, known_bent: bool) -> bool:
