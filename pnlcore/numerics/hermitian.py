@@ -31,6 +31,7 @@ def packed_outer(vectors: Complexes) -> Floats:
 
 def weighted_sums(packed: Floats, weights: Floats) -> Floats:
     """(size, size, sums, bins), over the steps of (size, size, steps, bins), for weights (sums, steps, bins)."""
+    assert weights.shape[1:] == packed.shape[2:]  # a kernel checks no index
     sums = np.zeros((len(packed) ** 2, len(weights), weights.shape[2]), dtype=np.float32)
     _add_weighted(_by_entry(packed), np.ascontiguousarray(weights, dtype=np.float32), sums)
     return sums.reshape(*packed.shape[:2], *sums.shape[1:])
@@ -38,6 +39,7 @@ def weighted_sums(packed: Floats, weights: Floats) -> Floats:
 
 def product_traces(few: Floats, packed: Floats) -> Floats:
     """(count, steps, bins): tr(A B) for the packed A, (size, size, count, bins), and B, (size, size, steps, bins)."""
+    assert (len(few), few.shape[3]) == (len(packed), packed.shape[3])
     traces = np.zeros((few.shape[2], *packed.shape[2:]), dtype=np.float32)
     _add_products(_by_entry(few), _by_entry(packed), traces)
     return traces

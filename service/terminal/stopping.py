@@ -82,6 +82,7 @@ def stop_when_ready() -> Iterator[Future[None]]:
     """
     _waiting.append(Future())
     try:
+        end_if_stopped()
         yield _waiting[-1]
     finally:
         _waiting.pop()
